@@ -1,0 +1,1 @@
+"""The built-in backends. They are reached by name through `bml`; nothing here is public."""

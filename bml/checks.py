@@ -1,0 +1,47 @@
+"""Checks on scalar arguments. Each returns a plain Python value or names what is wrong."""
+
+import math
+from numbers import Integral, Real
+
+MAX_SIZE = 32768
+MAX_TIME = 2**62
+
+
+def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = MAX_TIME) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    number = int(value)
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {number}")
+    if number > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, not {number}")
+    return number
+
+
+def real_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value}")
+    return float(value)
+
+
+def fraction(name: str, value: object) -> float:
+    number = real_number(name, value)
+    if not 0 <= number <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {value}")
+    return number
+
+
+def lattice_size(value: object) -> int:
+    return whole_number("size", value, minimum=1, maximum=MAX_SIZE)
+
+
+def steps_in_cycles(cycles: object, size: int) -> int:
+    """Convert cycles of 2L steps, which may be fractional, to the nearest number of steps."""
+    number = real_number("cycles", cycles)
+    if number < 0:
+        raise ValueError(f"cycles must be at least 0, not {cycles}")
+    if number * 2 * size > MAX_TIME:
+        raise ValueError(f"cycles must be at most {MAX_TIME // (2 * size)}, not {cycles}")
+    return round(number * 2 * size)

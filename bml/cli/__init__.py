@@ -1,0 +1,50 @@
+"""The `bml` command. Each subcommand has a module, which imports nothing heavy until it runs."""
+
+import sys
+
+import typer
+
+from bml.cli import backends
+from bml.cli.output import FAILED, USAGE, fail
+
+app = typer.Typer(
+    help="Simulate the Biham-Middleton-Levine traffic model.",
+    epilog="Example: bml run --size 512 --density 0.25",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(epilog=backends.EXAMPLE)(backends.backends)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        import bml
+
+        typer.echo(f"bml-traffic {bml.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command line, turning errors into one message and an exit status."""
+    try:
+        app(prog_name="bml")
+    except (ValueError, TypeError) as error:
+        fail(str(error), USAGE)
+    except MemoryError as error:
+        fail(f"out of memory. {error}", FAILED)
+    except (RuntimeError, OSError) as error:
+        fail(str(error), FAILED)
+    except KeyboardInterrupt:
+        sys.exit(130)

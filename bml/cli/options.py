@@ -1,0 +1,52 @@
+"""Options that several subcommands share, and their parsers."""
+
+from decimal import Decimal, InvalidOperation
+from typing import Annotated
+
+import typer
+
+_MAX_RANGE = 10_000
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+BackendName = Annotated[
+    str,
+    typer.Option(
+        "--backend",
+        metavar="NAME",
+        help="A name from `bml backends`, with a device as in cupy:1, or auto for the fastest.",
+    ),
+]
+
+
+def parse_sizes(text: str) -> list[int]:
+    sizes = _parse_numbers(text, "--size")
+    for size in sizes:
+        if size != size.to_integral_value():
+            raise ValueError(f"--size takes whole numbers, not {size}")
+    return [int(size) for size in sizes]
+
+
+def parse_densities(text: str) -> list[float]:
+    return [float(density) for density in _parse_numbers(text, "--density")]
+
+
+def _parse_numbers(text: str, option: str) -> list[Decimal]:
+    """Read comma-separated numbers and first:last:step ranges, in decimal to avoid rounding."""
+    numbers = []
+    for item in text.split(","):
+        try:
+            parts = [Decimal(part) for part in item.split(":")]
+        except InvalidOperation:
+            parts = []
+        if len(parts) not in (1, 3) or not all(p.is_finite() and p.adjusted() < 19 for p in parts):
+            raise ValueError(
+                f"{option} takes numbers and first:last:step ranges separated by commas, "
+                f"not '{item}'"
+            )
+        first, last, step = parts if len(parts) == 3 else (parts[0], parts[0], Decimal(1))
+        if step <= 0 or last < first:
+            raise ValueError(f"{option} {item} must run upwards in positive steps")
+        if last - first > step * _MAX_RANGE:
+            raise ValueError(f"{option} {item} has more than {_MAX_RANGE} values")
+        numbers += [first + k * step for k in range(int((last - first) // step) + 1)]
+    return numbers

@@ -1,0 +1,33 @@
+"""One look for every figure. The colours are Okabe and Ito's colour-blind-safe palette."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from bml.atomic import atomic_path
+
+BLUE, VERMILION = "#0072B2", "#D55E00"
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+
+
+@contextmanager
+def new_figure(width: float, height: float) -> Iterator[Figure]:
+    """Yield a figure, sized in inches, with the house style in force while it is drawn."""
+    with mpl.rc_context():
+        mpl.rcParams["axes.prop_cycle"] = mpl.rcsetup.cycler(color=COLOURS)
+        mpl.rc("font", size=9)
+        mpl.rc("axes", titlesize="medium")
+        mpl.rc("legend", frameon=False)
+        mpl.rc("lines", linewidth=1.3, markersize=4)
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write atomically, in the format that the suffix names."""
+    # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
+    with mpl.rc_context({"pdf.fonttype": 42}), atomic_path(path) as partial:
+        figure.savefig(partial, dpi=200)

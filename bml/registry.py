@@ -1,0 +1,92 @@
+"""Finds backends by name through entry points, importing each only when it is asked for."""
+
+import threading
+from dataclasses import dataclass
+from difflib import get_close_matches
+from importlib.metadata import EntryPoint, entry_points
+
+from bml.contract import Backend, BackendUnavailableError
+from bml.self_test import run_self_test
+
+SPEC = "numpy"
+AUTO = "auto"
+
+_lock = threading.RLock()
+_opened: dict[str, Backend] = {}
+_tested: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Status:
+    """Whether a backend runs here: on what device if so, and otherwise why not."""
+
+    name: str
+    available: bool
+    device: str = ""
+    reason: str = ""
+    fix: str = ""
+
+
+def backend_names() -> list[str]:
+    """Every installed backend, whether or not it can run here; the spec comes first."""
+    return sorted(_entry_points(), key=lambda name: (name != SPEC, name))
+
+
+def get_backend(name: str, *, self_test: bool = True) -> Backend:
+    """Return the backend `name` or `name:device`. There is no fallback to another.
+
+    Raises:
+        ValueError: No backend has that name.
+        BackendUnavailableError: It cannot run here, or failed its self-test.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"backend must be a name such as 'numba-cpu', not {name!r}")
+    with _lock:
+        try:
+            if name not in _opened:
+                _opened[name] = _open(name)
+            backend = _opened[name]
+            if self_test and backend.needs_self_test and name not in _tested:
+                run_self_test(backend)
+                _tested.add(name)
+        except BackendUnavailableError as error:
+            reason = f"backend '{name}' cannot run here: {error.reason}"
+            raise BackendUnavailableError(reason, error.fix) from error
+        return backend
+
+
+def status(name: str, *, self_test: bool = True) -> Status:
+    try:
+        return Status(name, available=True, device=get_backend(name, self_test=self_test).device)
+    except BackendUnavailableError as error:
+        reason = error.reason.removeprefix(f"backend '{name}' cannot run here: ")
+        return Status(name, available=False, reason=reason, fix=error.fix)
+
+
+def _entry_points() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="bml.backends")}
+
+
+def _open(full_name: str) -> Backend:
+    name, _, device = full_name.partition(":")
+    point = _entry_points().get(name)
+    if point is None:
+        known = [*backend_names(), AUTO]
+        guess = "".join(f" (did you mean '{n}'?)" for n in get_close_matches(name, known, n=1))
+        raise ValueError(f"unknown backend '{name}'{guess}; choose from {', '.join(known)}")
+    try:
+        backend_class = point.load()
+        backend = backend_class(device) if device else backend_class()
+    except BackendUnavailableError:
+        raise
+    except Exception as error:  # One broken plug-in must not take the others down.
+        package = point.dist.name if point.dist else point.module
+        raise BackendUnavailableError(
+            f"loading {point.value} raised {type(error).__name__}: {error}",
+            f"reinstall or remove the package {package}",
+        ) from error
+    if not isinstance(backend, Backend):
+        raise BackendUnavailableError(
+            f"{point.value} is not a bml.Backend", "make it a subclass of bml.Backend"
+        )
+    return backend

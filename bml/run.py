@@ -1,0 +1,80 @@
+"""The result of one simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bml import observables
+from bml.arrays import Cells, Floats, Ints
+from bml.lattice import free_moves
+from bml.settling import Outcome
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run:
+    """What `simulate` returns. The series end at `settled_at`, and are empty with `every=None`.
+
+    Attributes:
+        lattice: The lattice at `time`.
+        time: The end time, `start_time + steps`.
+        outcome: The state of `lattice`: "free-flow", "jammed" or "unsettled".
+        settled_at: The time of the first sample that is free-flow or jammed, or None.
+        t: The time of each sample, in steps.
+        d_parallel: The pairs of like cars in which one is directly behind the other.
+        d_perp: The overlap of the two species on the counter-diagonals.
+        moves: The car moves since the run began.
+        density: The p that normalises D.
+        h_cars: The number of H cars.
+        v_cars: The number of V cars.
+        backend: The backend that computed it.
+        backend_reason: Why that backend was used.
+    """
+
+    lattice: Cells
+    time: int
+    outcome: Outcome
+    settled_at: int | None
+    t: Ints
+    d_parallel: Ints
+    d_perp: Ints
+    moves: Ints
+    density: float
+    h_cars: int
+    v_cars: int
+    backend: str
+    backend_reason: str
+
+    @property
+    def size(self) -> int:
+        """The side L of the lattice."""
+        return len(self.lattice)
+
+    @property
+    def D_parallel(self) -> Floats:
+        """2 d∥ / (Lp)² at each sample."""
+        return observables.normalise_parallel(self.d_parallel, self.size, self.density)
+
+    @property
+    def D_perp(self) -> Floats:
+        """d⊥ / (L²p) at each sample."""
+        return observables.normalise_perp(self.d_perp, self.size, self.density)
+
+    @property
+    def D(self) -> Floats:
+        """The distance from free flow, D∥ + D⊥, at each sample."""
+        return self.D_parallel + self.D_perp
+
+    @property
+    def velocity(self) -> Floats:
+        """Moves since the previous sample over those of free flow; NaN at the first sample."""
+        velocity = np.full(len(self.t), np.nan)
+        possible = free_moves(self.h_cars, self.v_cars, self.t[:-1], self.t[1:])
+        velocity[1:] = observables.velocity(np.diff(self.moves), possible)
+        return velocity
+
+    def __repr__(self) -> str:
+        return (
+            f"Run(size={self.size}, density={self.density:.4g}, time={self.time}, "
+            f"outcome={self.outcome!r}, settled_at={self.settled_at}, samples={len(self.t)}, "
+            f"backend={self.backend!r})"
+        )

@@ -1,0 +1,45 @@
+"""A quick known-answer test, so that a bad driver or device is refused and not believed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bml.contract import Backend, BackendUnavailableError, Counts
+from bml.random_start import random_lattices
+from bml.spec import NumpyBackend
+
+# Within one word, ragged over a few words, whole words, and several tiles.
+_SIZES = (5, 67, 128, 301)
+_FIX = "use another backend, and report this with the output of `bml conformance`"
+
+
+def run_self_test(backend: Backend) -> None:
+    """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
+    for size in _SIZES:
+        try:
+            answers = list(_answers(backend, size))
+        except BackendUnavailableError:
+            raise
+        except Exception as error:
+            raise BackendUnavailableError(
+                f"its self-test at L = {size} raised {type(error).__name__}: {error}", _FIX
+            ) from error
+        expected = _answers(NumpyBackend(), size)
+        for (what, answer), (_, right) in zip(answers, expected, strict=True):
+            if not np.array_equal(answer, right):
+                raise BackendUnavailableError(
+                    f"it failed its self-test on {backend.device}: "
+                    f"{what} differs from the spec at L = {size}",
+                    _FIX,
+                )
+
+
+def _answers(backend: Backend, size: int) -> Iterator[tuple[str, np.ndarray]]:
+    lattices = random_lattices(size, density=0.35, seed=0, instances=range(2))
+    lattices.flags.writeable = False
+    batch = backend.load(lattices, size % 2, 1)
+    for every, samples in (0, 1), (3, 2), (2, 2):
+        yield from zip(Counts._fields, batch.record(every, samples), strict=True)
+    batch.keep(np.array([1]))
+    batch.advance(37)
+    yield "the lattice", batch.lattices()
