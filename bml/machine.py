@@ -1,8 +1,9 @@
-"""The cores and memory that this process may use."""
+"""The cores, memory and cache folder that this process may use."""
 
 import os
 from pathlib import Path
 
+import platformdirs
 import psutil
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -29,6 +30,11 @@ def require_memory(needed: int, what: str, advice: str) -> None:
             f"{what} needs {format_bytes(needed)} of memory, "
             f"but only {format_bytes(available)} is available; {advice}"
         )
+
+
+def cache_dir() -> Path:
+    """Where to keep what can be made again. It may not exist yet, or be writable."""
+    return Path(os.environ.get("BML_CACHE_DIR") or platformdirs.user_cache_dir("bml-traffic"))
 
 
 def format_bytes(count: float) -> str:
