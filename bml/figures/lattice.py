@@ -1,0 +1,100 @@
+"""Pictures of a lattice. Row 0 is at the top, so H cars drive to the right and V cars down."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from bml.arrays import Cells, Floats
+from bml.figures.style import BLUE, VERMILION, new_figure, save_figure
+from bml.lattice import H_CAR, V_CAR
+
+_LARGEST_WITH_ARROWS = 64
+_MOST_PIXELS = 1024
+_ARROW = np.array([(-0.38, -0.38), (0.44, 0.0), (-0.38, 0.38)])
+
+
+def draw_lattice(axes: Axes, lattice: Cells) -> None:
+    """Draw H cars blue and V cars vermilion: as arrowheads if there is room, else as pixels."""
+    size = len(lattice)
+    if size <= _LARGEST_WITH_ARROWS:
+        _draw_arrows(axes, lattice)
+    else:
+        block = block_side(size, _MOST_PIXELS)
+        pixels = shade(*block_densities(lattice, block))
+        edge = len(pixels) * block - 0.5
+        axes.imshow(pixels, extent=(-0.5, edge, edge, -0.5), interpolation="antialiased")
+    axes.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5), aspect="equal")
+    axes.set(xlabel="column $j$", ylabel="row $i$")
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def add_species_legend(axes: Axes) -> None:
+    """Name the two colours, above the top right corner."""
+    cars = [
+        Line2D([], [], linestyle="", marker=marker, markersize=6, color=colour, label=label)
+        for marker, colour, label in [(">", BLUE, "H"), ("v", VERMILION, "V")]
+    ]
+    axes.legend(
+        handles=cars,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        borderaxespad=0,
+        handletextpad=0,
+        columnspacing=0.5,
+    )
+
+
+def save_picture(path: Path, lattice: Cells, time: int) -> None:
+    with new_figure(6.2, 6.2) as figure:
+        axes = figure.add_subplot()
+        draw_lattice(axes, lattice)
+        add_species_legend(axes)
+        axes.set_title(f"$L$ = {len(lattice)}, $t$ = {time:,}", loc="left")
+        save_figure(figure, path)
+
+
+def block_side(size: int, most_pixels: int) -> int:
+    """The side of the smallest square of cells per pixel that keeps within `most_pixels`."""
+    return -(-size // most_pixels)
+
+
+def block_densities(lattice: Cells, block: int) -> tuple[Floats, Floats]:
+    """Return the H and V densities in squares of side `block`, cut short at the far edges."""
+    starts = np.arange(0, len(lattice), block)
+    sides = np.diff(starts, append=len(lattice))
+    densities = np.empty((2, len(starts), len(starts)))
+    for row, first in enumerate(starts):
+        strip = lattice[first : first + block]
+        for density, species in zip(densities, (H_CAR, V_CAR), strict=True):
+            cars = np.add.reduceat((strip == species).sum(axis=0, dtype=np.int32), starts)
+            density[row] = cars / (sides * len(strip))
+    return densities[0], densities[1]
+
+
+def shade(h_density: Floats, v_density: Floats) -> Cells:
+    """Return RGB bytes in which the hue shows the mix of species, and the depth their density."""
+    # The depth goes as the square root of the density, or dilute traffic would be nearly white.
+    scale = 1 / np.sqrt(np.maximum(h_density + v_density, 1e-12))
+    pixels = np.empty((*scale.shape, 3), np.uint8)
+    for channel, (h_colour, v_colour) in enumerate(
+        zip(to_rgb(BLUE), to_rgb(VERMILION), strict=True)
+    ):
+        ink = scale * (h_density * (1 - h_colour) + v_density * (1 - v_colour))
+        pixels[..., channel] = np.rint(255 * (1 - ink))
+    return pixels
+
+
+def _draw_arrows(axes: Axes, lattice: Cells) -> None:
+    for species, colour, arrow in (H_CAR, BLUE, _ARROW), (V_CAR, VERMILION, _ARROW[:, ::-1]):
+        centres = np.argwhere(lattice == species)[:, np.newaxis, ::-1]
+        axes.add_collection(PolyCollection(list(centres + arrow), facecolors=colour, linewidths=0))
+    lines = np.arange(len(lattice) + 1) - 0.5
+    for draw in axes.hlines, axes.vlines:
+        draw(lines, lines[0], lines[-1], colors="0.88", linewidths=0.4, zorder=0)
