@@ -2,20 +2,11 @@
 
 from dataclasses import dataclass
 
+from bml.bench.job import Job
 from bml.contract import Backend
 from bml.registry import AUTO, SPEC, get_backend, status
 
-
-@dataclass(frozen=True)
-class Job:
-    """Work on `instances` lattices of side `size`, for at most `steps` steps each."""
-
-    size: int
-    instances: int
-    steps: int
-    every: int | None
-    threads: int
-    density: float | None = None
+__all__ = ["Choice", "Job", "choose_backend", "estimate_seconds"]
 
 
 @dataclass(frozen=True)
@@ -30,3 +21,7 @@ def choose_backend(name: str, job: Job) -> Choice:
         return Choice(name, get_backend(name), "asked for by name")
     name = "numba-cpu" if status("numba-cpu").available else SPEC
     return Choice(name, get_backend(name), "the default")
+
+
+def estimate_seconds(name: str, job: Job) -> float:
+    return job.likely_updates / (1e11 * job.threads)

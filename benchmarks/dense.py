@@ -1,0 +1,49 @@
+"""Builds and runs dense.c, hand-vectorised C on one core. Its rate at L = 1024 is called Y."""
+
+import shutil
+import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from bml.arrays import Cells
+
+SIZE_MULTIPLE = 512
+
+_SOURCE = Path(__file__).with_suffix(".c")
+
+
+class Dense:
+    """dense.c compiled for one size. Raises `RuntimeError` where it cannot be built."""
+
+    def __init__(self, size: int) -> None:
+        self._folder = TemporaryDirectory(prefix="bml-dense-")
+        self._program = Path(self._folder.name, "dense")
+        flags = ["-O3", "-march=native", f"-DL={size}"]
+        _run(find_compiler(), *flags, _SOURCE, "-o", self._program)
+
+    def advance(self, lattice: Cells, steps: int) -> tuple[Cells, float]:
+        """Take an even number of steps; return the lattice and the cell updates per second."""
+        start, end = self._program.with_name("start.u8"), self._program.with_name("end.u8")
+        lattice.tofile(start)
+        rate = float(_run(self._program, str(steps // 2), start, end))
+        return np.fromfile(end, np.uint8).reshape(lattice.shape), rate
+
+    def close(self) -> None:
+        self._folder.cleanup()
+
+
+def find_compiler() -> str:
+    """The path of a C compiler with GCC's vector extensions, which dense.c is written in."""
+    for compiler in filter(None, map(shutil.which, ["gcc", "cc"])):
+        if "clang" not in _run(compiler, "--version"):
+            return compiler
+    raise RuntimeError("the yardstick needs GCC, which is not on the PATH")
+
+
+def _run(*command: str | Path) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{Path(command[0]).name} failed: {done.stderr.strip()}")
+    return done.stdout

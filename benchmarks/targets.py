@@ -1,0 +1,276 @@
+"""Measures the project's speed and memory targets through the public API.
+
+    python -m benchmarks.targets [NAME ...]
+
+prints a Markdown table. A name selects the rows that begin with it. Each figure is a median, and
+each ratio is taken between runs that alternate, so that both see the same machine.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+from time import perf_counter
+from typing import NamedTuple, TypeVar
+from unittest.mock import patch
+
+import bml
+from benchmarks.dense import Dense
+from bml.bench.memory import peak_memory, reset_peak_memory
+from bml.machine import format_bytes, usable_cores
+
+T = TypeVar("T")
+Meter = Callable[[], float]
+"""Does some work and returns its rate."""
+
+CPU = "numba-cpu"
+BUSY, RELAXING = 0.35, 0.25
+_HASWELL = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt,+sse4.2,-avx512f",
+}
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SECONDS_PER_ROW = 3, 15, 3.0
+
+
+class Figure(NamedTuple):
+    value: float
+    detail: str
+
+
+class Target(NamedTuple):
+    workload: str
+    measure: Callable[[], Figure]
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+
+
+def _alternate(first: Meter, second: Meter) -> tuple[float, float, float]:
+    """Return the median ratio of two rates, and the median of each."""
+    pairs: list[tuple[float, float]] = []
+    deadline = perf_counter() + _SECONDS_PER_ROW
+    while len(pairs) < (_MOST_ROUNDS if perf_counter() < deadline else _FEWEST_ROUNDS):
+        pairs.append((first(), second()))
+    firsts, seconds = zip(*pairs, strict=True)
+    return median(a / b for a, b in pairs), median(firsts), median(seconds)
+
+
+@cache
+def _yardstick() -> Meter:
+    dense, lattice = Dense(1024), bml.random_lattice(1024, BUSY)
+    return lambda: dense.advance(lattice, 2**15)[1]
+
+
+def _run(
+    size: int, density: float, steps: int, every: int | None, threads: int = 1, backend: str = CPU
+) -> Meter:
+    """Cell updates per second of `bml.simulate`, up to the step at which the run settles."""
+    lattice = bml.random_lattice(size, density)
+    simulate = partial(bml.simulate, lattice, every=every, threads=threads, backend=backend)
+    simulate(min(steps, 64))
+
+    def meter() -> float:
+        began = perf_counter()
+        run = simulate(steps)
+        seconds = perf_counter() - began
+        if every is None and run.outcome != "unsettled":
+            raise RuntimeError("the run settled unseen, so its work is unknown")
+        return size**2 * (steps if run.settled_at is None else run.settled_at) / seconds
+
+    return meter
+
+
+def _sweep(size: int, instances: int, workers: int, cycles: float = 100) -> float:
+    """Seconds for a whole `bml.sweep` of one point into a new folder."""
+    with TemporaryDirectory(prefix="bml-targets-") as folder:
+        began = perf_counter()
+        bml.sweep(
+            sizes=[size],
+            densities=[RELAXING],
+            instances=instances,
+            cycles=cycles,
+            out=Path(folder, "sweep"),
+            backend=CPU,
+            workers=workers,
+        )
+        return perf_counter() - began
+
+
+def _in_new_process(function: Callable[[], T], environment: dict[str, str] | None = None) -> T:
+    with (
+        patch.dict(os.environ, environment or {}),
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+    ):
+        return pool.submit(function).result()
+
+
+def _against_y(size: int, density: float, cycles: int, every: int | None) -> Figure:
+    ratio, rate, y = _alternate(_run(size, density, cycles * 2 * size, every), _yardstick())
+    return Figure(ratio, f"{rate:.2e} updates/s; Y = {y:.2e}")
+
+
+def _compare_runs(first: Meter, second: Meter) -> Figure:
+    ratio, one, other = _alternate(first, second)
+    return Figure(ratio, f"{one:.2e} against {other:.2e} updates/s")
+
+
+def _small_sweep() -> Figure:
+    _sweep(32, 100, workers=2)
+    ratio, allowed, achieved = _alternate(
+        lambda: _yardstick()() / 4e11, lambda: 1 / _sweep(32, 10_000, workers=2)
+    )
+    return Figure(ratio, f"{1 / achieved:.2f} s against {1 / allowed:.2f} s")
+
+
+def _sweep_on_two_cores() -> Figure:
+    _sweep(1024, 2, workers=2)
+    ratio, two, one = _alternate(lambda: 1 / _sweep(1024, 24, 2), lambda: 1 / _sweep(1024, 24, 1))
+    return Figure(ratio, f"{1 / two:.2f} s against {1 / one:.2f} s")
+
+
+def _run_on_two_cores(density: float, cycles: int) -> Figure:
+    return _compare_runs(*(_run(4096, density, cycles * 8192, 2, threads) for threads in (2, 1)))
+
+
+def _large_lattice() -> Figure:
+    return _compare_runs(_run(16384, BUSY, 2048, 2), _run(4096, BUSY, 2048, 2))
+
+
+def _jax_against_numpy() -> Figure:
+    return _compare_runs(
+        _run(1024, BUSY, 2048, 2, backend="jax"), _run(1024, BUSY, 64, 2, backend="numpy")
+    )
+
+
+def _run_memory(size: int = 8192) -> Figure:
+    _run(1024, BUSY, 64, 2)
+    lattice = bml.random_lattice(size, BUSY)
+    reset_peak_memory()
+    before = peak_memory()
+    run = bml.simulate(lattice, 256, threads=1, backend=CPU)
+    extra = peak_memory() - before - run.lattice.nbytes
+    return Figure(extra / size**2, f"{format_bytes(extra)} at L = {size}")
+
+
+def _sweep_memory() -> Figure:
+    _sweep(4096, 4, workers=2)
+    return Figure(peak_memory() / 1e6, "4 instances on 2 workers")
+
+
+def _command_line() -> Figure:
+    command = [sys.executable, "-m", "bml", "run", "--size", "64", "--density", "0.25"]
+    seconds = []
+    for _ in range(6):
+        began = perf_counter()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        seconds.append(perf_counter() - began)
+    return Figure(median(seconds[1:]), f"the first run took {seconds[0]:.2f} s")
+
+
+def _one_core(what: str, size: int, at_least: float) -> tuple[str, Target]:
+    description, density, cycles, every = {
+        "bare": ("bare stepping, p = 0.35, first 2 cycles", BUSY, 2, None),
+        "measured": ("with D at every even step, p = 0.35, first 2 cycles", BUSY, 2, 2),
+        "relax": ("relaxation to free flow with D, p = 0.25", RELAXING, 100, 2),
+    }[what]
+    measure = partial(_against_y, size, density, cycles, every)
+    return f"{what}-{size}", Target(f"{description}, L = {size}", measure, "Y", at_least)
+
+
+def _avx2_only(name: str) -> tuple[str, Target]:
+    native = TARGETS[name]
+    measure = partial(_in_new_process, native.measure, _HASWELL)
+    return f"avx2-{name}", Target(f"AVX2 only: {native.workload}", measure, native.unit)
+
+
+TARGETS = dict(
+    [
+        _one_core("bare", 1024, 0.7),
+        _one_core("bare", 4096, 0.7),
+        _one_core("measured", 1024, 0.4),
+        _one_core("measured", 4096, 0.4),
+        _one_core("measured", 1000, 0.3),
+        _one_core("measured", 4093, 0.3),
+        _one_core("relax", 1024, 0.8),
+        _one_core("relax", 4096, 1.5),
+    ]
+) | {
+    "sweep-small": Target(
+        "sweep of 10,000 instances at L = 32 on two cores, over the time of 4e11 updates at Y",
+        _small_sweep,
+        "×",
+        at_most=1,
+    ),
+    "cores-sweep": Target(
+        "a sweep of 24 instances at L = 1024, two cores against one", _sweep_on_two_cores, "×", 1.8
+    ),
+    "cores-measured": Target(
+        "one run at L = 4096, p = 0.35, first 2 cycles, two cores against one",
+        partial(_run_on_two_cores, BUSY, 2),
+        "×",
+        1.5,
+    ),
+    "cores-relax": Target(
+        "one relaxation at L = 4096, p = 0.25, two cores against one",
+        partial(_run_on_two_cores, RELAXING, 100),
+        "×",
+        1.5,
+    ),
+    "large": Target("L = 16384 against L = 4096, 2048 steps with D", _large_lattice, "×", 0.7),
+    "memory-run": Target(
+        "memory of a run, beyond the lattices passed in and returned",
+        partial(_in_new_process, _run_memory),
+        "B/cell",
+        at_most=1,
+    ),
+    "memory-sweep": Target(
+        "peak memory of a sweep point at L = 4096, whole process",
+        partial(_in_new_process, _sweep_memory),
+        "MB",
+    ),
+    "startup": Target(
+        "`bml run --size 64 --density 0.25`, whole process", _command_line, "s", at_most=1
+    ),
+    "jax": Target("`jax` against `numpy` at L = 1024, with D", _jax_against_numpy, "×", 20),
+}
+TARGETS.update(map(_avx2_only, ["bare-1024", "measured-1024", "relax-1024", "relax-4096"]))
+
+
+def _row(name: str, target: Target) -> tuple[str, ...]:
+    try:
+        figure = target.measure()
+    except (RuntimeError, subprocess.CalledProcessError) as error:
+        return name, target.workload, "", "not measured", "", str(error)
+    goal, met = "", ""
+    if target.at_least is not None:
+        goal = f"≥ {target.at_least:g} {target.unit}"
+        met = "yes" if figure.value >= target.at_least else "no"
+    if target.at_most is not None:
+        goal = f"≤ {target.at_most:g} {target.unit}"
+        met = "yes" if figure.value <= target.at_most else "no"
+    return name, target.workload, goal, f"{figure.value:.3g} {target.unit}", met, figure.detail
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.targets", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(TARGETS))
+    prefixes = tuple(parser.parse_args().names) or ("",)
+    for prefix in prefixes:
+        if not any(name.startswith(prefix) for name in TARGETS):
+            parser.error(f"no row begins with '{prefix}'; choose from {', '.join(TARGETS)}")
+    print(f"{usable_cores()} cores\n")
+    print("| name | workload | target | measured | met | detail |\n" + "|---" * 6 + "|")
+    for name, target in TARGETS.items():
+        if name.startswith(prefixes):
+            print("|", " | ".join(_row(name, target)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Timing backends: the workloads, the checks on their results, and the reports."""
