@@ -1,0 +1,43 @@
+"""The `jax` backend: on a GPU where JAX sees one, and otherwise on the CPU."""
+
+from bml.arrays import Cells
+from bml.contract import Backend, BackendUnavailableError, Batch
+from bml_backends.jax_jit.packing import padded_size
+
+_CPU_BATCH_CELLS = 2**19
+_GPU_BATCH_CELLS = 2**28
+_MOST_LATTICES = 2**14
+_DEVICE_BYTES_PER_CELL = 2
+"""Two planes take a quarter of a byte. The rest is room for XLA's temporaries."""
+
+
+class JaxBackend(Backend):
+    """JAX is imported only here in the methods, so that its absence can be explained."""
+
+    def __init__(self, device: str | None = None) -> None:
+        try:
+            from bml_backends.jax_jit import devices
+        except (ImportError, RuntimeError) as error:  # The latter: jaxlib does not match JAX.
+            missing = isinstance(error, ModuleNotFoundError) and error.name == "jax"
+            raise BackendUnavailableError(
+                "JAX is not installed" if missing else f"JAX cannot be imported ({error})",
+                'in the checkout, run pip install ".[jax]", or ".[cuda12]" for an NVIDIA card',
+            ) from error
+        self._device = devices.find_device(device)
+        self.device = devices.describe(self._device)
+        self.on_gpu = self.needs_self_test = self._device.platform != "cpu"
+
+    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+        """`threads` has no effect: XLA has one pool per process, sized by the CPU affinity."""
+        from bml_backends.jax_jit.batch import JaxBatch
+
+        return JaxBatch(lattices, time, self._device)
+
+    def batch_size(self, size: int) -> int:
+        from bml_backends.jax_jit.devices import free_memory
+
+        cells = _GPU_BATCH_CELLS if self.on_gpu else _CPU_BATCH_CELLS
+        if (free := free_memory(self._device)) is not None:
+            cells = min(cells, free // _DEVICE_BYTES_PER_CELL)
+        fitting = max(1, min(_MOST_LATTICES, cells // padded_size(size) ** 2))
+        return 1 << (fitting.bit_length() - 1)  # Batches are padded to a power of two.

@@ -1,0 +1,57 @@
+"""Finds the JAX device that a name asks for, or says why there is none."""
+
+import os
+from importlib.util import find_spec
+
+import jax
+
+from bml.contract import BackendUnavailableError
+
+_PLUGINS = ("jax_cuda12_plugin", "jax_cuda13_plugin")
+_INSTALL_FIX = 'in the checkout, run pip install ".[cuda12]" or ".[cuda13]", as the driver allows'
+_DRIVER_FIX = (
+    "check that `nvidia-smi` shows a card, and install or update the NVIDIA driver "
+    "(version 525 or later for the cuda12 extra, 580 or later for cuda13)"
+)
+
+
+def find_device(name: str | None) -> jax.Device:
+    """`name` is "cpu", "gpu", an index into JAX's default devices, or None for the first."""
+    if name not in (None, "cpu", "gpu") and not str(name).isdecimal():
+        raise BackendUnavailableError(
+            f"'{name}' is not a device", "use jax:cpu, jax:gpu or a number, as in jax:1"
+        )
+    # JAX reads this when it first opens a card, and would otherwise take 75 % of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    try:
+        devices = jax.local_devices(backend=name if name in ("cpu", "gpu") else None)
+    except RuntimeError as error:
+        raise _explain(name, error) from error
+    index = int(name) if name and name.isdecimal() else 0
+    if index >= len(devices):
+        listed = ", ".join(f"jax:{k} ({describe(each)})" for k, each in enumerate(devices))
+        raise BackendUnavailableError(f"there is no device {index}", f"choose from {listed}")
+    return devices[index]
+
+
+def describe(device: jax.Device) -> str:
+    if device.platform != "cpu":
+        return f"{device.device_kind} ({device.platform.upper()} {device.id})"
+    return "CPU (JAX sees no GPU)" if jax.default_backend() == "cpu" else "CPU"
+
+
+def free_memory(device: jax.Device) -> int | None:
+    """The bytes that JAX may still allocate on `device`, if it keeps count."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats["bytes_in_use"] if "bytes_limit" in stats else None
+
+
+def _explain(name: str | None, error: RuntimeError) -> BackendUnavailableError:
+    cause = f"JAX could not open {f'the {name.upper()}' if name in ('cpu', 'gpu') else 'a device'}"
+    if platforms := os.environ.get("JAX_PLATFORMS"):
+        return BackendUnavailableError(
+            f"{cause} with JAX_PLATFORMS={platforms} ({error})", "unset JAX_PLATFORMS"
+        )
+    if name == "gpu" and not any(map(find_spec, _PLUGINS)):
+        return BackendUnavailableError("JAX's CUDA plugin is not installed", _INSTALL_FIX)
+    return BackendUnavailableError(f"{cause} ({error})", _DRIVER_FIX)

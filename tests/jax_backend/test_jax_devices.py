@@ -1,0 +1,105 @@
+"""Choosing a device, and the messages when there is none. Cards here are stand-ins."""
+
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from bml import BackendError, BackendUnavailableError
+from bml_backends.jax_jit import JaxBackend
+
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+
+@pytest.fixture
+def jax(monkeypatch):
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    return pytest.importorskip("jax", reason="needs the jax extra")
+
+
+def card(index, free=8 * 2**30):
+    stats = {"bytes_limit": free + 100, "bytes_in_use": 100}
+    return SimpleNamespace(platform="gpu", id=index, device_kind="Card", memory_stats=lambda: stats)
+
+
+def raising(error):
+    def function(*args, **kwargs):
+        raise error
+
+    return function
+
+
+def test_without_jax_the_fix_is_named():
+    code = (
+        "import sys; sys.modules['jax'] = None\n"
+        "from bml.registry import status; print(status('jax'))"
+    )
+    out = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "JAX is not installed" in out
+    assert 'pip install ".[jax]"' in out
+
+
+def test_the_cpu_says_so_and_needs_no_self_test(jax):
+    backend = JaxBackend("cpu")
+    assert backend.device.startswith("CPU")
+    assert not backend.on_gpu
+    assert not backend.needs_self_test
+
+
+@pytest.mark.parametrize(("name", "index"), [(None, 0), ("gpu", 0), ("1", 1)])
+def test_a_card_is_chosen_named_and_tested(jax, monkeypatch, name, index):
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [card(0), card(1)])
+    backend = JaxBackend(name)
+    assert backend.device == f"Card (GPU {index})"
+    assert backend.on_gpu
+    assert backend.needs_self_test
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("99", "no device 99.*choose from jax:0"), ("-1", "not a device")]
+)
+def test_a_wrong_device_is_refused(jax, name, message):
+    with pytest.raises(BackendUnavailableError, match=message):
+        JaxBackend(name)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "platforms", "fix"),
+    [(None, "", "pip install"), (object(), "", "NVIDIA driver"), (object(), "cpu", "unset JAX_")],
+)
+def test_no_gpu_names_the_fix(jax, monkeypatch, plugin, platforms, fix):
+    monkeypatch.setattr(jax, "local_devices", raising(RuntimeError("Unknown backend")))
+    monkeypatch.setattr("bml_backends.jax_jit.devices.find_spec", lambda name: plugin)
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    with pytest.raises(BackendUnavailableError) as raised:
+        JaxBackend("gpu")
+    assert fix in raised.value.fix
+
+
+@pytest.mark.parametrize(("users", "in_force"), [(None, "false"), ("true", "true")])
+def test_no_preallocation_unless_the_user_asks(jax, monkeypatch, users, in_force):
+    seen = []
+    monkeypatch.setattr(os, "environ", {PREALLOCATE: users} if users else {})
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend: seen.append(os.environ[PREALLOCATE]) or [card(0)]
+    )
+    JaxBackend()
+    assert seen == [in_force]
+
+
+@pytest.mark.parametrize(
+    ("size", "free", "lattices"), [(32, 2**33, 2**14), (4096, 2**33, 16), (4096, 2**27 + 5, 4)]
+)
+def test_batches_fit_the_free_memory(jax, monkeypatch, size, free, lattices):
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [card(0, free)])
+    assert JaxBackend().batch_size(size) == lattices
+
+
+def test_out_of_memory_names_the_fix(jax, monkeypatch):
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+    monkeypatch.setattr(jax, "device_put", raising(error))
+    with pytest.raises(BackendError, match="ran out of memory at L = 4. Fix: close"):
+        JaxBackend("cpu").load(np.zeros((1, 4, 4), np.uint8), 0, 1)

@@ -1,0 +1,87 @@
+"""What is particular to JAX: settings, padding and compilation. Conformance checks the rest."""
+
+import numpy as np
+import pytest
+
+from bml.random_start import random_lattices
+from bml.spec import NumpyBackend
+
+jax = pytest.importorskip("jax", reason="needs the jax extra")
+
+from bml_backends.jax_jit import JaxBackend, kernel, packing  # noqa: E402
+
+
+def load(size, count=1, time=0, backend=None):
+    lattices = random_lattices(size, 0.35, seed=1, instances=range(count))
+    return (backend or JaxBackend("cpu")).load(lattices, time, 1)
+
+
+def assert_matches_spec(size, count, time, calls):
+    batch, spec = load(size, count, time), load(size, count, time, NumpyBackend())
+    for every, samples in calls:
+        counts = batch.record(every, samples)
+        assert all(each.dtype == np.int64 for each in counts)
+        np.testing.assert_array_equal(counts, spec.record(every, samples))
+    np.testing.assert_array_equal(batch.lattices(), spec.lattices())
+
+
+@pytest.fixture
+def compiled_shapes(monkeypatch):
+    """The shape of the planes each time the kernel is traced."""
+    shapes, torus = [], kernel._Torus
+    monkeypatch.setattr(kernel, "_Torus", lambda *a: shapes.append(a[1]) or torus(*a))
+    kernel.record.clear_cache()
+    return shapes
+
+
+# 257 is padded by a whole word and more.
+@pytest.mark.parametrize("size", [1, 2, 31, 32, 33, 64, 257])
+@pytest.mark.parametrize("time", [0, 2**40 + 1])
+def test_matches_the_spec_whatever_the_padding(size, time):
+    assert_matches_spec(size, 2, time, [(0, 1), (1, 3), (2, 2), (5, 3), (40, 1)])
+
+
+def test_more_samples_than_one_call_holds():
+    assert_matches_spec(9, 2, 1, [(1, kernel.samples_per_call(16) + 3), (2, 1)])
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_exact_under_the_users_settings_and_leaves_them_alone(x64):
+    strict = jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise")
+    with jax.enable_x64(x64), strict[0], strict[1]:
+        assert_matches_spec(37, 2, 1, [(0, 1), (3, 4)])
+        assert jax.config.jax_enable_x64 == x64
+
+
+def test_moves_pass_32_bits():
+    # Full V, full H and empty diagonals in turn flow freely.
+    size, steps = 255, 200_000
+    lattice = np.array([2, 1, 0], np.uint8)[np.add.outer(range(size), range(size)) % 3]
+    moves = JaxBackend("cpu").load(lattice[np.newaxis], 0, 1).record(steps, 1).moves
+    assert moves[0, 0] == steps * size**2 // 3 > 2**32
+
+
+def test_new_counts_parities_and_nearby_sizes_do_not_recompile(compiled_shapes):
+    for size, count, time in (33, 1, 0), (50, 3, 1), (64, 4, 0):
+        batch = load(size, count, time)
+        for every, samples in (0, 1), (2, 5), (7, 1500):
+            batch.record(every, samples)
+        batch.advance(size)
+    assert compiled_shapes == [(4, 2, 64)]
+
+
+def test_a_shrinking_batch_stays_right_and_compiles_only_when_it_halves(compiled_shapes):
+    batch, spec = load(7, 50), load(7, 50, backend=NumpyBackend())
+    for left in range(50, 1, -1):
+        kept = np.delete(np.arange(left), left // 3)
+        batch.keep(kept)
+        spec.keep(kept)
+        np.testing.assert_array_equal(batch.record(1, 1), spec.record(1, 1))
+    np.testing.assert_array_equal(batch.lattices(), spec.lattices())
+    assert [shape[0] for shape in compiled_shapes] == [64, 32, 16]
+
+
+def test_padding_is_small_and_shapes_are_few():
+    padded = {size: packing.padded_size(size) for size in range(1, 4097)}
+    assert all(size <= side < max(size + 32, 1.25 * size) for size, side in padded.items())
+    assert len(set(padded.values())) == 24
