@@ -1,0 +1,60 @@
+"""What is timed, and how much effort goes into it."""
+
+from dataclasses import dataclass
+
+from bml.bench.job import Job
+
+SMALLEST_SIZE = 16
+
+_FEWEST_STEPS = 2048
+_PLENTY = 10**9
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    density: float
+    cycles: int
+    every: int | None
+    ensemble: bool = False
+
+    def job(self, size: int, threads: int) -> Job:
+        """The workload in full. An ensemble has as many instances as there is time for."""
+        steps = max(self.cycles * 2 * size, _FEWEST_STEPS)
+        return Job(size, _PLENTY if self.ensemble else 1, steps, self.every, threads, self.density)
+
+
+WORKLOADS = {
+    "bare": Workload("Bare stepping", density=0.35, cycles=2, every=None),
+    "measured": Workload("Stepping with D at every even step", density=0.35, cycles=2, every=2),
+    "ensemble": Workload(
+        "Ensemble relaxed to free flow", density=0.25, cycles=100, every=2, ensemble=True
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Effort:
+    """All times are in seconds."""
+
+    sizes: tuple[int, ...]
+    samples: int
+    sample_seconds: float
+    """How long a sample should take. Slow backends' runs are cut short to fit."""
+    patience: float
+    """How long a relaxation may take in order to be timed whole."""
+    timeout: float
+    """When a backend is taken to hang."""
+    limit: float
+    """When timing stops, whatever is left."""
+
+
+QUICK = Effort((64, 256, 1024), samples=5, sample_seconds=0.04, patience=0.6, timeout=20, limit=45)
+FULL = Effort(
+    (32, 64, 128, 256, 512, 1000, 1024, 2048, 4096),
+    samples=7,
+    sample_seconds=0.1,
+    patience=6,
+    timeout=90,
+    limit=540,
+)
