@@ -1,0 +1,81 @@
+"""Asks the NVIDIA driver what it has, with the standard library alone.
+
+The noxfile loads this file by its path before anything is installed, so it imports nothing of ours.
+"""
+
+import ctypes
+import sys
+from typing import NamedTuple
+
+OLDEST_CUDA = 12
+
+_LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+_STUB_LIBRARY, _NO_DEVICE = 34, 100
+_CAPABILITY_MAJOR, _CAPABILITY_MINOR = 75, 76
+_OLDEST_CARD_FOR_CUDA_13 = (7, 5)
+
+
+class DriverError(Exception):
+    """The driver is installed but does not work."""
+
+
+class Card(NamedTuple):
+    number: int
+    name: str
+    capability: tuple[int, int]
+
+
+class Driver(NamedTuple):
+    cuda: tuple[int, int]
+    """The newest CUDA version that it supports."""
+    cards: list[Card]
+
+    def newest_cuda_for(self, card: Card) -> int:
+        """The newest major version of CUDA, of those we have an extra for, that runs `card`."""
+        return min(self.cuda[0], 13 if card.capability >= _OLDEST_CARD_FOR_CUDA_13 else 12)
+
+
+def find_driver() -> Driver | None:
+    """Return None where no driver is installed. No context is made, so no card is occupied."""
+    try:
+        library = ctypes.CDLL(_LIBRARY)
+    except OSError:
+        return None
+
+    def check(function: str, status: int) -> None:
+        if status:
+            raise DriverError(f"{function} returned CUDA error {status}")
+
+    def ask(function: str, *arguments: int) -> int:
+        answer = ctypes.c_int()
+        check(function, getattr(library, function)(ctypes.byref(answer), *arguments))
+        return answer.value
+
+    def describe(number: int) -> Card:
+        handle = ask("cuDeviceGet", number)
+        name = ctypes.create_string_buffer(256)
+        check("cuDeviceGetName", library.cuDeviceGetName(name, len(name), handle))
+        major = ask("cuDeviceGetAttribute", _CAPABILITY_MAJOR, handle)
+        minor = ask("cuDeviceGetAttribute", _CAPABILITY_MINOR, handle)
+        return Card(number, name.value.decode(errors="replace"), (major, minor))
+
+    status = library.cuInit(0)
+    if status == _STUB_LIBRARY:
+        return None
+    count = 0
+    if status != _NO_DEVICE:
+        check("cuInit", status)
+        count = ask("cuDeviceGetCount")
+    version = ask("cuDriverGetVersion")
+    return Driver((version // 1000, version % 1000 // 10), [describe(n) for n in range(count)])
+
+
+def fitting_extra() -> str | None:
+    """Return "cuda12" or "cuda13" for this machine's cards, or None if it has none we can use."""
+    try:
+        driver = find_driver()
+    except DriverError:
+        return None
+    if driver is None or not driver.cards or driver.cuda[0] < OLDEST_CUDA:
+        return None
+    return f"cuda{min(map(driver.newest_cuda_for, driver.cards))}"

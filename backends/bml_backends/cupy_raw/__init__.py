@@ -1,0 +1,45 @@
+"""The `cupy` backend: CUDA C++ that keeps the lattice in registers."""
+
+import atexit
+import os
+import shutil
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from bml_backends.cuda_common.availability import import_library
+from bml_backends.cuda_common.backend import CudaBackend
+from bml_backends.cuda_common.driver import Card, Driver
+from bml_backends.cuda_common.gpu import Gpu
+from bml_backends.cupy_raw.planner import RegisterPlanner
+
+
+class CupyBackend(CudaBackend):
+    planner = RegisterPlanner()
+
+    def open(self, driver: Driver, card: Card) -> Gpu:
+        import_library("CuPy", _load_cupy, driver, card)
+        from bml_backends.cupy_raw.gpu import CupyGpu
+
+        return CupyGpu(card.number)
+
+
+def _ensure_kernel_cache() -> None:
+    """CuPy cannot even be imported unless it has a folder to write to."""
+    if "CUPY_CACHE_DIR" in os.environ:
+        return
+    usual = Path("~/.cupy/kernel_cache")
+    try:
+        usual.expanduser().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=usual.expanduser()).close()
+    except (OSError, RuntimeError):
+        os.environ["CUPY_CACHE_DIR"] = spare = tempfile.mkdtemp(prefix="bml-cupy-")
+        atexit.register(shutil.rmtree, spare, ignore_errors=True)
+
+
+def _load_cupy() -> int:
+    if find_spec("cupy"):
+        _ensure_kernel_cache()
+    from cupy.cuda import driver
+
+    return int(driver.get_build_version()) // 1000

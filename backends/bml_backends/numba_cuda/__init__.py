@@ -1,0 +1,41 @@
+"""The `numba-cuda` backend: the reference kernel, in Python, with its tile in shared memory."""
+
+import os
+from importlib import import_module
+
+from bml.contract import BackendUnavailableError
+from bml_backends.cuda_common.availability import import_library
+from bml_backends.cuda_common.backend import CudaBackend
+from bml_backends.cuda_common.driver import Card, Driver
+from bml_backends.cuda_common.gpu import Gpu
+from bml_backends.numba_cuda.planner import SharedMemoryPlanner
+
+
+class NumbaCudaBackend(CudaBackend):
+    planner = SharedMemoryPlanner()
+
+    def __init__(self, device: str | None = None) -> None:
+        if os.environ.get("NUMBA_ENABLE_CUDASIM", "0") not in ("", "0"):
+            raise _simulator_is_on()
+        super().__init__(device)
+
+    def open(self, driver: Driver, card: Card) -> Gpu:
+        import_library("numba-cuda", _load_numba_cuda, driver, card)
+        if import_module("numba.cuda").config.ENABLE_CUDASIM:  # A file can turn it on, too.
+            raise _simulator_is_on()
+        from bml_backends.numba_cuda.gpu import NumbaGpu
+
+        return NumbaGpu(card.number)
+
+
+def _load_numba_cuda() -> int:
+    import_module("numba_cuda")  # Without it, `numba.cuda` is Numba's own, outdated target.
+    import_module("numba.cuda")
+    return int(import_module("cuda.bindings").__version__.partition(".")[0])
+
+
+def _simulator_is_on() -> BackendUnavailableError:
+    return BackendUnavailableError(
+        "Numba's simulator is on, and it does not compute as a card does",
+        "unset NUMBA_ENABLE_CUDASIM, in the environment and in .numba_config.yaml",
+    )

@@ -1,0 +1,36 @@
+"""Launch shapes for the `evolve` kernel: a block for each tile, a thread for each diagonal."""
+
+from bml_backends.cuda_common.gpu import Buffers, Launch
+from bml_backends.cuda_common.legs import Leg
+from bml_backends.cuda_common.tiling import Tiling, best_tiling
+
+MAX_THREADS = 512
+MAX_WORDS = 32
+PLANES = 3
+# What every card gives a block without being asked, less the kernel's small static arrays.
+_SHARED_BYTES = 47 * 1024
+_WINDOWS = [
+    (words, min(MAX_THREADS, _SHARED_BYTES // (PLANES * 4 * words)))
+    for words in range(1, MAX_WORDS + 1)
+]
+
+
+class SharedMemoryPlanner:
+    def tiling(self, size: int) -> Tiling:
+        return best_tiling(size, 1, _WINDOWS)
+
+    def takes_census(self, tiling: Tiling) -> bool:
+        return True
+
+    def launch(
+        self, tiling: Tiling, buffers: Buffers, leg: Leg, odd: int, measuring: bool
+    ) -> Launch:
+        diagonals, words = tiling.chunks, tiling.words
+        return Launch(
+            kernel="evolve",
+            blocks=buffers.slots.shape[0] * tiling.tiles,
+            threads=diagonals.window,
+            shared_bytes=PLANES * 4 * words.window * diagonals.window,
+            arrays=buffers,
+            numbers=(diagonals.owned, words.window, words.owned, odd, *leg, measuring),
+        )
