@@ -1,6 +1,8 @@
 """The result of one simulation."""
 
+from base64 import b64encode
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 
@@ -78,3 +80,36 @@ class Run:
             f"outcome={self.outcome!r}, settled_at={self.settled_at}, samples={len(self.t)}, "
             f"backend={self.backend!r})"
         )
+
+    def _repr_html_(self) -> str:
+        """Show a summary, the final lattice and the series in Jupyter."""
+        from bml.figures.run import overview_png
+
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{escape(text)}</td></tr>"
+            for name, text in describe(self).items()
+        )
+        png = b64encode(overview_png(self)).decode()
+        picture = f'<img alt="The lattice and its series" src="data:image/png;base64,{png}">'
+        return f"<table>{rows}</table>{picture}"
+
+
+def describe(run: Run) -> dict[str, str]:
+    """A short summary in words, by topic."""
+    outcome: str = run.outcome
+    if run.settled_at is not None:
+        outcome += f" from {_moment(run.settled_at, run.size)}"
+    summary = {
+        "lattice": f"L = {run.size}, density {run.density:.4g}, "
+        f"{run.h_cars:,} H and {run.v_cars:,} V cars",
+        "ran to": _moment(run.time, run.size),
+        "outcome": outcome,
+    }
+    if run.outcome == "unsettled" and len(run.t) > 1:
+        summary["last sample"] = f"D = {run.D[-1]:.4g}, velocity {run.velocity[-1]:.4f}"
+    return summary | {"backend": f"{run.backend} ({run.backend_reason})"}
+
+
+def _moment(time: int, size: int) -> str:
+    return f"t = {time:,} ({time / (2 * size):,.2f} cycles)"

@@ -101,5 +101,5 @@ def test_batches_fit_the_free_memory(jax, monkeypatch, size, free, lattices):
 def test_out_of_memory_names_the_fix(jax, monkeypatch):
     error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
     monkeypatch.setattr(jax, "device_put", raising(error))
-    with pytest.raises(BackendError, match="ran out of memory at L = 4. Fix: close"):
+    with pytest.raises(BackendError, match=r"ran out of memory at L = 4\. Fix: close"):
         JaxBackend("cpu").load(np.zeros((1, 4, 4), np.uint8), 0, 1)

@@ -12,6 +12,10 @@ from bml_backends.jax_jit import kernel, packing
 
 
 class JaxBatch(Batch):
+    _planes: kernel.Planes
+    _slots: Ints
+    """Where in the planes each lattice is."""
+
     def __init__(self, lattices: Cells, time: int, device: jax.Device) -> None:
         self._device = device
         self._size = lattices.shape[-1]
@@ -46,7 +50,7 @@ class JaxBatch(Batch):
     def _upload(self, planes: packing.Words, count: int) -> None:
         with self._explained_errors():
             on_device = jax.device_put(kernel.Planes(*planes), self._device)
-            self._planes: kernel.Planes = jax.block_until_ready(on_device)  # type: ignore[no-untyped-call]
+            self._planes = jax.block_until_ready(on_device)  # type: ignore[no-untyped-call]
         self._slots = np.arange(count)
 
     def _download(self) -> packing.Words:

@@ -1,0 +1,227 @@
+"""`bml run`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bml import checks
+from bml.cli.options import BackendName, Json
+from bml.cli.output import note, print_json, progress_bar
+
+if TYPE_CHECKING:
+    from bml.arrays import Cells
+    from bml.files.outputs import Outputs
+    from bml.run import Run
+
+EXAMPLE = (
+    "Example: bml run --size 512 --density 0.25 --save end.npz --plot D.png\n\n"
+    "Continue it: bml run --from end.npz --cycles 10 --save end.npz"
+)
+
+_DEFAULT_CYCLES = 100
+_DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+_Size = Annotated[int | None, _option("--size", "L", "Side of a random lattice, in cells.")]
+_Density = Annotated[float | None, _option("--density", "P", "Its cars per cell, from 0 to 1.")]
+_Seed = Annotated[int | None, _option("--seed", "N", "Selects an ensemble.  [default: 0]")]
+_Instance = Annotated[
+    int | None, _option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
+]
+_HShare = Annotated[
+    float | None, _option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
+]
+_Exact = Annotated[
+    bool, typer.Option("--exact", help="Place exactly P*L*L cars, not each cell by chance.")
+]
+_Source = Annotated[
+    Path | None, _option("--from", "FILE", "Start from a .npz, .npy, .csv, .tsv or .txt instead.")
+]
+_StartTime = Annotated[
+    int | None,
+    _option(
+        "--start-time",
+        "T",
+        "Time of the start, in steps; H cars move at even times.  [default: that of a .npz, or 0]",
+    ),
+]
+_Steps = Annotated[int | None, _option("--steps", "N", "Length in steps; each moves one species.")]
+_Cycles = Annotated[
+    float | None,
+    _option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
+]
+_Every = Annotated[int, _option("--every", "N", "Steps between samples.")]
+_Threads = Annotated[
+    int | None, _option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
+]
+_Save = Annotated[
+    list[Path] | None,
+    _option(
+        "--save",
+        "FILE",
+        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv or .txt; "
+        "or a picture: .png, .pdf or .svg. May be repeated.",
+    ),
+]
+_Series = Annotated[Path | None, _option("--series", "FILE.csv", "Save every sample.")]
+_Plot = Annotated[
+    Path | None, _option("--plot", "FILE", "Plot D and velocity against time: .png, .pdf or .svg.")
+]
+_Movie = Annotated[Path | None, _option("--movie", "FILE.gif", "Film the run until it settles.")]
+_Frames = Annotated[
+    int | None, _option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]")
+]
+_CoMoving = Annotated[
+    bool, typer.Option("--co-moving", help="Film in the frame where free bands stand still.")
+]
+_Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+
+
+def run(
+    size: _Size = None,
+    density: _Density = None,
+    seed: _Seed = None,
+    instance: _Instance = None,
+    h_share: _HShare = None,
+    exact: _Exact = False,
+    source: _Source = None,
+    start_time: _StartTime = None,
+    steps: _Steps = None,
+    cycles: _Cycles = None,
+    every: _Every = 2,
+    backend: BackendName = "auto",
+    threads: _Threads = None,
+    save: _Save = None,
+    series: _Series = None,
+    plot: _Plot = None,
+    movie: _Movie = None,
+    frames: _Frames = None,
+    co_moving: _CoMoving = False,
+    overwrite: _Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Evolve one lattice, random or from a file, and say how it ended."""
+    from bml.files import lost_time_warning
+    from bml.files.outputs import Outputs
+    from bml.simulation import simulate
+
+    if steps is not None and cycles is not None:
+        raise ValueError("give either --steps or --cycles, not both")
+    frames = _movie_frames(movie, frames, co_moving)
+    outputs = Outputs.checked(save or [], series, plot, movie)
+    start, saved_time = _start(
+        source,
+        size=size,
+        density=density,
+        seed=seed,
+        instance=instance,
+        h_share=h_share,
+        exact=exact or None,
+    )
+    outputs.protect_existing(source, overwrite)
+    start_time = saved_time if start_time is None else start_time
+    if steps is None:
+        steps = checks.steps_in_cycles(_DEFAULT_CYCLES if cycles is None else cycles, len(start))
+
+    with progress_bar("Running") as update:
+        result = simulate(
+            start,
+            steps,
+            start_time=start_time,
+            every=every,
+            backend=backend,
+            threads=threads,
+            progress=lambda done: update(done, steps),
+        )
+    _write(outputs, result)
+    for path in outputs.lattices:
+        if warning := lost_time_warning(path, result.time):
+            note(f"Warning: {warning}")
+    if outputs.movie:
+        from bml.figures.movie import save_movie
+
+        with progress_bar("Filming") as update:
+            save_movie(
+                outputs.movie,
+                start,
+                start_time,
+                result,
+                frames=frames,
+                co_moving=co_moving,
+                threads=threads,
+                progress=update,
+            )
+    if as_json:
+        print_json(_record(result, start_time, outputs))
+    else:
+        _print_summary(result, outputs)
+
+
+def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> int:
+    if movie is None and (frames is not None or co_moving):
+        raise ValueError("--frames and --co-moving need --movie FILE.gif")
+    frames = _DEFAULT_FRAMES if frames is None else frames
+    return checks.whole_number("--frames", frames, minimum=2, maximum=_MOST_FRAMES)
+
+
+def _start(source: Path | None, **random_options: Any) -> tuple[Cells, int]:
+    from bml.files import load_lattice
+    from bml.random_start import random_lattice
+
+    given = {name: value for name, value in random_options.items() if value is not None}
+    if source is None:
+        if not {"size", "density"} <= given.keys():
+            raise ValueError("give --size and --density for a random lattice, or --from FILE")
+        return random_lattice(**given), 0
+    if given:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        raise ValueError(f"--from cannot be combined with options for a random lattice: {flags}")
+    try:
+        return load_lattice(source, return_time=True)
+    except OSError as error:
+        raise ValueError(f"cannot read {source}: {error.strerror}") from error
+
+
+def _write(outputs: Outputs, result: Run) -> None:
+    from bml.files import write_lattice
+    from bml.files.series import write_series
+
+    for path in outputs.lattices:
+        write_lattice(path, result.lattice, result.time)
+    if outputs.series:
+        write_series(outputs.series, result)
+    if outputs.plot:
+        from bml.figures.run import save_plot
+
+        title = f"$L$ = {result.size}, $p$ = {result.density:.4g}: {result.outcome}"
+        save_plot(outputs.plot, result, title)
+
+
+def _print_summary(result: Run, outputs: Outputs) -> None:
+    from bml.run import describe
+
+    for topic, text in [*describe(result).items(), *(("wrote", path) for path in outputs.paths)]:
+        typer.echo(f"{topic:<13}{text}")
+
+
+def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]:
+    from bml.files.series import COLUMNS
+
+    last = {name: getattr(result, name)[-1].item() for name in COLUMNS}
+    return {
+        **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
+        "start_time": start_time,
+        **{name: getattr(result, name) for name in ("time", "outcome", "settled_at")},
+        "last_sample": {name: None if math.isnan(value) else value for name, value in last.items()},
+        "backend": result.backend,
+        "backend_reason": result.backend_reason,
+        "files": [str(path) for path in outputs.paths],
+    }

@@ -1,0 +1,135 @@
+"""NumPy's .npy and .npz files. An array's header is checked before any memory is given to it."""
+
+import io
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import ArrayLike
+
+from bml import checks
+from bml.arrays import Cells
+from bml.lattice import as_lattice
+from bml.machine import require_memory
+
+FORMAT_VERSION = 1
+
+_OUR_ARRAYS = {"format_version", "lattice", "time"}
+_LONGEST_HEADER = 2**14
+
+
+def write_npy(file: IO[bytes], lattice: Cells) -> None:
+    np.save(file, lattice)
+
+
+def write_npz(file: IO[bytes], lattice: Cells, time: int) -> None:
+    arrays: dict[str, ArrayLike] = {
+        "format_version": np.int64(FORMAT_VERSION),
+        "lattice": lattice,
+        "time": np.int64(time),
+    }
+    # np.savez_compressed has no level, and at its own takes many times as long for little gain.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array)
+
+
+def read_npy(path: Path) -> Cells:
+    with path.open("rb") as file:
+        return _as_own_lattice(_read_array(file, path.stat().st_size, "lattice"))
+
+
+def read_npz(path: Path) -> tuple[Cells, int]:
+    """Read one of ours, or anyone's that has one array or an array named "lattice"."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read_archive(archive)
+        # zipfile raises RuntimeError for encryption and unknown methods, OSError for bad offsets.
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+            raise ValueError(f"it is damaged, or not a .npz file ({error})") from error
+
+
+def holds_only_a_lattice(path: Path) -> bool:
+    """Whether writing a new lattice over this readable .npz would lose nothing else."""
+    with zipfile.ZipFile(path) as archive:
+        members = _members(archive)
+    return len(members) == 1 or members.keys() <= _OUR_ARRAYS
+
+
+def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    return {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+
+
+def _read_archive(archive: zipfile.ZipFile) -> tuple[Cells, int]:
+    members = _members(archive)
+
+    def array(name: str, role: str) -> np.ndarray:
+        with archive.open(members[name]) as file:
+            return _read_array(file, members[name].file_size, role)
+
+    def number(name: str, default: int, minimum: int) -> int:
+        value = array(name, name).item() if name in members else default
+        is_whole = isinstance(value, float) and value.is_integer()
+        return checks.whole_number(name, int(value) if is_whole else value, minimum=minimum)
+
+    if (version := number("format_version", FORMAT_VERSION, minimum=1)) > FORMAT_VERSION:
+        raise ValueError(
+            f"it is in format {version}, and this release reads up to format {FORMAT_VERSION}; "
+            "upgrade bml-traffic"
+        )
+    if "format_version" in members and (missing := _OUR_ARRAYS - members.keys()):
+        raise ValueError(f"it is damaged: it has a format version but no {min(missing)}")
+    if "lattice" not in members and len(members) != 1:
+        raise ValueError(
+            f"it holds the arrays {sorted(members)}; name the one to read, as in "
+            "np.savez(path, lattice=...)"
+        )
+    name = "lattice" if "lattice" in members else next(iter(members))
+    return _as_own_lattice(array(name, "lattice")), number("time", 0, minimum=0)
+
+
+def _read_array(file: IO[bytes], file_bytes: int, role: str) -> np.ndarray:
+    """Read the lattice if `role` is "lattice", and otherwise a single number."""
+    shape, dtype, header_bytes = _read_header(file)
+    if dtype.kind not in "biuf":
+        what = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        raise ValueError(f"the {role} must be numeric, but holds {what}")
+    if role != "lattice":
+        if math.prod(shape) != 1:
+            raise ValueError(f"the {role} must be one number, not an array of shape {shape}")
+    elif len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"the lattice must be a square 2-D array, not of shape {shape}")
+    else:
+        checks.lattice_size(shape[0])
+
+    claimed, held = math.prod(shape) * dtype.itemsize, file_bytes - header_bytes
+    if claimed != held:
+        cause = "it is cut short" if held < claimed else "something follows the array"
+        raise ValueError(f"{cause}: its header announces {claimed:,} bytes, but there are {held:,}")
+    require_memory(claimed, f"its array of shape {shape}", "save it as uint8, or free some memory")
+    file.seek(0)
+    return np.asarray(npy.read_array(file, allow_pickle=False))
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
+    start = io.BytesIO(file.read(_LONGEST_HEADER))  # A header can lie about its own length too.
+    try:
+        major, _ = npy.read_magic(start)
+        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, _, dtype = read(start)
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
+        raise ValueError("it is damaged, or was not written by np.save or np.savez") from error
+    return shape, dtype, start.tell()
+
+
+def _as_own_lattice(array: np.ndarray) -> Cells:
+    lattice = as_lattice(array)
+    lattice.flags.writeable = True
+    return lattice

@@ -1,0 +1,49 @@
+"""Checks on paths, made before any work so that a long run is never lost to a typo."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from bml.atomic import PARTIAL_PREFIX
+
+PathLike = str | os.PathLike[str]
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def check_suffix(path: PathLike, suffixes: Sequence[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, not of type {type(path).__name__}")
+    path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for a name like ~x.csv)
+    if path.suffix.lower() not in suffixes:
+        choices = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
+        raise ValueError(f"{path}: the file name must end in {choices}")
+    return path
+
+
+def check_output(path: PathLike, suffixes: Sequence[str]) -> Path:
+    """Raise `ValueError` unless `path` can be written. Return it with links followed."""
+    path = check_suffix(path, suffixes)
+    target = Path(os.path.realpath(path))
+    try:
+        problem = _obstacle(path, target)
+    except OSError as error:
+        problem = error.strerror or str(error)
+    if problem:
+        raise ValueError(f"cannot write {path}: {problem}")
+    return target
+
+
+def _obstacle(path: Path, target: Path) -> str | None:
+    if not target.parent.is_dir():
+        return f"there is no folder {target.parent}"
+    if target.suffix.lower() != path.suffix.lower():
+        return f"it is a link to {target}, which is another kind of file"
+    if target.exists() and not target.is_file():
+        return "it is a folder" if target.is_dir() else "it is not a regular file"
+    if target.exists() and not os.access(target, os.W_OK):
+        return "it is read-only"
+    # Permission bits miss read-only mounts and access lists, so try it.
+    with tempfile.TemporaryFile(dir=target.parent, prefix=PARTIAL_PREFIX):
+        return None

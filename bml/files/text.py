@@ -1,0 +1,204 @@
+"""Lattices as text: tells the cells from titles, column names and row numbers.
+
+Up to L = 3, the numbers that pandas puts on rows and columns are valid cells too. They are dropped
+only where the header leaves a gap for the row numbers; other such files are refused as ambiguous.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from decimal import Decimal
+from itertools import chain
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from bml import checks
+from bml.arrays import Cells
+from bml.files.lines import Line, read_lines
+from bml.lattice import EMPTY, H_CAR, V_CAR, strips
+from bml.machine import require_memory
+
+SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,4})?", re.IGNORECASE)
+_LONGEST_NUMBER = 100
+_CELLS = EMPTY, H_CAR, V_CAR
+_NOT_A_CELL = 255
+
+
+def write_text(file: IO[bytes], lattice: Cells, separator: str) -> None:
+    for rows in strips(len(lattice)):
+        characters = np.repeat(lattice[rows] + ord("0"), 2, axis=1)
+        characters[:, 1::2] = ord(separator)
+        characters[:, -1] = ord("\n")
+        file.write(characters.tobytes())
+
+
+def read_text(path: Path) -> Cells:
+    with closing(read_lines(path)) as lines:
+        heading, first_row, other_rows = _skip_headings(lines)
+        width = len(first_row.fields)
+        needed = 2 * min(width**2, path.stat().st_size)
+        require_memory(needed, f"a lattice of size {width}", "free some memory")
+        table, starts = _read_rows(first_row, other_rows)
+
+    if _has_row_labels(heading, starts, width):
+        table = table[:, 1:]
+    else:
+        for start, cell in zip(starts, table[:, 0], strict=True):
+            if cell == _NOT_A_CELL:
+                raise _bad_cell(start, 0)
+    if table.shape[0] != table.shape[1]:
+        raise _not_square(heading, starts, table)
+    checks.lattice_size(len(table))
+    return np.ascontiguousarray(table)
+
+
+def _number(field: str) -> Decimal | None:
+    field = field.strip()
+    is_number = len(field) <= _LONGEST_NUMBER and _NUMBER.fullmatch(field)
+    return Decimal(field.replace(",", ".")) if is_number else None
+
+
+class _CellValues(dict[str, int]):
+    """Parses each spelling of a cell once, which is what makes large files quick."""
+
+    def __missing__(self, field: str) -> int:
+        number = _number(field)
+        if number is None or number not in _CELLS:
+            return _NOT_A_CELL
+        return self.setdefault(field, int(number))
+
+
+def _count_up(fields: Sequence[str]) -> bool:
+    """Whether these are the numbers 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(_number(f) == n for n, f in enumerate(fields, first)) for first in (0, 1))
+
+
+def _skip_headings(lines: Iterator[Line]) -> tuple[Line | None, Line, Iterable[Line]]:
+    """Return the last line above the rows if there is one, the first row, and the other rows."""
+    first = heading = None
+    line = next(lines, None)
+    while line:
+        following = next(lines, None)
+        numbers_columns = _numbers_columns(line, following)
+        if following and numbers_columns:
+            _check_column_count(line, following)
+            return line, following, lines
+        if not numbers_columns and not _is_words(line):
+            return heading, line, chain([following] if following else [], lines)
+        first, heading, line = first or line, line, following
+    if first is None:
+        raise ValueError("it is empty, or has only comments")
+    raise _bad_cell(first, _cells(first).find(_NOT_A_CELL))
+
+
+def _cells(line: Line) -> bytes:
+    return bytes(map(_CellValues().__getitem__, line.fields))
+
+
+def _is_words(line: Line) -> bool:
+    """Whether it is a title or column names, and not a row with a mistake in it."""
+    mostly_other = 2 * _cells(line).count(_NOT_A_CELL) >= len(line.fields)
+    return mostly_other and any(f.strip() and _number(f) is None for f in line.fields)
+
+
+def _numbers_columns(line: Line, following: Line | None) -> bool:
+    has_corner_name = _number(line.fields[0]) is None
+    names = line.fields[has_corner_name:]
+    if not names or not _count_up(names):
+        return False
+    if _number(names[-1]) not in _CELLS:
+        return True
+    leaves_gap = line.indented and following is not None and len(following.fields) == len(names) + 1
+    return leaves_gap and not has_corner_name and _number(names[0]) == 0
+
+
+def _check_column_count(header: Line, row: Line) -> None:
+    if len(row.fields) - len(header.fields) not in (0, 1):
+        raise _ragged(row, header)
+
+
+def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:
+    """Return the table, unchecked in its first column, and each line cut to that column."""
+    width, value_of = len(first.fields), _CellValues().__getitem__
+    table = bytearray()
+    starts: list[Line] = []
+    for line in chain([first], others):
+        cells = bytes(map(value_of, line.fields))
+        if len(cells) != width and _is_words(line):
+            raise _bad_cell(line, cells.find(_NOT_A_CELL))
+        if (column := cells.find(_NOT_A_CELL, 1)) > 0:
+            raise _bad_cell(line, column)
+        if line.margin != first.margin:
+            short = max(line, first, key=lambda each: each.margin)
+            raise _bad_cell(short._replace(fields=[""], margin=short.margin - 1), 0)
+        if len(cells) != width:
+            raise _ragged(line, first)
+        if len(starts) > width:
+            raise ValueError(
+                f"line {starts[width].number}: the lattice must be square, "
+                f"but it has more rows than columns ({width})"
+            )
+        table += cells
+        starts.append(line._replace(fields=line.fields[:1]))
+    return np.frombuffer(table, np.uint8).reshape(-1, width), starts
+
+
+def _has_row_labels(heading: Line | None, starts: list[Line], width: int) -> bool:
+    labels = [start.fields[0] for start in starts]
+    numbered = _count_up(labels)
+    named = all(_number(label) is None for label in labels) and len(set(labels)) == len(labels)
+    if heading and _leaves_gap(heading, starts[0], width):
+        if not (numbered or named):
+            raise ValueError(
+                f"line {heading.number} leaves the first column for row numbers, "
+                "but that column does not count up from 0 or 1"
+            )
+        return True
+    if numbered:
+        return width > 1 and _number(labels[-1]) not in _CELLS
+    return named and 1 < len(labels) == width - 1
+
+
+def _leaves_gap(header: Line, row: Line, width: int) -> bool:
+    """Whether `header` names every column but the first. A title may be that long by chance."""
+    if len(header.fields) != width - 1:
+        return False
+    endings = [re.sub(r"^\D+", "", name) for name in header.fields]  # R writes V1, V2, …
+    is_numbered = _count_up(endings) and (width > 2 or endings == header.fields)
+    return header.margin > row.margin or is_numbered
+
+
+def _bad_cell(line: Line, column: int) -> ValueError:
+    field = line.fields[column].strip()
+    found = repr(field if len(field) <= 30 else f"{field[:30]}...") if field else "blank"
+    return ValueError(
+        f"line {line.number}, column {line.margin + column + 1} is {found}; "
+        "cells must be 0 (empty), 1 (H car) or 2 (V car)"
+    )
+
+
+def _ragged(line: Line, other: Line) -> ValueError:
+    return ValueError(
+        f"line {line.number} has {len(line.fields)} values, "
+        f"but line {other.number} has {len(other.fields)}"
+    )
+
+
+def _not_square(heading: Line | None, starts: list[Line], table: Cells) -> ValueError:
+    rows, columns = table.shape
+    first, last = starts[0].number, starts[-1].number
+    message = (
+        f"line {last}: the lattice must be square, but from line {first} to here "
+        f"it has {rows} rows and {columns} columns"
+    )
+    if rows == columns + 1 and _count_up([str(cell) for cell in table[0]]):
+        message += f". Line {first} is ambiguous: if it numbers the columns, save without a header"
+    elif columns == rows + 1 and _count_up([str(cell) for cell in table[:, 0]]):
+        message += ". Column 1 is ambiguous: if it numbers the rows, save without an index"
+    if heading and columns == rows + 1:
+        message += f". Line {heading.number} was taken for a heading, as it is not all cells"
+    return ValueError(message)

@@ -1,0 +1,141 @@
+"""Text as people save it is read correctly or refused, and never misread."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import bml
+
+LATTICE = [[0, 0, 2, 0], [1, 2, 0, 0], [0, 0, 0, 1], [2, 0, 1, 1]]
+CLEAN = "0,0,2,0\n1,2,0,0\n0,0,0,1\n2,0,1,1\n"
+ROWS = CLEAN.splitlines()
+
+
+def each_row(template, separator=","):
+    return "".join(
+        template.format(row=row.replace(",", separator), n=n) + "\n"
+        for n, row in enumerate(ROWS, 1)
+    )
+
+
+def lattices(smallest, largest=6):
+    return st.integers(smallest, largest).flatmap(
+        lambda size: arrays(np.uint8, (size, size), elements=st.integers(0, 2))
+    )
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    path = tmp_path_factory.mktemp("text") / "lattice.csv"
+
+    def read(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return bml.load_lattice(path)
+
+    return read
+
+
+FORMS = {
+    **{f"separator {s!r}": CLEAN.replace(",", s) for s in [*",;\t |", ", ", ",\t", "   ", ""]},
+    **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ["\r\n", "\r", "\r\r\n"]},
+    **{
+        name: ("Größe 4\n" + CLEAN).encode(name)
+        for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    },
+    "mark before a cell": CLEAN.encode("utf-8-sig"),
+    "no last newline": CLEAN.strip(),
+    "DOS end mark": CLEAN + "\x1a",
+    "blank lines": "\n \n" + each_row("{row}\n") + ",,,\n",
+    "comments": "# 1,2\n% it's 0\n// 1\n" + each_row("{row} # row {n}") + "# end",
+    "titles": "Run 1\nL = 4, p = 0.5,,\n\n" + CLEAN,
+    "title as long as a header": "My first lattice\n" + CLEAN.replace(",", " "),
+    "trailing separators": each_row("{row};", ";"),
+    "empty first columns": each_row(",,{row}"),
+    "quoted cells": each_row('"{row}"', '","'),
+    "quoted rows": each_row('"{row}"'),
+    "decimal commas": each_row("{row},0", ",0;"),
+    "decimal commas and tabs": each_row("{row},00", ",00\t"),
+    "quoted decimal commas": each_row('"{row},0"', ',0","'),
+    "R write.csv": '"","V1","V2","V3","V4"\n' + each_row('"{n}",{row}'),
+    "R write.table": '"V1" "V2" "V3" "V4"\n' + each_row('"{n}" {row}', " "),
+    "R without row names": '"V1","V2","V3","V4"\n' + CLEAN,
+    "named rows": "name,a,b,c,d\n" + each_row("row {n},{row}"),
+    "named index": "row,0,1,2,3\n" + each_row("{n},{row}"),
+    "printed array": str(np.array(LATTICE, float)),
+    "printed lists": each_row("[{row}],", ", "),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_one_lattice(load, form):
+    lattice = load(FORMS[form])
+    assert lattice.tolist() == LATTICE
+    assert lattice.dtype == np.uint8
+    assert lattice.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("# nothing\n\n", "empty"),
+        ("0,1\n\n1,3\n", "line 3, column 2 is '3'"),
+        ("0,1\n-1,0\n", "line 2, column 1 is '-1'"),
+        ("0,0.5\n1,0\n", "line 1, column 2 is '0.5'"),
+        ("0,1\n1,1.0000000000000000001\n", "line 2, column 2"),
+        ("0,1\n1,nan\n", "line 2, column 2 is 'nan'"),
+        ("013\n000\n000\n", "line 1, column 3 is '3'"),
+        ("0,x,1\n0,0,0\n1,1,1\n2,2,2\n", "line 1, column 2 is 'x'"),
+        ("H,V\nV,H\n", "line 1, column 1 is 'H'"),
+        ("0,1,2\n0,,2\n0,1,2\n", "line 2, column 2 is blank"),
+        ("1,1,\n,1,1\n", "line 2, column 1 is blank"),
+        ("0,1,2\n0,1\n0,1,2\n", "line 2 has 2 values, but line 1 has 3"),
+        ("0,1\n0,1,2\n1,0,0\n", "line 2 has 3 values, but line 1 has 2"),
+        ("0,1,2,3,4\n" + CLEAN, "line 2 has 4 values, but line 1 has 5"),
+        (CLEAN + "the end\n", "line 5, column 1 is 'the'"),
+        (CLEAN + CLEAN, "line 5: the lattice must be square"),
+        (CLEAN[8:], "line 3: .* 3 rows and 4 columns"),
+        ("0,1,2,3\n" + CLEAN[8:], "3 rows and 4 columns"),
+        ("01x\n000\n111\n", "Line 1 was taken for a heading"),
+        ("My lattice\n0 1 2\n1 0 0\n", "Column 1 is ambiguous"),
+        ("0,1,2\n0,0,0\n1,1,1\n2,2,2\n", "Line 1 is ambiguous"),
+        (",0,1\n1,0,0\n0,1,1\n2,2,2\n", "line 1 leaves the first column for row numbers"),
+        (",0,1\n0,0,0\n1,1,1\n2,2,2\n", "3 rows and 2 columns"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary data"),
+        pytest.param("0," * 2**21, "line 1 is too long", id="flattened"),
+    ],
+)
+def test_refusals_name_the_file_line_and_cause(load, content, message):
+    with pytest.raises(ValueError, match=rf"lattice\.csv: .*{message}"):
+        load(content)
+
+
+@given(lattices(1), st.sampled_from(",;\t "), st.booleans(), st.booleans(), st.booleans())
+def test_pandas_files(load, lattice, separator, header, index, as_floats):
+    frame = pd.DataFrame(lattice.astype(float) if as_floats else lattice)
+    content = frame.to_csv(sep=separator, header=header, index=index)
+    if len(lattice) <= 3 and header != index:
+        with pytest.raises(ValueError, match="ambiguous"):
+            load(content)
+    else:
+        np.testing.assert_array_equal(load(content), lattice)
+
+
+@given(lattices(1), st.sampled_from(["%.18e", "%d", "%4d", "%.1f"]), st.sampled_from(",;\t "))
+def test_savetxt_files(load, tmp_path_factory, lattice, number_format, separator):
+    path = tmp_path_factory.getbasetemp() / "savetxt.txt"
+    np.savetxt(path, lattice, fmt=number_format, delimiter=separator, header="a lattice")
+    np.testing.assert_array_equal(bml.load_lattice(path), lattice)
+
+
+@given(lattices(2, 4), st.sampled_from([",", "\t", " ", ""]), st.data())
+def test_a_lost_cell_row_or_column_is_never_misread(load, lattice, separator, data):
+    rows = lattice.astype(str).tolist()
+    row, column = data.draw(st.tuples(*[st.integers(0, len(rows) - 1)] * 2))
+    without_cell = [r[:column] + r[column + (i == row) :] for i, r in enumerate(rows)]
+    for damaged in without_cell, np.delete(rows, row, 0), np.delete(rows, column, 1):
+        with pytest.raises(ValueError, match=r"line \d"):
+            load("\n".join(map(separator.join, damaged)))

@@ -1,0 +1,130 @@
+import base64
+import io
+import re
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image, ImageColor, ImageSequence
+
+import bml
+from bml.figures.lattice import block_densities, draw_lattice
+from bml.figures.movie import frame_times, ride_along, save_movie
+from bml.figures.run import envelope, save_plot
+from bml.figures.style import BLUE, VERMILION
+
+RGB = np.array([ImageColor.getrgb(colour) for colour in ("white", BLUE, VERMILION)])
+
+
+def simulate(lattice, steps, **options):
+    return bml.simulate(lattice, steps, backend="numpy", **options)
+
+
+def colour_finder(lattice):
+    """Draw `lattice`, and return a function that gives the colour at a row and column."""
+    canvas = FigureCanvasAgg(Figure())
+    axes = canvas.figure.add_subplot()
+    draw_lattice(axes, lattice)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1, :, :3]
+
+    def colour(row, column):
+        x, y = axes.transData.transform((column, row)).astype(int)
+        return pixels[y, x]
+
+    return colour
+
+
+def test_small_lattices_show_which_way_cars_drive():
+    colour = colour_finder(np.array([[0, 1], [2, 0]], np.uint8))
+    # An arrowhead is wide at the back and narrow at the front.
+    places = {(0.25, 0.75): 1, (0.25, 1.25): 0, (0.75, 0.25): 2, (1.25, 0.25): 0}
+    for place, cell in places.items():
+        np.testing.assert_array_equal(colour(*place), RGB[cell])
+
+
+@pytest.mark.parametrize("size", [100, 1025])
+def test_large_lattices_keep_their_orientation(size):
+    lattice = np.zeros((size, size), np.uint8)
+    half = size // 2
+    lattice[:half, half:], lattice[half:, :half] = 1, 2
+    colour = colour_finder(lattice)
+    near, far = 0.1 * size, 0.9 * size
+    found = [colour(near, near), colour(near, far), colour(far, near)]
+    np.testing.assert_allclose(found, RGB, atol=1)
+
+
+def test_blocks_at_the_edge_are_averaged_over_the_cells_they_have():
+    h, v = block_densities(np.array([[1, 0, 2], [2, 2, 0], [1, 1, 2]], np.uint8), 2)
+    assert h.tolist() == [[0.25, 0], [1, 0]]
+    assert v.tolist() == [[0.5, 0.5], [0, 1]]
+
+
+def test_drawing_takes_less_memory_than_a_huge_lattice():
+    lattice = np.broadcast_to(np.uint8(1), (10_240, 10_240))
+    axes = Figure().add_subplot()
+    tracemalloc.start()
+    try:
+        draw_lattice(axes, lattice)
+        assert tracemalloc.get_traced_memory()[1] < lattice.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+def test_thinning_a_curve_keeps_its_spikes():
+    y = np.ones(100_000)
+    y[[0, 777, 55_555]] = np.nan, 5, -3
+    _, thinned = envelope(np.arange(len(y)), y)
+    assert (len(thinned), thinned.min(), thinned.max()) == (4000, -3, 5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("density", "steps"), [(0, 10), (1, 10), (0.3, 0)])
+def test_runs_with_nothing_to_show_plot_quietly(tmp_path, density, steps):
+    save_plot(tmp_path / "a.svg", simulate(bml.random_lattice(8, density), steps), "title")
+    assert "velocity" in (tmp_path / "a.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("every", [2, None])
+def test_jupyter_shows_a_summary_and_a_picture(every):
+    run = replace(simulate([[1, 0], [0, 0]], 6, every=every), backend_reason="a < b")
+    html = run._repr_html_()
+    assert "free-flow" in html
+    assert "numpy (a &lt; b)" in html
+    picture = Image.open(io.BytesIO(base64.b64decode(re.search('base64,(.*?)"', html)[1])))
+    assert (picture.width > picture.height) == bool(every)
+
+
+@pytest.mark.parametrize(("steps", "times"), [(0, [3]), (2, [3, 4, 5]), (11, [3, 7, 11, 14])])
+def test_each_frame_shows_the_true_lattice(tmp_path, steps, times):
+    start = bml.random_lattice(16, 0.35)
+    run = simulate(start, steps, start_time=3)
+    save_movie(tmp_path / "a.gif", start, 3, run, frames=4)
+    with Image.open(tmp_path / "a.gif") as movie:
+        for frame, time in zip(ImageSequence.Iterator(movie), times, strict=True):
+            cell = frame.width // 16
+            pixels = np.asarray(frame.convert("RGB"))[-frame.width :][::cell, ::cell]
+            expected = RGB[simulate(start, time - 3, start_time=3).lattice]
+            np.testing.assert_allclose(pixels, expected, atol=8)
+
+
+def test_a_movie_ends_when_the_run_settles_but_shows_a_cycle():
+    run = simulate(bml.random_lattice(16, 0.2), 10**6)
+    assert frame_times(0, replace(run, settled_at=100), 6) == [0, 20, 40, 60, 80, 100]
+    assert frame_times(0, replace(run, settled_at=0), 3) == [0, 16, 32]
+
+
+def test_free_bands_stand_still_in_the_co_moving_frame():
+    flowing = simulate(bml.random_lattice(16, 0.2), 10_000)
+    assert flowing.outcome == "free-flow"
+    diagonal = np.add.outer(range(16), range(16)) % 16
+
+    def profile(lattice):
+        return [np.bincount(diagonal[lattice == car], minlength=16).tolist() for car in (1, 2)]
+
+    for steps in 2, 4, 14:
+        later = simulate(flowing.lattice, steps).lattice
+        assert profile(ride_along(later, 0, steps)) == profile(flowing.lattice) != profile(later)
