@@ -1,0 +1,177 @@
+"""Fits D⊥ = A t^−γ exp(−t/τ) to an ensemble's mean, with errors from resampling its instances."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bml import checks
+from bml.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PAPER_GAMMA = 1.1
+
+Window = tuple[float, float | None]
+
+_TIMES = 60
+_MIN_INSTANCES = 10
+_MIN_MARKS = 5
+_RESAMPLES = 400
+_MAX_FAILED_RESAMPLES = _RESAMPLES // 20
+_NEEDED = ("t", "D_perp", "outcome", "settled_at", "t_mark", "d_perp")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """D⊥ = amplitude · t^−gamma · exp(−t/tau). Times are in cycles, and errors are standard errors.
+
+    Calling it with times gives the fitted curve. `gamma_error` is 0 if gamma was held fixed.
+    """
+
+    tau: float
+    tau_error: float
+    gamma: float
+    gamma_error: float
+    amplitude: float
+    window: tuple[float, float]
+    instances: int
+
+    def __call__(self, cycles: ArrayLike) -> Floats:
+        t = np.asarray(cycles, float)
+        return np.asarray(self.amplitude * t**-self.gamma * np.exp(-t / self.tau))
+
+
+@dataclass(frozen=True)
+class NoFit:
+    """Returned instead of a `Fit` when the data do not support one. It is false in an `if`."""
+
+    reason: str
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return f"no fit: {self.reason}"
+
+
+def fit_relaxation(
+    point: "xr.Dataset", *, gamma: float | None = PAPER_GAMMA, window: Window = (1, None)
+) -> Fit | NoFit:
+    """Fit the truncated power law, by least squares on log D⊥ at 60 log-spaced times.
+
+    Args:
+        point: From `Sweep.point`, or a point's netCDF file opened with xarray.
+        gamma: The exponent to hold fixed, or None to fit it too.
+        window: The first and last time, in cycles. None for the last means the time at which
+            only 10 % of the runs are unsettled.
+    """
+    gamma, window = checked_options(gamma, window)
+    if any(name not in getattr(point, "variables", ()) for name in _NEEDED):
+        raise TypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
+    instances = point.sizes["instance"]
+    if jams := int((point["outcome"] == "jammed").sum()):
+        return NoFit(f"{jams} of {instances} runs jam, so the mean does not decay to zero")
+    if instances < _MIN_INSTANCES:
+        return NoFit(f"it takes {_MIN_INSTANCES} instances, and there are only {instances}")
+
+    ensemble = _Ensemble(point, gamma, window)
+    best = ensemble.fit(np.arange(instances))
+    if isinstance(best, NoFit):
+        return best
+    attempts = [ensemble.fit(drawn) for drawn in _resamples(instances)]
+    others = np.array([(a.rate, a.gamma) for a in attempts if not isinstance(a, NoFit)])
+    if len(others) < _RESAMPLES - _MAX_FAILED_RESAMPLES:
+        failure = next(a for a in attempts if isinstance(a, NoFit))
+        return NoFit(f"too few runs carry it; on resampling them, {failure.reason}")
+    rate_error, gamma_error = others.std(axis=0, ddof=1).tolist()
+    if best.rate <= 2 * rate_error:
+        return NoFit("the window shows no exponential cutoff: 1/τ is not two errors above zero")
+    return Fit(
+        tau=1 / best.rate,
+        tau_error=rate_error / best.rate**2,
+        gamma=best.gamma,
+        gamma_error=gamma_error if gamma is None else 0.0,
+        amplitude=math.exp(best.log_amplitude),
+        window=best.window,
+        instances=instances,
+    )
+
+
+def checked_options(gamma: object, window: object) -> tuple[float | None, Window]:
+    exponent = None if gamma is None else checks.real_number("gamma", gamma)
+    if exponent is not None and abs(exponent) > 10:
+        raise ValueError(f"gamma must be between -10 and 10, not {gamma}")
+    if not isinstance(window, tuple | list) or len(window) != 2:
+        raise TypeError(f"window must be (first, last) in cycles, not {window!r}")
+    first = checks.real_number("the window's start", window[0])
+    last = None if window[1] is None else checks.real_number("the window's end", window[1])
+    if first <= 0 or (last is not None and last <= first):
+        raise ValueError(f"the window must start after 0 and end later still, not {window}")
+    return exponent, (first, last)
+
+
+class _Estimate(NamedTuple):
+    log_amplitude: float
+    rate: float
+    """1/τ, in which the model is linear, and whose errors are therefore well behaved."""
+    gamma: float
+    window: tuple[float, float]
+
+
+class _Ensemble:
+    def __init__(self, point: "xr.Dataset", gamma: float | None, window: Window) -> None:
+        cycle = 2 * int(point.attrs["size"])
+        self._gamma, self._window = gamma, window
+        self._t = point["t"].to_numpy() / cycle
+        self._mean = point["D_perp"].to_numpy()
+        self._settled_at = np.nan_to_num(point["settled_at"].to_numpy() / cycle, nan=np.inf)
+        marks = point["t_mark"].to_numpy() / cycle
+        first = max(0, marks.searchsorted(window[0]) - 1)
+        self._marks = marks[first:]
+        self._d_perp = point["d_perp"].to_numpy()[:, first:].astype(np.int64)
+        self._total = self._d_perp.sum(axis=0)
+
+    def fit(self, drawn: Ints) -> _Estimate | NoFit:
+        """Fit the mean of the instances `drawn`, finding the default window anew for them."""
+        first, last = self._window
+        if last is None:
+            rank = len(drawn) - 1 - len(drawn) // 10
+            last = float(np.partition(self._settled_at[drawn], rank)[rank])
+            if last > self._t[-1]:
+                return NoFit("over 10 % of the runs never settle; run longer, or give a window")
+        if last > self._t[-1]:
+            return NoFit(f"the window ends after the runs do, at {self._t[-1]:g} cycles")
+        if np.count_nonzero((self._marks >= first) & (self._marks <= last)) < _MIN_MARKS:
+            return NoFit(f"the window from {first:g} to {last:.3g} cycles holds too few samples")
+
+        samples = np.rint(np.geomspace(first, last, _TIMES) / self._t[1]).astype(int).clip(1)
+        t = self._t[samples]
+        # Instances are known at the marks only, so the full mean is scaled by their ratio there.
+        drawn_total = np.bincount(drawn, minlength=len(drawn)) @ self._d_perp
+        ratio = np.divide(
+            drawn_total, self._total, out=np.ones(len(self._total)), where=self._total > 0
+        )
+        mean = self._mean[samples] * np.interp(t, self._marks, ratio)
+        if not (mean > 0).all():
+            return NoFit("the mean is zero within the window")
+
+        terms, log_mean = [np.ones(_TIMES), -t], np.log(mean)
+        if self._gamma is None:
+            terms.append(-np.log(t))
+        else:
+            log_mean += self._gamma * np.log(t)
+        log_amplitude, rate, *free = np.linalg.lstsq(np.transpose(terms), log_mean)[0].tolist()
+        gamma = free[0] if self._gamma is None else self._gamma
+        return _Estimate(log_amplitude, rate, gamma, (first, last))
+
+
+def _resamples(instances: int) -> Iterator[Ints]:
+    # NumPy keeps a bit generator's raw stream the same in every release.
+    bits = np.random.Philox(key=0)
+    for _ in range(_RESAMPLES):
+        yield (bits.random_raw(instances) % instances).astype(np.int64)

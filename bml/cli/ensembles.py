@@ -1,0 +1,61 @@
+"""What `bml sweep`, `bml plot` and `bml reproduce` share."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bml.cli.output import note, print_table, progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="CPU cores to use on this machine.  [default: all]"),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Compute on the Dask cluster at tcp://HOST:PORT."),
+]
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Pass on what the library has to say, such as which backend it chose."""
+    log, handler = logging.getLogger("bml"), _Notes()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextmanager
+def watching_sweep() -> Iterator[Callable[[float], None]]:
+    """Yield the `progress` argument for a sweep into a folder."""
+    try:
+        with showing_notes(), progress_bar("Sweeping") as update:
+            yield lambda fraction: update(fraction, 1)
+    except KeyboardInterrupt:
+        note("Stopped. Finished instances are saved, and the same command resumes.")
+        raise
+
+
+def print_frame(frame: "pd.DataFrame") -> None:
+    print_table(list(frame.columns), frame.itertuples(index=False))
+
+
+def records(frame: "pd.DataFrame") -> list[Any]:
+    """Rows for JSON, which has null but no NaN."""
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")

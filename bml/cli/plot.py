@@ -1,0 +1,111 @@
+"""`bml plot`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bml.cli.ensembles import records, showing_notes
+from bml.cli.options import Json
+from bml.cli.output import note, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+EXAMPLE = "Example: bml plot runs/a --gamma free --window 2:20"
+
+
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep folder, finished or not.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where the figures go.  [default: DIR/figures]"),
+    ] = None,
+    gamma: Annotated[
+        str, typer.Option(metavar="X|free", help="The exponent of the power law in the fit.")
+    ] = "1.1",
+    window: Annotated[
+        str,
+        typer.Option(
+            metavar="FIRST:[LAST]",
+            help="The times to fit, in cycles. Without LAST, until 90 % of the runs have settled.",
+        ),
+    ] = "1:",
+    as_json: Json = False,
+) -> None:
+    """Fit a sweep's relaxation, and draw its figures as PNG and PDF."""
+    options = _parse_gamma(gamma), _parse_window(window)
+
+    from bml.analysis import critical_density, fit_relaxation
+    from bml.analysis.relaxation import checked_options
+    from bml.figures.curves import Curves
+    from bml.figures.sweep_report import fit_table, write_report
+    from bml.sweeps import open_sweep
+    from bml.sweeps.folder import require_directory
+
+    exponent, times = checked_options(*options)
+    out = out or folder / "figures"
+    with showing_notes(), progress_bar("Plotting"):
+        result = open_sweep(folder)
+        require_directory(out)
+        points = [
+            Curves.of(point, fit_relaxation(point, gamma=exponent, window=times))
+            for point in result.points()
+        ]
+        if not points:
+            raise ValueError(f"no instance in {folder} has finished yet")
+        fits, critical = fit_table(points), critical_density(result)
+        files = write_report(out, points, result.summary, critical)
+    if not result.complete:
+        note(f"The sweep is partial: {result.summary['missing'].sum():,} instances are missing.")
+    if as_json:
+        tables = {"fits": records(fits), "critical_density": records(critical)}
+        print_json(tables | {"files": list(map(str, files))})
+    else:
+        _print_tables(fits, critical)
+    note(f"Figures and fits.csv are in {out}")
+
+
+def _print_tables(fits: "pd.DataFrame", critical: "pd.DataFrame") -> None:
+    from bml.sweeps.display import with_error
+
+    print_table(
+        ["size", "density", "tau (cycles)", "gamma", "window (cycles)"],
+        [
+            (
+                fit["size"],
+                f"{fit['density']:g}",
+                "no fit" if fit["reason"] else with_error(fit["tau"], fit["tau_error"]),
+                with_error(fit["gamma"], fit["gamma_error"]),
+                fit["reason"] or f"{fit['window_first']:g} to {fit['window_last']:.3g}",
+            )
+            for fit in fits.to_dict("records")
+        ],
+    )
+    print()
+    print_table(
+        ["size", "critical density", "found"],
+        [
+            (
+                row["size"],
+                with_error(row["p_c"], row["p_c_error"]),
+                row["reason"] or f"between p = {row['below']:g} and {row['above']:g}",
+            )
+            for row in critical.to_dict("records")
+        ],
+    )
+
+
+def _parse_gamma(text: str) -> float | None:
+    try:
+        return None if text == "free" else float(text)
+    except ValueError:
+        raise ValueError(f"--gamma takes a number or 'free', not '{text}'") from None
+
+
+def _parse_window(text: str) -> tuple[float, float | None]:
+    try:
+        first, last = text.split(":")
+        return float(first), float(last) if last else None
+    except ValueError:
+        raise ValueError(f"--window takes cycles as in 2:20 or 2:, not '{text}'") from None

@@ -1,0 +1,58 @@
+"""`bml reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bml.cli.ensembles import Scheduler, Workers, print_frame, records, watching_sweep
+from bml.cli.options import BackendName, Json
+from bml.cli.output import note, print_json, progress_bar
+
+EXAMPLE = "Example: bml reproduce --scale quick --out runs/paper"
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder, or one to resume.")],
+    scale: Annotated[
+        str,
+        typer.Option(
+            metavar="quick|paper",
+            help="quick takes minutes; paper uses the paper's sizes and numbers of runs.",
+        ),
+    ] = "quick",
+    backend: BackendName = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Redo the paper's Figures 1 to 4 and counts, and compare the numbers.
+
+    The paper is Hertzberg Rabinovich, Biham and Katzav, "Structure and dynamics in the low-density
+    phase of a two-dimensional cellular automaton model of traffic flow".
+    """
+    from bml.paper.scales import SCALES
+    from bml.sweeps.driver import run_request
+    from bml.sweeps.folder import Folder, foreign_files, require_directory
+
+    if scale not in SCALES:
+        raise ValueError(f"--scale takes {' or '.join(SCALES)}, not '{scale}'")
+    require_directory(out)
+    folder = Folder(out / "sweep")
+    if not folder.manifest_file.exists() and set(foreign_files(out)) - {folder.path.name}:
+        raise ValueError(f"{out} holds other files; choose a new or empty folder")
+    with watching_sweep() as progress:
+        result = run_request(SCALES[scale].request(), folder, backend, workers, scheduler, progress)
+
+    from bml.paper import report
+    from bml.paper.comparison import RULE
+
+    with progress_bar("Fitting and drawing"):
+        comparison = report.write_report(out, result, SCALES[scale])
+    if as_json:
+        seconds = report.wall_seconds(result)
+        print_json({"comparison": records(comparison), "rule": RULE, "seconds": seconds})
+    else:
+        print_frame(report.readable(comparison))
+        print(f"\n{RULE}\n\n{report.effort(result)}")
+    note(f"The figures, comparison.md and comparison.csv are in {out}")

@@ -1,0 +1,117 @@
+"""`bml sweep`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bml.cli.ensembles import (
+    Scheduler,
+    Workers,
+    print_frame,
+    records,
+    showing_notes,
+    watching_sweep,
+)
+from bml.cli.options import BackendName, Json, parse_densities, parse_sizes
+from bml.cli.output import note, print_json, print_table
+
+if TYPE_CHECKING:
+    from bml.sweeps import Sweep
+    from bml.sweeps.forecast import Forecast
+
+EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --instances 20 --out runs/a"
+
+
+def sweep(
+    size: Annotated[
+        str, typer.Option(metavar="LIST", help="Sides L in cells: 256,1024 or first:last:step.")
+    ],
+    density: Annotated[
+        str, typer.Option(metavar="LIST", help="Cars per cell: 0.1,0.2 or first:last:step.")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new folder, or a sweep to resume or extend."),
+    ] = None,
+    instances: Annotated[int, typer.Option(metavar="N", help="Runs at each point.")] = 100,
+    cycles: Annotated[
+        float, typer.Option(metavar="N", help="Length of a run, in cycles of 2L steps.")
+    ] = 100,
+    seed: Annotated[int, typer.Option(metavar="N", help="Selects the ensembles.")] = 0,
+    every: Annotated[int, typer.Option(metavar="N", help="Steps between samples.")] = 2,
+    backend: BackendName = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only estimate the time, memory and disk.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Run ensembles over sizes and densities.
+
+    The same command resumes a sweep that was stopped, and a larger one adds only what is missing.
+    """
+    sizes, densities = parse_sizes(size), parse_densities(density)
+    if out is None and not dry_run:
+        raise ValueError("give a folder for the results, with --out DIR")
+    if dry_run and scheduler is not None:
+        raise ValueError("--dry-run estimates for this machine; drop --scheduler")
+
+    from bml.sweeps.display import short_table
+    from bml.sweeps.driver import run_request
+    from bml.sweeps.folder import Folder
+    from bml.sweeps.forecast import forecast
+    from bml.sweeps.parameters import Request, Settings
+
+    request = Request.grid(Settings.checked(cycles, seed, every), sizes, densities, instances)
+    folder = None if out is None else Folder(out)
+    if dry_run:
+        with showing_notes():
+            _print_forecast(forecast(request, folder, backend, workers), as_json)
+        return
+
+    with watching_sweep() as progress:
+        result = run_request(request, folder, backend, workers, scheduler, progress)
+    if as_json:
+        print_json(records(result.summary))
+    else:
+        print_frame(short_table(result.summary))
+    assert out is not None
+    _plot_distance(result, out / "distance.png")
+    note(f"Results are in {out}, with D(t) in distance.png. For more figures: bml plot {out}")
+
+
+def _plot_distance(result: "Sweep", path: Path) -> None:
+    from bml.figures.curves import Curves
+    from bml.figures.ensembles import series_figure
+    from bml.figures.style import save_figure
+
+    save_figure(series_figure([Curves.of(point) for point in result.points()], "D"), path)
+
+
+def _print_forecast(points: list["Forecast"], as_json: bool) -> None:
+    from bml.machine import format_bytes
+    from bml.sweeps.display import duration
+
+    seconds = sum(point.seconds for point in points)
+    memory = max((point.memory_bytes for point in points), default=0)
+    disk = sum(point.disk_bytes for point in points)
+    if as_json:
+        totals = {"seconds": seconds, "memory_bytes": memory, "disk_bytes": disk}
+        print_json(totals | {"points": [asdict(point) for point in points]})
+    elif not points:
+        print("Nothing to do: the folder has all of these instances.")
+    else:
+        print_table(
+            ["size", "density", "to run", "time", "backend", "why"],
+            [
+                (p.size, f"{p.density:g}", p.instances, duration(p.seconds), p.backend, p.reason)
+                for p in points
+            ],
+        )
+        print(
+            f"\nAbout {duration(seconds)}, with at most {format_bytes(memory)} of memory "
+            f"and {format_bytes(disk)} of disk."
+        )

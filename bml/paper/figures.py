@@ -1,0 +1,92 @@
+"""The paper's four figures, from our data."""
+
+from collections.abc import Callable, Sequence
+from string import ascii_lowercase
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bml.analysis import Fit, diagonal_profiles
+from bml.figures.curves import LABELS, TIME_LABEL, Curves, draw_fit, draw_series
+from bml.figures.ensembles import relaxation_figure, styles
+from bml.figures.lattice import add_species_legend, draw_lattice
+from bml.figures.style import BLUE, VERMILION, new_figure
+from bml.paper import published
+from bml.run import Run
+from bml.sweeps.display import with_error
+
+
+def free_flow_figure(run: Run) -> Figure:
+    """Figure 1, with the diagonal profiles beside it."""
+    with new_figure(7.6, 3.9) as figure:
+        picture, profiles = figure.subplots(1, 2)
+        draw_lattice(picture, run.lattice)
+        add_species_legend(picture)
+        picture.set_title(f"$L$ = {run.size}, $p$ = {run.density}, $t$ = {run.time}", loc="left")
+        h, v = diagonal_profiles(run.lattice)
+        profiles.bar(np.arange(run.size), h, color=BLUE, label="$h(n)$")
+        profiles.bar(np.arange(run.size), v, color=VERMILION, label="$v(n)$")
+        profiles.set(xlabel=r"counter-diagonal $n = (i + j)\ \mathrm{mod}\ L$", ylabel="cars")
+        profiles.locator_params(integer=True)
+        profiles.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    return figure
+
+
+def parallel_figure(points: Sequence[Curves]) -> Figure:
+    """Figure 2."""
+
+    def mark_start(axes: Axes, curves: Curves) -> None:
+        start = curves.series["D_parallel"][0]
+        axes.axhline(start, color="0.4", linestyle=":", linewidth=1, label="value at $t$ = 0")
+        axes.legend(loc="lower left")
+
+    return _six_panels(points, "D_parallel", mark_start)
+
+
+def perp_figure(points: Sequence[Curves]) -> Figure:
+    """Figure 3."""
+
+    def add_fit(axes: Axes, curves: Curves) -> None:
+        text = "no fit"
+        if isinstance(fit := curves.fit, Fit):
+            draw_fit(axes, fit)
+            text = rf"fit: $\gamma$ = {fit.gamma}, $\tau$ = {with_error(fit.tau, fit.tau_error)}"
+        if theirs := published.TAU.get((curves.size, curves.density)):
+            text += "\n" + rf"paper: $\tau$ = {theirs}"
+        axes.text(0.04, 0.06, text, transform=axes.transAxes)
+        axes.set_xlim(0.01, published.CYCLES)
+
+    return _six_panels(points, "D_perp", add_fit)
+
+
+def tau_figure(points: Sequence[Curves]) -> Figure:
+    """Figure 4, with the values that the paper prints as open symbols."""
+    figure = relaxation_figure(points)
+    axes = figure.axes[0]
+    for size, (colour, marker) in styles([curves.size for curves in points]).items():
+        if size in published.SIZES:
+            taus = [published.TAU[size, p] for p in published.CURVE_DENSITIES]
+            look = {"color": colour, "marker": marker, "markersize": 8, "fillstyle": "none"}
+            axes.plot(published.CURVE_DENSITIES, taus, ls="", label=f"paper, $L$ = {size}", **look)
+    axes.set_ylim(0, 1.08 * max(axes.dataLim.ymax, 1))
+    axes.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _six_panels(
+    points: Sequence[Curves], name: str, decorate: Callable[[Axes, Curves], None]
+) -> Figure:
+    """A column for each size and a row for each density, lettered downwards as in the paper."""
+    shown = [curves for curves in points if curves.density in published.CURVE_DENSITIES]
+    down = len(published.CURVE_DENSITIES)
+    with new_figure(7, 7.2) as figure:
+        grid = figure.subplots(down, len(shown) // down, sharex=True, sharey=True, squeeze=False)
+        for letter, axes, curves in zip(ascii_lowercase, grid.T.flat, shown, strict=False):
+            draw_series(axes, curves, name, BLUE)
+            decorate(axes, curves)
+            runs = len(curves.cycles_to_free_flow)
+            title = f"({letter}) $L$ = {curves.size}, $p$ = {curves.density}, {runs} runs"
+            axes.set(title=title, xlabel=TIME_LABEL, ylabel=LABELS[name])
+            axes.label_outer()
+    return figure

@@ -1,0 +1,75 @@
+"""Writes the figures and the comparison table from a finished sweep."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from bml.analysis import fit_relaxation
+from bml.atomic import atomic_path
+from bml.figures.curves import Curves
+from bml.figures.ensembles import save_png_and_pdf
+from bml.paper import figures, published
+from bml.paper.comparison import RULE, compare
+from bml.paper.scales import Scale
+from bml.random_start import random_lattice
+from bml.registry import SPEC
+from bml.run import Run
+from bml.simulation import simulate
+from bml.sweeps import Sweep
+from bml.sweeps.display import duration, with_error
+
+
+def write_report(out: Path, result: Sweep, scale: Scale) -> pd.DataFrame:
+    """Return the comparison, having written it and the figures into `out`."""
+    points, fixed, free = [], {}, {}
+    for size in scale.relaxation_runs:
+        for density in published.TAU_DENSITIES:
+            point = result.point(size, density)
+            fixed[size, density] = fit_relaxation(point)
+            if (size, density) in published.TAU:
+                free[size, density] = fit_relaxation(point, gamma=None)
+            points.append(Curves.of(point, fixed[size, density]))
+    comparison = compare(result.summary[result.summary["instances"] > 0], fixed, free)
+
+    save_png_and_pdf(figures.free_flow_figure(_first_free_flow(result)), out / "figure1")
+    save_png_and_pdf(figures.parallel_figure(points), out / "figure2")
+    save_png_and_pdf(figures.perp_figure(points), out / "figure3")
+    save_png_and_pdf(figures.tau_figure(points), out / "figure4")
+    with atomic_path(out / "comparison.csv") as partial:
+        comparison.to_csv(partial, index=False)
+    with atomic_path(out / "comparison.md") as partial:
+        text = f"{_markdown(readable(comparison))}\n\n{RULE}\n\n{effort(result)}\n"
+        partial.write_text(text, encoding="utf-8")
+    return comparison
+
+
+def readable(comparison: pd.DataFrame) -> pd.DataFrame:
+    ours = list(map(with_error, comparison["ours"], comparison["error"]))
+    return comparison.assign(ours=ours).drop(columns="error")
+
+
+def wall_seconds(result: Sweep) -> float:
+    return float(sum(session["seconds"] for session in result.provenance))
+
+
+def effort(result: Sweep) -> str:
+    used = {f"{b['backend']} on {b['device']}" for s in result.provenance for b in s["backends"]}
+    return (
+        f"The {result.summary['instances'].sum():,} runs took {duration(wall_seconds(result))} "
+        f"of wall time in {len(result.provenance)} sitting(s), with {', '.join(sorted(used))}."
+    )
+
+
+def _first_free_flow(result: Sweep) -> Run:
+    size, density = published.PICTURE_SIZE, published.COUNT_DENSITY
+    point = result.point(size, density)
+    first = point.isel(instance=(point["outcome"] == "free-flow").to_numpy().argmax())
+    lattice = random_lattice(
+        size, density, seed=result.parameters["seed"], instance=int(first["instance"])
+    )
+    return simulate(lattice, int(first["settled_at"]), backend=SPEC, density=density)
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * len(table.columns), *table.to_numpy().tolist()]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -1,0 +1,117 @@
+"""Workers of a dask.distributed cluster. They get parameters and return tallies; no files."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from time import monotonic
+
+from distributed import Client, KilledWorker
+
+from bml.auto import Choice, choose_backend
+from bml.sweeps.manifest import VERSION
+from bml.sweeps.measure import measure
+from bml.sweeps.parameters import Point
+from bml.sweeps.tally import Tally
+from bml.sweeps.tasks import Finished, Missing, Origin, Task, cut, job_for, task_length
+
+log = logging.getLogger("bml")
+
+_UPDATES_PER_TASK = 2**42
+"""Some seconds of one core, and a fair batch for a GPU."""
+_MAX_TASK_LENGTH = 2**14
+_MIN_THREADS = 4
+"""Assumed while the cluster is starting: it grows only if it sees tasks waiting."""
+_RECOUNT_SECONDS = 2.0
+
+_choosing = threading.Lock()
+
+
+class ClusterWorkers:
+    def __init__(self, client: Client, backend: str) -> None:
+        self._client = client
+        self._backend = backend
+        self._executor = client.get_executor(pure=False)
+        self._instances: dict[Point, int] = {}
+        self._threads = sum(client.nthreads().values())
+        self._counted_at = monotonic()
+
+    def tasks(self, missing: Missing) -> Iterator[Task]:
+        if missing and not self._threads:
+            log.warning("The scheduler has no workers yet; waiting for one to join")
+        for point, gaps in missing.items():
+            self._instances[point] = instances = sum(map(len, gaps))
+            most = max(1, min(_MAX_TASK_LENGTH, _UPDATES_PER_TASK // point.cell_updates))
+            yield from cut(point, gaps, task_length(instances, most, self.capacity()))
+
+    def capacity(self) -> int:
+        if monotonic() > self._counted_at + _RECOUNT_SECONDS:
+            if self._client.status != "running":
+                raise CancelledError
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = monotonic()
+        return 2 * max(_MIN_THREADS, self._threads)
+
+    def submit(self, task: Task) -> Future[Finished]:
+        arguments = (task, self._instances[task.point], self._backend, VERSION)
+        future: Future[Finished] = self._executor.submit(run_task, *arguments)
+        return future
+
+    def fraction_done(self, task: Task) -> float:
+        return 0.0
+
+
+@contextmanager
+def cluster_workers(scheduler: object, backend: str) -> Iterator[ClusterWorkers]:
+    """Connect if given an address. A client that is passed in is left open."""
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            scheduler = stack.enter_context(_connect(scheduler))
+        if not isinstance(scheduler, Client):
+            raise TypeError(f"scheduler must be an address or a Dask Client, not {scheduler!r}")
+        if scheduler.asynchronous or scheduler.status != "running":
+            raise ValueError("the Dask Client must be open, and not asynchronous")
+        workers = ClusterWorkers(scheduler, backend)
+        stack.callback(workers._executor.shutdown, wait=False)
+        try:
+            yield workers
+        except KilledWorker as error:
+            raise RuntimeError(
+                "one task was running on several workers when they died, perhaps for lack of "
+                "memory; see their logs. Finished work in a folder is kept"
+            ) from error
+        except CancelledError as error:
+            raise RuntimeError(
+                "the Dask scheduler was lost, or cancelled the work. "
+                "Finished work in a folder is kept, and the same command resumes"
+            ) from error
+
+
+def _connect(address: str) -> Client:
+    if not address.strip():
+        raise ValueError("the scheduler's address is empty; it looks like tcp://HOST:8786")
+    try:
+        return Client(address, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"'{address}' is not an address like tcp://HOST:8786: {error}") from error
+
+
+def run_task(task: Task, point_instances: int, backend: str, version: int) -> Finished:
+    """Run on a worker, with the backend that is best on that worker's machine."""
+    if version != VERSION:
+        raise RuntimeError("a worker has another sweep format; install one bml-traffic everywhere")
+    with _choosing:
+        choice = _choose(backend, task.point, point_instances)
+    tally = Tally.empty(task.point)
+    for batch in cut(task.point, [task.instances], choice.backend.batch_size(task.point.size)):
+        tally += measure(choice.backend, *batch)
+    return Finished(tally, Origin.of(choice))
+
+
+@lru_cache(maxsize=64)
+def _choose(backend: str, point: Point, instances: int) -> Choice:
+    return choose_backend(backend, job_for(point, instances, threads=1))

@@ -1,0 +1,138 @@
+"""Hands the missing work of a sweep to workers, and what they finish to a store."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import AbstractContextManager, closing
+from importlib.util import find_spec
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from bml import checks
+from bml.machine import usable_cores
+from bml.registry import AUTO, get_backend
+from bml.sweeps.folder import Folder
+from bml.sweeps.footprint import require_room
+from bml.sweeps.local import LocalWorkers
+from bml.sweeps.parameters import Request, Settings
+from bml.sweeps.result import Sweep
+from bml.sweeps.stores import Store, open_store
+from bml.sweeps.tasks import Finished, Task, Workers
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+log = logging.getLogger("bml")
+
+_POLL_SECONDS = 0.1
+_MAX_WORKERS = 4096
+
+
+def sweep(
+    sizes: int | Iterable[int],
+    densities: float | Iterable[float],
+    instances: int = 100,
+    *,
+    cycles: float = 100,
+    seed: int = 0,
+    every: int = 2,
+    out: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    scheduler: "str | Client | None" = None,
+    progress: Callable[[float], object] | None = None,
+) -> Sweep:
+    """Run an ensemble of random starts at every pair of a size and a density.
+
+    Instance k of a point starts from `random_lattice(size, density, seed=seed, instance=k)`. The
+    results do not depend on the backend, the workers or any interruption, down to the last bit.
+
+    Args:
+        sizes: The sides L.
+        densities: The densities p.
+        instances: The runs at each point.
+        cycles: The length of a run, in cycles of 2L steps. Runs that settle cost nothing more.
+        seed: Selects the ensembles.
+        every: The steps between samples.
+        out: A folder to save into as the work goes, or None to keep the result in memory. If it
+            holds a sweep already, only what is missing is computed, and all of it is returned.
+        backend: A name from `bml backends`, or "auto".
+        workers: How many CPU cores to use on this machine; by default all.
+        scheduler: The address of a Dask scheduler, or a `Client`, to compute on a cluster.
+        progress: Called several times a second with the fraction of the missing work now done.
+
+    Raises:
+        TypeError, ValueError: An argument is wrong, or `out` cannot take this sweep.
+        BackendError: The backend cannot run here, or failed.
+        OSError: A file could not be written. What was saved before is intact.
+    """
+    request = Request.grid(Settings.checked(cycles, seed, every), sizes, densities, instances)
+    folder = None if out is None else Folder(out)
+    return run_request(request, folder, backend, workers, scheduler, progress)
+
+
+def run_request(
+    request: Request,
+    folder: Folder | None,
+    backend: str,
+    workers: int | None,
+    scheduler: "str | Client | None",
+    progress: Callable[[float], object] | None,
+) -> Sweep:
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function or None, not {progress!r}")
+    require_room(request, runs_here=scheduler is None)
+    with _hire(backend, workers, scheduler) as crew, open_store(folder, request) as store:
+        _work(crew, store, progress or (lambda fraction: None))
+    return store.result()
+
+
+def local_cores(backend: str, workers: int | None) -> int:
+    """Check that this machine can do as asked, and return the number of cores to use."""
+    if workers is not None:
+        workers = checks.whole_number("workers", workers, minimum=1, maximum=_MAX_WORKERS)
+    if backend != AUTO:
+        get_backend(backend)
+    return workers or usable_cores()
+
+
+def _hire(backend: str, workers: int | None, scheduler: object) -> AbstractContextManager[Workers]:
+    if scheduler is None:
+        return closing(LocalWorkers(backend, local_cores(backend, workers)))
+    if workers is not None:
+        raise ValueError("give either workers, for this machine, or a scheduler, not both")
+    if not isinstance(backend, str):
+        raise TypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
+    if find_spec("distributed") is None:
+        raise ValueError("a scheduler needs Dask; install bml-traffic with its [cluster] extra")
+    from bml.sweeps.cluster import cluster_workers
+
+    return cluster_workers(scheduler, backend)
+
+
+def _work(workers: Workers, store: Store, progress: Callable[[float], object]) -> None:
+    total = sum(Task(p, gap).cell_updates for p, gaps in store.missing.items() for gap in gaps)
+    waiting = workers.tasks(store.missing)
+    running: dict[Future[Finished], Task] = {}
+    done, shown = 0, 0.0
+    while done < total:
+        for task in islice(waiting, max(0, workers.capacity() - len(running))):
+            running[workers.submit(task)] = task
+        # Without a timeout, Ctrl-C would not get through on Windows.
+        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+        for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
+            task = running.pop(future)
+            _keep(store, task, future.result())
+            done += task.cell_updates
+        store.commit_if_due()
+        partly = sum(task.cell_updates * workers.fraction_done(task) for task in running.values())
+        shown = max(shown, min(1.0, (done + partly) / total))
+        progress(shown)
+
+
+def _keep(store: Store, task: Task, finished: Finished) -> None:
+    store.session["instances"] += len(task.instances)
+    if (origin := finished.origin._asdict()) not in store.session["backends"]:
+        store.session["backends"].append(origin)
+    store.add(task.point, finished.tally)

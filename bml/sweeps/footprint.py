@@ -1,0 +1,43 @@
+"""Upper estimates of the memory and disk that a sweep needs."""
+
+from bml.machine import require_memory
+from bml.sweeps import sums
+from bml.sweeps.parameters import Point, Request
+from bml.sweeps.tally import row_type
+
+PROGRAM_MEMORY = 300_000_000
+"""Python with its libraries and compiled kernels."""
+
+_BYTES_PER_CELL = 2
+_MEANS_BYTES_PER_SAMPLE = 9 * 8
+_FILE_OVERHEAD = 60_000
+
+
+def task_memory(point: Point, instances: int) -> int:
+    """For one worker: its lattices, its sums, and a finished tally waiting to be collected."""
+    return instances * _BYTES_PER_CELL * point.size**2 + 2 * point.samples * sums.BYTES_PER_SAMPLE
+
+
+def point_memory(point: Point, instances: int) -> int:
+    """For gathering a point and writing it out, which takes a few copies."""
+    return 4 * _raw_size(point, instances)
+
+
+def point_disk(point: Point, instances: int) -> int:
+    """For a point whose runs never settle. Compression at least halves it."""
+    return _FILE_OVERHEAD + _raw_size(point, instances) // 2
+
+
+def require_room(request: Request, *, runs_here: bool) -> None:
+    for point, instances in request.instances.items():
+        require_memory(
+            point_memory(point, instances) + runs_here * task_memory(point, 1),
+            f"a point of size {point.size} with {point.samples:,} samples "
+            f"and {instances:,} instances",
+            "take fewer cycles or instances, or sample less often with `every`",
+        )
+
+
+def _raw_size(point: Point, instances: int) -> int:
+    series = point.samples * (sums.BYTES_PER_SAMPLE + _MEANS_BYTES_PER_SAMPLE)
+    return series + instances * row_type(point).itemsize

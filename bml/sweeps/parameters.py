@@ -1,0 +1,120 @@
+"""What a sweep is asked to compute."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bml import checks
+from bml.arrays import Ints
+from bml.evolution import Schedule
+
+# These two keep the exact sums within 128 bits, and the moves between two samples within 63.
+MAX_INSTANCES = 2**32
+MAX_EVERY = 2**32
+
+_MARKS_PER_OCTAVE = 8
+
+
+@dataclass(frozen=True, order=True)
+class Point:
+    """One ensemble. These values and an instance's number fix that instance's whole run."""
+
+    size: int
+    density: float
+    seed: int
+    steps: int
+    every: int
+
+    @property
+    def name(self) -> str:
+        return point_name(self.size, self.density)
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(0, self.steps, self.every)
+
+    @property
+    def samples(self) -> int:
+        return self.schedule.samples
+
+    @property
+    def marks(self) -> Ints:
+        """The samples at which each instance's own d_perp is kept: eight to an octave."""
+        marks, mark = [], 0
+        while mark < self.samples - 1:
+            marks.append(mark)
+            mark += 1 << max(0, (mark // _MARKS_PER_OCTAVE).bit_length() - 1)
+        return np.array([*marks, self.samples - 1], np.int64)
+
+    @property
+    def cell_updates(self) -> int:
+        """The work of one instance that never settles."""
+        return self.size**2 * max(1, self.steps)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What all points of a sweep share."""
+
+    cycles: float
+    seed: int
+    every: int
+
+    @classmethod
+    def checked(cls, cycles: object, seed: object, every: object) -> "Settings":
+        checks.steps_in_cycles(cycles, 1)
+        return cls(
+            checks.real_number("cycles", cycles),
+            checks.whole_number("seed", seed, maximum=2**128 - 1),
+            checks.whole_number("every", every, minimum=1, maximum=MAX_EVERY),
+        )
+
+    def point(self, size: object, density: object) -> Point:
+        side = checks.lattice_size(size)
+        steps = checks.steps_in_cycles(self.cycles, side)
+        return Point(side, abs(checks.fraction("density", density)), self.seed, steps, self.every)
+
+
+@dataclass(frozen=True)
+class Request:
+    """How many instances are wanted at each point, smallest lattices first."""
+
+    settings: Settings
+    instances: dict[Point, int]
+
+    @classmethod
+    def grid(
+        cls, settings: Settings, sizes: object, densities: object, instances: object
+    ) -> "Request":
+        """Ask for the same number of instances at every pair of a size and a density."""
+        count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
+        densities = _values("densities", densities)
+        points = [settings.point(size, p) for size in _values("sizes", sizes) for p in densities]
+        distinct = {point.name: point for point in points}.values()
+        return cls(settings, dict.fromkeys(sorted(distinct), count))
+
+    def spelled_as(self, earlier: "Request") -> "Request":
+        """Adopt the points of `earlier` whose densities differ from ours by rounding alone."""
+        known = {point.name: point for point in earlier.instances}
+        return Request(self.settings, {known.get(p.name, p): n for p, n in self.instances.items()})
+
+    def updated(self, later: "Request") -> "Request":
+        instances = self.instances | later.spelled_as(self).instances
+        return Request(self.settings, dict(sorted(instances.items())))
+
+
+def point_name(size: int, density: float) -> str:
+    """Twelve digits make 0.15 and 3 * 0.05 the same point."""
+    return f"L{size}_p{density:.12g}"
+
+
+def _values(name: str, given: object) -> list[object]:
+    if isinstance(given, str | bytes):
+        raise TypeError(f"{name} must be a number or a list of numbers, not {given!r}")
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    values = list(given) if isinstance(given, Iterable) else [given]
+    if not values:
+        raise ValueError(f"{name} must not be empty")
+    return values
