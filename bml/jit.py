@@ -24,10 +24,19 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return cast("Callable[P, R]", compiled)
 
 
+def subroutine(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a helper that only kernels call. It cannot allocate, so it counts no references."""
+    return _helper(function, forceinline=False)
+
+
 def inline(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a helper that only kernels call. It cannot allocate, so counts no references."""
+    """Like `subroutine`, but copied into each caller, where constant arguments fold away."""
+    return _helper(function, forceinline=True)
+
+
+def _helper(function: Callable[P, R], forceinline: bool) -> Callable[P, R]:
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.njit(forceinline=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(forceinline=forceinline, error_model="numpy", **options)(function)
     return cast("Callable[P, R]", compiled)
 
 

@@ -1,0 +1,31 @@
+"""`numba-cpu`: bit-packed, vectorised and threaded; docs/cpu-kernel.md explains how it works."""
+
+import math
+
+from bml.arrays import Cells
+from bml.contract import Backend, BackendUnavailableError, Batch
+from bml_backends.numba_cpu.batch import CpuBatch, Tuning
+from bml_backends.numba_cpu.simd import LANES
+
+_CELLS_PER_BATCH = 2**21
+_LATTICES_PER_BATCH = 2048
+
+
+class NumbaCpuBackend(Backend):
+    """`numba-cpu:dense` never skips work, which makes it a check on the shortcuts."""
+
+    needs_self_test = False
+
+    def __init__(self, device: str | None = None) -> None:
+        if device not in (None, "dense"):
+            raise BackendUnavailableError(
+                f"it has no device '{device}'", "use numba-cpu or numba-cpu:dense"
+            )
+        self.tuning = Tuning(vectors_per_event=math.inf) if device else Tuning()
+        self.device = f"CPU, {64 * LANES}-bit vectors"
+
+    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+        return CpuBatch(lattices, time, threads, self.tuning)
+
+    def batch_size(self, size: int) -> int:
+        return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // size**2))
