@@ -66,11 +66,12 @@ def tau_figure(points: Sequence[Curves]) -> Figure:
     axes = figure.axes[0]
     for size, (colour, marker) in styles([curves.size for curves in points]).items():
         if size in published.SIZES:
-            taus = [published.TAU[size, p] for p in published.CURVE_DENSITIES]
-            look = {"color": colour, "marker": marker, "markersize": 8, "fillstyle": "none"}
-            axes.plot(published.CURVE_DENSITIES, taus, ls="", label=f"paper, $L$ = {size}", **look)
-    axes.set_ylim(0, 1.08 * max(axes.dataLim.ymax, 1))
-    axes.legend(frameon=False, fontsize=9)
+            densities = published.CURVE_DENSITIES
+            taus = [published.TAU[int(size), p] for p in densities]
+            label = f"paper, $L$ = {size}"
+            axes.plot(densities, taus, marker, color=colour, ms=8, fillstyle="none", label=label)
+            axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
+            axes.legend(frameon=False, fontsize=9)
     return figure
 
 

@@ -61,5 +61,5 @@ def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
 
 
 def _python_integers(words: Sums) -> NDArray[Any]:
-    low, high = words.T
-    return low.astype(object) + (high.astype(object) << 64) if high.any() else low.astype(object)
+    low, high = words[:, 0].astype(object), words[:, 1]
+    return low + (high.astype(object) << 64) if high.any() else low

@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import bml
+from bml.sweeps.parameters import Point
+
+POINT = Point(size=64, density=0.1, seed=0, steps=128 * 30, every=2)
+T = 2 * np.arange(POINT.samples)
+
+
+def ensemble(instances=100, tau=3.0, gamma=1.1, scatter=0.0, seed=0, settled_at=None):
+    """Runs that each follow the law, with their own τ, so that errors are correlated in time."""
+    cycles = np.maximum(T, 1) / 128
+    rates = (1 + scatter * np.random.default_rng(seed).standard_normal((instances, 1))) / tau
+    d_perp = 1e9 * cycles**-gamma * np.exp(-rates * cycles)
+    if settled_at is None:
+        settled_at = np.linspace(5, 15, instances)
+    return xr.Dataset(
+        {
+            "D_perp": ("t", d_perp.mean(axis=0) / 1e10),
+            "d_perp": (("instance", "t_mark"), d_perp[:, POINT.marks].round()),
+            "settled_at": ("instance", 128 * settled_at),
+            "outcome": ("instance", np.where(np.isnan(settled_at), "unsettled", "free-flow")),
+        },
+        coords={"t": T, "t_mark": T[POINT.marks]},
+        attrs={"size": 64},
+    )
+
+
+@pytest.mark.parametrize(("tau", "gamma"), [(1.1, 0.7), (8.0, 1.3)])
+@pytest.mark.parametrize("free", [False, True])
+def test_known_parameters_are_recovered(tau, gamma, free):
+    fit = bml.fit_relaxation(ensemble(tau=tau, gamma=gamma), gamma=None if free else gamma)
+    assert (fit.tau, fit.gamma, fit.amplitude) == pytest.approx((tau, gamma, 0.1), rel=1e-9)
+    assert (fit.tau_error, fit.gamma_error) == pytest.approx((0, 0), abs=1e-9)
+    assert fit(2.0) == pytest.approx(0.1 * 2**-gamma * np.exp(-2 / tau))
+
+
+def test_the_default_window_ends_when_a_tenth_are_unsettled():
+    point = ensemble(20, settled_at=np.array([*range(1, 19), 25, 26]))
+    assert bml.fit_relaxation(point).window == (1, 18)
+    assert bml.fit_relaxation(point, window=(2, None)).window == (2, 18)
+
+
+def test_only_the_window_is_fitted():
+    point = ensemble()
+    point["D_perp"][(T < 128 * 2) | (T > 128 * 6)] = 1.0
+    assert bml.fit_relaxation(point, window=(2, 6)).tau == pytest.approx(3)
+
+
+def test_the_error_is_the_scatter_between_independent_ensembles():
+    fits = [bml.fit_relaxation(ensemble(scatter=0.1, seed=seed)) for seed in range(24)]
+    scatter = np.std([fit.tau for fit in fits], ddof=1)
+    # The scatter of 24 values is itself known to 15 %.
+    assert np.mean([fit.tau_error for fit in fits]) == pytest.approx(scatter, rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("point", "options", "reason"),
+    [
+        (ensemble(9), {}, "only 9"),
+        (ensemble(20, settled_at=np.array([9] * 17 + [np.nan] * 3)), {}, "never settle"),
+        (ensemble(20, settled_at=np.array([9] * 18 + [np.nan] * 2)), {}, "on resampling"),
+        (ensemble(20, settled_at=np.full(20, 0.5)), {}, "too few samples"),
+        (ensemble(), {"window": (1, 31)}, "after the runs do"),
+        (ensemble(tau=-50), {}, "no exponential cutoff"),
+        (ensemble().assign(D_perp=("t", 0.0 * T)), {}, "zero"),
+        (ensemble(10).assign(outcome=("instance", ["jammed", "free-flow"] * 5)), {}, "5 of 10"),
+    ],
+)
+def test_poor_data_gives_the_reason_and_no_number(point, options, reason):
+    fit = bml.fit_relaxation(point, **options)
+    assert isinstance(fit, bml.NoFit)
+    assert not fit
+    assert reason in str(fit)
+
+
+@pytest.mark.parametrize("density", [0.0, 1.0])
+def test_empty_and_full_lattices_have_no_fit(density):
+    point = bml.sweep(8, density, 10, backend="numpy").point(8, density)
+    assert isinstance(bml.fit_relaxation(point), bml.NoFit)
+
+
+def test_a_fit_is_the_same_from_a_file_and_after_extension(tmp_path):
+    arguments = {"sizes": 256, "densities": 0.1, "cycles": 30, "backend": "numba-cpu"}
+    bml.sweep(**arguments, instances=25, out=tmp_path)
+    bml.sweep(**arguments, instances=60, out=tmp_path)
+    fit = bml.fit_relaxation(xr.load_dataset(tmp_path / "L256_p0.1.nc"))
+    at_once = bml.sweep(**arguments, instances=60).point(256, 0.1)
+    assert fit.tau_error > 0
+    assert fit == bml.fit_relaxation(at_once)
+
+
+@pytest.mark.parametrize(
+    "options", [{"window": (0, 5)}, {"window": (5, 2)}, {"window": 5}, {"gamma": "free"}]
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        bml.fit_relaxation(ensemble(), **options)
+
+
+def test_it_needs_a_point():
+    with pytest.raises(TypeError, match="whole point"):
+        bml.fit_relaxation(ensemble()["D_perp"])

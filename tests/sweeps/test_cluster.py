@@ -1,0 +1,80 @@
+"""A real scheduler and worker processes, all on the loopback address."""
+
+import logging
+
+import psutil
+import pytest
+
+import bml
+from tests.sweeps.support import SMALL_OPTIONS, assert_same, results, small_sweep
+
+distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
+
+
+def start_cluster(workers):
+    return distributed.LocalCluster(
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_a_cluster_gives_the_same_bits_and_says_what_ran(client):
+    result = small_sweep(scheduler=client)
+    assert_same(result, small_sweep())
+    assert [origin["backend"] for origin in result.provenance[0]["backends"]] == ["numpy"]
+    assert client.status == "running"
+
+
+def test_the_command_line_takes_an_address(client, cli, tmp_path):
+    address = client.scheduler.address
+    done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path, "--scheduler", address)
+    assert done.code == 0
+    assert_same(bml.open_sweep(tmp_path), small_sweep())
+
+
+def test_an_error_on_a_worker_reaches_the_caller(client):
+    with pytest.raises(ValueError, match="unknown backend"):
+        small_sweep(scheduler=client, backend="numpi")
+
+
+def test_killing_a_worker_changes_nothing(client, tmp_path):
+    victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)
+    work = {"sizes": [8, 9, 10, 11], "cycles": 20}
+    killed_at = []
+
+    def kill_once(done):
+        if done and not killed_at:
+            victim.kill()
+            killed_at.append(done)
+
+    small_sweep(**work, out=tmp_path / "cluster", scheduler=client, progress=kill_once)
+    assert killed_at[0] < 0.5
+    small_sweep(**work, out=tmp_path / "local")
+    assert results(tmp_path / "cluster") == results(tmp_path / "local")
+
+
+def test_losing_the_scheduler_is_an_error_and_not_a_hang(tmp_path, caplog):
+    with start_cluster(0) as cluster, pytest.raises(RuntimeError, match="scheduler was lost"):
+        small_sweep(
+            out=tmp_path, scheduler=cluster.scheduler_address, progress=lambda _: cluster.close()
+        )
+    assert "no workers yet" in caplog.text
+    assert_same(small_sweep(out=tmp_path), small_sweep())
+
+
+def test_a_scheduler_is_an_address_or_a_client():
+    with pytest.raises(TypeError, match="address or a Dask Client"):
+        small_sweep(scheduler=8786)

@@ -1,0 +1,246 @@
+import errno
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bml
+from bml.sweeps import stores
+from tests.sweeps.support import (
+    SMALL,
+    assert_same,
+    computed_last,
+    contents,
+    results,
+    small_sweep,
+    stop_at,
+    use_batches_of,
+)
+
+VERSION_1 = Path(__file__).parent / "version1"
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return small_sweep(out=tmp_path_factory.mktemp("unbroken")).path
+
+
+@pytest.fixture
+def finished(unbroken, tmp_path):
+    return shutil.copytree(unbroken, tmp_path / "finished")
+
+
+@pytest.fixture
+def partial(tmp_path):
+    """The first point is whole; the second has instances 0 to 3 in two chunks."""
+    return shutil.copytree(VERSION_1, tmp_path / "partial")
+
+
+def test_a_folder_holds_what_memory_does(unbroken):
+    opened = bml.open_sweep(unbroken)
+    assert_same(opened, small_sweep())
+    assert opened.complete
+    assert opened.parameters == {"cycles": 6, "seed": 0, "every": 2}
+    assert opened.provenance[0]["backends"][0]["backend"] == "numpy"
+    assert set(contents(unbroken)) == {"sweep.json", "summary.csv", "L8_p0.25.nc", "L8_p0.5.nc"}
+
+
+def test_plain_xarray_and_pandas_read_it(unbroken):
+    opened = bml.open_sweep(unbroken)
+    xr.testing.assert_identical(xr.load_dataset(unbroken / "L8_p0.5.nc"), opened.point(8, 0.5))
+    table = pd.read_csv(unbroken / "summary.csv")
+    pd.testing.assert_frame_equal(table, opened.summary, rtol=1e-13)
+
+
+def test_a_version_1_folder_opens_and_resumes(partial):
+    before = contents(partial)
+    opened = bml.open_sweep(partial)
+    assert not opened.complete
+    assert opened.summary["missing"].tolist() == [0, 8]
+    xr.testing.assert_identical(opened.point(8, 0.25), small_sweep().point(8, 0.25))
+    xr.testing.assert_identical(opened.point(8, 0.5), small_sweep(instances=4).point(8, 0.5))
+    assert contents(partial) == before
+
+    resumed = small_sweep(out=partial)
+    assert computed_last(resumed) == 8
+    assert_same(resumed, small_sweep())
+
+
+def test_a_finished_sweep_is_left_alone(finished):
+    before = contents(finished)
+    small_sweep(out=finished)
+    assert contents(finished) == before
+
+
+def test_extending_adds_only_what_is_missing(tmp_path, unbroken):
+    small_sweep(out=tmp_path, densities=[0.5], instances=7)
+    assert computed_last(small_sweep(out=tmp_path)) == 5 + 12
+    assert results(tmp_path) == results(unbroken)
+    larger = small_sweep(out=tmp_path, sizes=[5], densities=[0.5])
+    assert computed_last(larger) == 12
+    assert larger.summary["size"].tolist() == [5, 8, 8]
+
+
+def test_asking_for_less_loses_nothing(finished, unbroken):
+    assert_same(small_sweep(out=finished, instances=3), bml.open_sweep(unbroken))
+
+
+def test_densities_that_differ_by_rounding_are_one_point(tmp_path):
+    small_sweep(out=tmp_path, densities=[0.15], instances=2)
+    again = small_sweep(out=tmp_path, densities=[3 * 0.05], instances=3)
+    assert computed_last(again) == 1
+    assert again.point(8, 3 * 0.05).attrs["density"] == 0.15
+
+
+def test_the_largest_seed_is_stored(tmp_path):
+    small_sweep(out=tmp_path, seed=2**128 - 1, instances=1)
+    assert bml.open_sweep(tmp_path).point(8, 0.5).attrs["seed"] == str(2**128 - 1)
+
+
+def test_ctrl_c_keeps_what_had_finished(tmp_path, unbroken, monkeypatch):
+    use_batches_of(monkeypatch, 1)
+    with pytest.raises(KeyboardInterrupt):
+        small_sweep(out=tmp_path, workers=1, progress=stop_at(0.2))
+    done = bml.open_sweep(tmp_path).summary["instances"].sum()
+    assert 4 <= done < 24
+    assert pd.read_csv(tmp_path / "summary.csv")["instances"].sum() == done
+    assert computed_last(small_sweep(out=tmp_path)) == 24 - done
+    assert results(tmp_path) == results(unbroken)
+
+
+@pytest.fixture
+def commit_every_task(monkeypatch):
+    monkeypatch.setattr(stores, "COMMIT_SECONDS", 0)
+    monkeypatch.setattr(stores, "_WORK_PER_COMMIT", 0)
+    monkeypatch.setattr(stores, "MAX_CHUNKS", 2)
+    monkeypatch.setattr("bml.sweeps.local.LocalWorkers.capacity", lambda self: 1)
+    use_batches_of(monkeypatch, 3)
+
+
+@pytest.mark.usefixtures("commit_every_task")
+def test_the_folder_resumes_from_between_any_two_changes(tmp_path, unbroken, monkeypatch):
+    folder, moments = tmp_path / "live", {}
+
+    def watched(change):
+        def after_taking_a_copy(*args, **kwargs):
+            shape = frozenset(name for name in contents(folder) if ".partial" not in name)
+            if shape not in moments:
+                moments[shape] = shutil.copytree(
+                    folder, tmp_path / str(len(moments)), ignore=shutil.ignore_patterns(".lock")
+                )
+            return change(*args, **kwargs)
+
+        return after_taking_a_copy
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", watched(Path.replace))
+        patch.setattr(Path, "unlink", watched(Path.unlink))
+        small_sweep(out=folder, densities=[0.5])
+    assert len(moments) >= 8
+    expected = results(folder)
+    assert expected["L8_p0.5.nc"] == results(unbroken)["L8_p0.5.nc"]
+    use_batches_of(monkeypatch, 12)
+    for moment in moments.values():
+        small_sweep(out=moment, densities=[0.5])
+        assert results(moment) == expected
+
+
+@pytest.mark.usefixtures("commit_every_task")
+@pytest.mark.parametrize("writes", [0, 1, 5, 10])
+def test_a_full_disk_is_reported_and_resumed(tmp_path, unbroken, monkeypatch, writes):
+    write_bytes, room = Path.write_bytes, iter(range(writes))
+
+    def filling_up(path, data):
+        if next(room, None) is None:
+            write_bytes(path, data[: len(data) // 2])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_bytes(path, data)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", filling_up)
+        with pytest.raises(OSError, match=r"No space left.*resumes"):
+            small_sweep(out=tmp_path)
+    use_batches_of(monkeypatch, 12)
+    small_sweep(out=tmp_path)
+    assert results(tmp_path) == results(unbroken)
+
+
+def test_a_killed_writer_blocks_nobody_and_loses_little(tmp_path, unbroken):
+    script = f"""
+import time, bml, bml.spec, bml.sweeps.local, bml.sweeps.stores
+bml.spec.NumpyBackend.batch_size = lambda self, size: 1
+bml.sweeps.local.LocalWorkers.capacity = lambda self: 1
+bml.sweeps.stores.COMMIT_SECONDS = 0
+bml.sweep(**{SMALL}, out={str(tmp_path)!r}, progress=lambda done: time.sleep(60 * (done > 0.6)))
+"""
+    with subprocess.Popen([sys.executable, "-c", script]) as writer:
+        try:
+            while not (tmp_path / "L8_p0.25.nc").exists():
+                assert writer.poll() is None
+                time.sleep(0.02)
+            with pytest.raises(ValueError, match="another sweep is writing"):
+                small_sweep(out=tmp_path)
+            assert bml.open_sweep(tmp_path).summary["instances"][0] == 12
+        finally:
+            writer.kill()
+    assert 0 < computed_last(small_sweep(out=tmp_path)) <= 12
+    assert results(tmp_path) == results(unbroken)
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [lambda data: b"", lambda data: data[:-100], lambda data: data[:999] + b"?" + data[1000:]],
+)
+@pytest.mark.parametrize(("name", "lost"), [("chunks/L8_p0.5_from0.nc", 2), ("L8_p0.25.nc", 12)])
+def test_a_damaged_file_is_set_aside_and_recomputed(partial, caplog, harm, name, lost):
+    damaged = harm((partial / name).read_bytes())
+    (partial / name).write_bytes(damaged)
+    assert bml.open_sweep(partial).summary["missing"].sum() == 8 + lost
+    assert "is damaged" in caplog.text
+    resumed = small_sweep(out=partial)
+    assert computed_last(resumed) == 8 + lost
+    assert_same(resumed, small_sweep())
+    assert (partial / f"{Path(name).name}.damaged").read_bytes() == damaged
+
+
+def edit_manifest(folder, **changes):
+    manifest = folder / "sweep.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("prepare", "changes", "message"),
+    [
+        (lambda folder: None, {"seed": 1}, r"seed=0 \(not 1\)"),
+        (lambda folder: None, {"cycles": 7, "every": 4}, "cycles=6.* and every=2"),
+        (lambda folder: (folder / "sweep.json").unlink(), {}, "not a sweep folder"),
+        (lambda folder: (folder / "sweep.json").write_text("[1"), {}, "damaged"),
+        (lambda folder: (folder / "sweep.json").write_text("{}"), {}, "not written by bml"),
+        (lambda folder: edit_manifest(folder, version=2), {}, "newer.*upgrade"),
+        (
+            lambda folder: edit_manifest(folder, parameters={"cycles": 6, "seed": 1, "every": 2}),
+            {"seed": 1},
+            "other parameters",
+        ),
+    ],
+)
+def test_a_folder_that_does_not_fit_is_refused_unchanged(partial, prepare, changes, message):
+    prepare(partial)
+    before = contents(partial)
+    with pytest.raises(ValueError, match=message):
+        small_sweep(out=partial, **changes)
+    assert contents(partial) == before
+
+
+def test_a_file_is_no_folder(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ValueError, match="is a file"):
+        small_sweep(out=tmp_path / "file" / "sweep")
+    with pytest.raises(ValueError, match="no sweep in"):
+        bml.open_sweep(tmp_path)
