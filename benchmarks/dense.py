@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from bml.arrays import Cells
+from bml.contract import BackendError
 
 SIZE_MULTIPLE = 512
 
@@ -15,7 +16,7 @@ _SOURCE = Path(__file__).with_suffix(".c")
 
 
 class Dense:
-    """dense.c compiled for one size. Raises `RuntimeError` where it cannot be built."""
+    """dense.c compiled for one size. Raises `BackendError` where it cannot be built."""
 
     def __init__(self, size: int) -> None:
         self._folder = TemporaryDirectory(prefix="bml-dense-")
@@ -39,11 +40,11 @@ def find_compiler() -> str:
     for compiler in filter(None, map(shutil.which, ["gcc", "cc"])):
         if "clang" not in _run(compiler, "--version"):
             return compiler
-    raise RuntimeError("the yardstick needs GCC, which is not on the PATH")
+    raise BackendError("the yardstick needs GCC, which is not on the PATH")
 
 
 def _run(*command: str | Path) -> str:
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
-        raise RuntimeError(f"{Path(command[0]).name} failed: {done.stderr.strip()}")
+        raise BackendError(f"{Path(command[0]).name} failed: {done.stderr.strip()}")
     return done.stdout

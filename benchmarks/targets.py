@@ -25,6 +25,7 @@ import bml
 from benchmarks.dense import Dense
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.machine import format_bytes, usable_cores
+from bml.sweeps import sweep
 
 T = TypeVar("T")
 Meter = Callable[[], float]
@@ -91,7 +92,7 @@ def _sweep(size: int, instances: int, workers: int, cycles: float = 100) -> floa
     """Seconds for a whole `bml.sweep` of one point into a new folder."""
     with TemporaryDirectory(prefix="bml-targets-") as folder:
         began = perf_counter()
-        bml.sweep(
+        sweep(
             sizes=[size],
             densities=[RELAXING],
             instances=instances,

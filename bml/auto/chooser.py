@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from time import monotonic
 
 from bml.auto.cache import Cache, Timing, Timings
@@ -13,7 +14,7 @@ from bml.registry import SPEC, backend_names, get_backend
 
 DEFAULT = "numba-cpu"
 
-CALIBRATION_SHARE = 0.05
+_CALIBRATION_SHARE = 0.05
 """The most that calibration may add to the time of the jobs that it is for."""
 _LEAST_BUDGET, _MOST_BUDGET = 2.0, 60.0
 _LONGEST_TRIAL = 8.0
@@ -30,6 +31,16 @@ class Choice:
     reason: str
 
 
+@dataclass(frozen=True)
+class _View:
+    """What follows from one state of the cache, kept so that choosing again costs nothing."""
+
+    timings: Timings
+    wrong: set[str]
+    guides: dict[tuple[Kind, int], list[Timing]] = field(default_factory=dict)
+    """By kind, and by how many backends had been refused."""
+
+
 class Chooser:
     """Safe to use from several threads.
 
@@ -42,7 +53,7 @@ class Chooser:
         self._spent: defaultdict[Kind, float] = defaultdict(float)
         self._started: set[str] = set()
         self._refused: dict[str, str] = {}
-        self._memo: tuple[Timings, dict[Kind, list[Timing]], set[str]] = {}, {}, set()
+        self._view = _View({}, set())
 
     def choose(self, job: Job) -> Choice:
         kind = Kind.of(job)
@@ -50,6 +61,8 @@ class Chooser:
         self._asked[kind] += trusted.likely_updates
         if self._budget(kind) >= _LEAST_BUDGET:
             self._calibrate(job, kind)
+        if not self._guide(kind) and self._is_allowed(DEFAULT):
+            self._open(DEFAULT)  # If it is refused, timings without it come into play.
 
         while ranked := sorted(self._guide(kind), key=lambda timing: self._cost(timing, kind)):
             best = ranked[0]
@@ -71,7 +84,7 @@ class Chooser:
         known = self.cache.timings().get(kind, {}).get(name)
         if job.likely_updates and not (known and known.rate):
             guess = job.likely_updates / _assumed_rate(kind)
-            seconds = min(max(CALIBRATION_SHARE * guess, 0.5), _LONGEST_TRIAL)
+            seconds = min(max(_CALIBRATION_SHARE * guess, 0.5), _LONGEST_TRIAL)
             with self.cache.sole_timer(_START_TIMEOUT):
                 known = calibrate(name, job, seconds, _START_TIMEOUT)
             if known.rate:
@@ -82,12 +95,14 @@ class Chooser:
         """The default comes first, before anything else is even looked up, and the spec last."""
         if self._is_allowed(DEFAULT):
             yield DEFAULT
-        for name in sorted(backend_names(), key=lambda name: name == SPEC):
-            if name != DEFAULT and self._is_allowed(name):
-                yield name
+        yield from filter(self._is_allowed, self._other_names)
+
+    @cached_property
+    def _other_names(self) -> list[str]:
+        return sorted(set(backend_names()) - {DEFAULT}, key=lambda name: (name == SPEC, name))
 
     def _is_allowed(self, name: str) -> bool:
-        return name not in self._refused and name not in self._memo[2]
+        return name not in self._refused and name not in self._view.wrong
 
     def _open(self, name: str) -> Backend | None:
         try:
@@ -104,14 +119,14 @@ class Chooser:
 
     def _guide(self, kind: Kind) -> list[Timing]:
         """Timings of usable backends on the nearest kind of job. Kinds are never mixed."""
-        timings = self.cache.timings()
-        if timings is not self._memo[0]:
+        timings, view = self.cache.timings(), self._view
+        if timings is not view.timings:
             wrong = {t.backend for row in timings.values() for t in row.values() if t.wrong}
-            self._memo = timings, {}, wrong
-        guides = self._memo[1]
-        if kind not in guides or not all(self._is_allowed(t.backend) for t in guides[kind]):
-            guides[kind] = self._nearest(timings, kind)
-        return guides[kind]
+            view = self._view = _View(timings, wrong)
+        key = kind, len(self._refused)
+        if key not in view.guides:
+            view.guides[key] = self._nearest(timings, kind)
+        return view.guides[key]
 
     def _nearest(self, timings: Timings, kind: Kind) -> list[Timing]:
         rows = []
@@ -121,16 +136,24 @@ class Chooser:
             contested = not self._is_allowed(DEFAULT) or any(t.backend == DEFAULT for t in row)
             if row and contested and kind.distance(other) <= _FARTHEST_GUIDE:
                 rows.append(row)
-        # A walkover, such as an estimate leaves behind, yields to a real contest.
-        return next((row for row in rows if len(row) > 1), rows[0] if rows else [])
+        winners = {max(row, key=lambda timing: timing.rate).backend for row in rows}
+
+        def winners_left_out(row: list[Timing]) -> int:
+            tried = timings[row[0].kind].values()
+            return len(winners - {t.backend for t in tried if t.gave_up_after is None})
+
+        return min(rows, key=winners_left_out, default=[])
 
     def _cost(self, timing: Timing, kind: Kind) -> float:
         start = 0 if timing.backend in self._started else timing.start_seconds
         return start + self._asked[kind] / timing.rate
 
     def _budget(self, kind: Kind) -> float:
-        rate = max((timing.rate for timing in self._guide(kind)), default=_assumed_rate(kind))
-        return min(CALIBRATION_SHARE * self._asked[kind] / rate, _MOST_BUDGET) - self._spent[kind]
+        """Seconds left for calibrating, reckoned from the highest speed in sight."""
+        rates = [timing.rate for timing in self._guide(kind)]
+        default = self._view.timings.get(kind, {}).get(DEFAULT)
+        rate = max([*rates, default.rate if default and default.rate else _assumed_rate(kind)])
+        return min(_CALIBRATION_SHARE * self._asked[kind] / rate, _MOST_BUDGET) - self._spent[kind]
 
     def _lacks_timing(self, name: str, kind: Kind) -> bool:
         timing = self.cache.timings().get(kind, {}).get(name)

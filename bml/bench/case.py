@@ -123,7 +123,8 @@ class Case:
         require_equal(f"{_DIFFERS} settling times", trial.settled_at, self._rehearsal.settled_at)
         for timed, checked in zip(trial.traces, self._rehearsal.traces, strict=True):
             require_equal(f"{_DIFFERS} series", timed.counts, checked.counts)
-        return trial.seconds, trial.load_seconds
+        # In a run cut short, setting up would weigh far more than it does in a whole one.
+        return trial.seconds if self.plan.whole else trial.stepping_seconds, trial.load_seconds
 
 
 def digest(lattice: Cells) -> str:

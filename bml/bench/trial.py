@@ -33,6 +33,8 @@ class Trial:
     finished: bool = True
     seconds: float = 0.0
     load_seconds: float = 0.0
+    stepping_seconds: float = 0.0
+    """From the first sample to the last step."""
     updates: int = 0
     """Cell updates, up to the step at which each instance settled."""
     rate: float = 0.0
@@ -94,6 +96,7 @@ def run_trial(
         finished=finished,
         seconds=seconds,
         load_seconds=sum(part.load_seconds for part in parts) / lanes,
+        stepping_seconds=sum(part.stepping_seconds for part in parts) / lanes,
         updates=updates,
         rate=updates / seconds if finished else lanes * float(np.mean([p.rate for p in parts])),
         settled_at=[time for part in parts for time in part.settled_at],
@@ -123,10 +126,12 @@ def _run_batch(
     del lattices
     trial = Trial(load_seconds=perf_counter() - began)
     blocks: dict[int, list[Ints]] = {0: [], len(instances) - 1: []}
-    marks = [(perf_counter(), 0)]
+    marks = [(perf_counter(), 0)]  # When, and the updates done by then.
     steps, running = 0, len(instances)
 
     def on_block(block: Block) -> None:
+        if block.first == 0:
+            marks[0] = perf_counter(), 0
         for member, kept in blocks.items():
             for row in np.flatnonzero(block.members == member):
                 kept.append(np.array([counts[row] for counts in block.counts]))
@@ -152,6 +157,7 @@ def _run_batch(
             counts = np.concatenate(kept, axis=1)[:, : needed[member] // job.every + 1]
             lattice = evolution.final_lattices.get(member)
             trial.traces.append(Trace(instances[member], counts, lattice))
+    trial.stepping_seconds = marks[-1][0] - marks[0][0]
     trial.settled_at = endings.settled_at.tolist()
     trial.rate = trial.updates / (perf_counter() - began)
     return trial

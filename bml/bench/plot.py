@@ -1,0 +1,68 @@
+"""Throughput against L, one panel for each workload."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bml.bench.results import Benchmark, Result
+from bml.bench.workloads import WORKLOADS
+from bml.figures.style import COLOURS, MARKERS, new_figure
+
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+@contextmanager
+def throughput_figure(benchmarks: Mapping[str, Benchmark]) -> Iterator[Figure]:
+    """Colour tells the backends apart, and the line style the machines."""
+    timed = {
+        label: [result for result in benchmark.results if result.status == "ok"]
+        for label, benchmark in benchmarks.items()
+    }
+    everything = [result for results in timed.values() for result in results]
+    names = sorted({result.backend for result in everything})
+    looks = dict(zip(names, cycle(zip(COLOURS, MARKERS, strict=True))))
+    styles = dict(zip(timed, cycle(_LINE_STYLES)))
+    with new_figure(9.6, 3.9) as figure:
+        panels = figure.subplots(1, len(WORKLOADS), sharex=True, sharey=True)
+        for axes, (workload, details) in zip(panels, WORKLOADS.items(), strict=True):
+            _frame(axes, f"{details.title}, $p$ = {details.density}", {r.size for r in everything})
+            for label, results in timed.items():
+                for name in names:
+                    line = [r for r in results if (r.workload, r.backend) == (workload, name)]
+                    _draw(axes, sorted(line, key=lambda r: r.size), *looks[name], styles[label])
+        panels[0].set_ylabel("cell updates per second")
+
+        keys = {name: Line2D([], [], color=c, marker=m) for name, (c, m) in looks.items()}
+        if any(result.plan and not result.plan.whole for result in everything):
+            keys["run cut short"] = Line2D([], [], color="grey", marker="o", mfc="white", ls="")
+        if len(timed) > 1:
+            keys |= {f"on {k}": Line2D([], [], color="grey", ls=v) for k, v in styles.items()}
+        if keys:
+            labels = [label.replace("$", r"\$") for label in keys]
+            figure.legend(keys.values(), labels, loc="outside lower center", ncols=7)
+        yield figure
+
+
+def _frame(axes: Axes, title: str, sizes: set[int]) -> None:
+    axes.set(title=title, xlabel="$L$", yscale="log")
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:.0f}")
+    if sizes:
+        axes.set_xlim(min(sizes) / 1.5, max(sizes) * 1.5)
+    axes.grid(alpha=0.25)
+
+
+def _draw(axes: Axes, line: list[Result], colour: str, marker: str, style: str) -> None:
+    if not line:
+        return
+    sizes = [result.size for result in line]
+    lower, median, upper = np.transpose([result.rate for result in line])
+    axes.fill_between(sizes, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    axes.plot(sizes, median, color=colour, linestyle=style)
+    faces = [colour if result.plan and result.plan.whole else "white" for result in line]
+    axes.scatter(sizes, median, s=20, marker=marker, c=faces, edgecolors=colour, zorder=3)

@@ -1,0 +1,136 @@
+"""Results in words and tables, the same for the terminal and for the HTML report."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+from typing import NamedTuple
+
+from bml.bench.results import Benchmark, Result
+from bml.bench.workloads import WORKLOADS
+from bml.machine import format_bytes
+
+_NONE = "-"
+
+
+class Table(NamedTuple):
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+
+
+def setting(benchmark: Benchmark) -> list[str]:
+    """What the results were measured on."""
+    lines = [
+        f"Hardware: {benchmark.environment.hardware}",
+        f"Software: {benchmark.environment.software}",
+        f"Measured at {benchmark.date} with a CPU thread count of {benchmark.threads}",
+    ]
+    for entrant in benchmark.entrants:
+        text = f"not timed: {entrant.problem}" if entrant.problem else entrant.device
+        if entrant.is_backend and not entrant.problem:
+            text += f"; starts in {format_seconds(entrant.start_seconds)}"
+        lines.append(f"{entrant.name}: {text}")
+    return lines
+
+
+def rankings(benchmark: Benchmark) -> Iterator[Table]:
+    columns = ["L", "rank", "backend", "updates/s", "quartiles", "of best"]
+    columns += ["compile", "transfer", "memory", "note"]
+    for name, workload in WORKLOADS.items():
+        rows = [
+            [str(size), *_ranking_row(result, rank, ranked[0])]
+            for size, ranked in _ranked(benchmark.results, name).items()
+            for rank, result in enumerate(ranked, 1)
+        ]
+        if rows:
+            yield Table(workload.title, columns, rows)
+
+
+def recommendation(benchmark: Benchmark) -> list[str]:
+    lines = []
+    for name, workload in WORKLOADS.items():
+        spans = []
+        for backend, winners in groupby(_winners(benchmark, name), lambda result: result.backend):
+            first, *rest = (result.size for result in winners)
+            spans.append(f"{backend} at L = {first}" + (f" to {rest[-1]}" if rest else ""))
+        if spans:
+            lines.append(f"{workload.title}: use {', '.join(spans)}.")
+    for result in reversed(_winners(benchmark, "ensemble")):
+        if result.plan and result.plan.whole:
+            seconds = 1000 * result.plan.updates / result.plan.instances / result.rate.median
+            lines.append(
+                f"1,000 instances at L = {result.size}, p = {WORKLOADS['ensemble'].density} "
+                f"take about {format_seconds(seconds)} on {result.backend}."
+            )
+            break
+    return lines or ["No backend could be timed."]
+
+
+def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
+    """Median rates side by side, each as a multiple of the first machine's too."""
+    for name, workload in WORKLOADS.items():
+        cells: dict[tuple[int, bool, str], dict[str, Result]] = {}
+        for label, benchmark in benchmarks.items():
+            for result in benchmark.results:
+                if result.workload == name:
+                    cells.setdefault((result.size, True, result.backend), {})[label] = result
+            for result in _winners(benchmark, name):
+                cells.setdefault((result.size, False, "fastest backend"), {})[label] = result
+        rows = []
+        for (size, _, backend), found in sorted(cells.items()):
+            first, *others = (found.get(label) for label in benchmarks)
+            rates = [_compared(first, None), *(_compared(other, first) for other in others)]
+            rows.append([str(size), backend, *rates])
+        if rows:
+            yield Table(f"{workload.title}, in updates/s", ["L", "backend", *benchmarks], rows)
+
+
+def format_seconds(seconds: float) -> str:
+    for unit, length, below in (
+        ("us", 1e-6, 1e-3),
+        ("ms", 1e-3, 1),
+        ("s", 1, 120),
+        ("min", 60, 7200),
+    ):
+        if seconds < below:
+            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
+    return f"{seconds / 3600:.1f} h"
+
+
+def _ranked(results: list[Result], workload: str) -> dict[int, list[Result]]:
+    """By size, the fastest first, and those without a time last."""
+    chosen = [result for result in results if result.workload == workload]
+    chosen.sort(key=lambda r: (r.size, -r.rate.median if r.status == "ok" else 0))
+    return {size: list(group) for size, group in groupby(chosen, lambda result: result.size)}
+
+
+def _winners(benchmark: Benchmark, workload: str) -> list[Result]:
+    """The fastest at each size among those that a user can ask for."""
+    backends = {entrant.name for entrant in benchmark.entrants if entrant.is_backend}
+    timed = [r for r in benchmark.results if r.status == "ok" and r.backend in backends]
+    return [ranked[0] for ranked in _ranked(timed, workload).values()]
+
+
+def _ranking_row(result: Result, rank: int, best: Result) -> list[str]:
+    if result.status != "ok" or result.plan is None:
+        return [_NONE, result.backend, *[_NONE] * 6, f"{result.status}: {result.problem}"]
+    rate, plan = result.rate, result.plan
+    return [
+        str(rank),
+        result.backend,
+        f"{rate.median:.2e}",
+        f"{rate.lower / rate.median - 1:+.0%} {rate.upper / rate.median - 1:+.0%}",
+        f"{rate.median / best.rate.median:.2g}",
+        format_seconds(plan.compile_seconds) if plan.compile_seconds >= 0.01 else _NONE,
+        format_seconds(result.transfer_seconds) if result.transfer_seconds else _NONE,
+        format_bytes(result.peak_bytes) if result.peak_bytes else _NONE,
+        "" if plan.whole else f"cut to {plan.steps} steps",
+    ]
+
+
+def _compared(result: Result | None, first: Result | None) -> str:
+    if result is None or result.status != "ok":
+        return result.status if result else _NONE
+    text = f"{result.rate.median:.2e}"
+    if first and first.status == "ok":
+        text += f" (x{result.rate.median / first.rate.median:.3g})"
+    return text

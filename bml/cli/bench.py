@@ -1,0 +1,162 @@
+"""`bml bench`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bml import checks
+from bml.cli.options import Json, parse_sizes
+from bml.cli.output import FAILED, fail, note, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from bml.bench.results import Benchmark
+    from bml.bench.session import Contender
+
+EXAMPLE = (
+    "Example: bml bench --quick --report bench.html\n\n"
+    "Two machines side by side: bml bench --json > laptop.json on each, "
+    "then bml bench laptop.json desktop.json"
+)
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+_Files = Annotated[
+    list[Path] | None,
+    typer.Argument(
+        metavar="[FILE.json]...", help="Show or compare saved --json results instead of timing."
+    ),
+]
+_Sizes = Annotated[
+    str | None, _option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
+]
+_Backends = Annotated[
+    list[str] | None,
+    _option("--backend", "NAME,...", "Time only these.  [default: all that run here]"),
+]
+_Threads = Annotated[
+    int | None, _option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
+]
+_Quick = Annotated[
+    bool, typer.Option("--quick", help="Fewer sizes and shorter runs: under a minute, not ten.")
+]
+_Report = Annotated[Path | None, _option("--report", "FILE.html", "Write a page with plots.")]
+_Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the report if it exists.")]
+
+
+def bench(
+    files: _Files = None,
+    size: _Sizes = None,
+    backend: _Backends = None,
+    threads: _Threads = None,
+    quick: _Quick = False,
+    report: _Report = None,
+    overwrite: _Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Rank the backends by cell updates per second on this machine, and recommend one.
+
+    The results are kept for `--backend auto` to choose by.
+    """
+    from bml.files.paths import check_output
+
+    if report is not None:
+        report = check_output(report, [".html", ".htm"])
+        if report.exists() and not overwrite:
+            raise ValueError(f"{report} exists; choose another name, or add --overwrite")
+    if not files:
+        benchmarks = {"this machine": measure(size, backend, threads, quick)}
+    elif quick or (size, backend, threads) != (None, None, None):
+        raise ValueError("saved results cannot take --size, --backend, --threads or --quick")
+    else:
+        benchmarks = _load(files)
+
+    show(benchmarks, as_json)
+    if report is not None:
+        from bml.bench.report import write_report
+
+        write_report(report, benchmarks)
+        note(f"Wrote {report}")
+    if not files:
+        exit_if_failed(benchmarks["this machine"], every_entrant_required=bool(backend))
+
+
+def measure(
+    size: str | None,
+    backends: list[str] | None,
+    threads: int | None,
+    quick: bool,
+    rivals: Sequence[Contender] = (),
+) -> Benchmark:
+    from bml.auto import learn_from
+    from bml.bench.process import BackendProcess
+    from bml.bench.session import all_cases, run_benchmark
+    from bml.bench.workloads import FULL, QUICK, SMALLEST_SIZE
+    from bml.machine import usable_cores
+
+    effort = QUICK if quick else FULL
+    sizes = [
+        checks.whole_number("--size", each, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
+        for each in (effort.sizes if size is None else parse_sizes(size))
+    ]
+    threads = usable_cores() if threads is None else threads
+    threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
+    contenders = [*map(BackendProcess, _backend_names(backends)), *rivals]
+    with progress_bar("Timing") as update:
+        benchmark = run_benchmark(contenders, all_cases(sizes), threads, effort, update)
+    learn_from(benchmark)
+    return benchmark
+
+
+def show(benchmarks: dict[str, Benchmark], as_json: bool) -> None:
+    from bml.bench import tables
+
+    first, *others = benchmarks.values()
+    if as_json:
+        print_json({k: v.to_json() for k, v in benchmarks.items()} if others else first.to_json())
+        return
+    for label, benchmark in benchmarks.items():
+        typer.echo("\n".join([*([f"[{label}]"] if others else []), *tables.setting(benchmark), ""]))
+    for table in tables.comparison(benchmarks) if others else tables.rankings(first):
+        print_table(table.columns, table.rows, table.title)
+        typer.echo()
+    for label, benchmark in benchmarks.items():
+        heading = f"Recommendation for {label}" if others else "Recommendation"
+        typer.echo("\n  ".join([heading, *tables.recommendation(benchmark)]))
+
+
+def exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
+    """A crash or a lack of memory is only a row, but a wrong answer fails the whole run."""
+    for result in benchmark.results:
+        if result.status in ("wrong", "disputed"):
+            fail(f"{result.backend} at L = {result.size}: {result.problem}", FAILED)
+    for entrant in benchmark.entrants:
+        if entrant.problem and entrant.is_backend and every_entrant_required:
+            fail(f"backend '{entrant.name}' was not timed: {entrant.problem}", FAILED)
+    if not any(result.status == "ok" for result in benchmark.results):
+        fail("no backend could be timed", FAILED)
+
+
+def _backend_names(options: list[str] | None) -> list[str]:
+    from bml.registry import backend_names
+
+    known = backend_names()
+    names = [name.strip() for option in options or known for name in option.split(",")]
+    for name in names:
+        if name.partition(":")[0] not in known:
+            raise ValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")
+    return list(dict.fromkeys(names))
+
+
+def _load(files: list[Path]) -> dict[str, Benchmark]:
+    from bml.bench.results import load_benchmark
+
+    stems_differ = len({file.stem for file in files}) == len(files)
+    return {file.stem if stems_differ else str(file): load_benchmark(file) for file in files}

@@ -1,0 +1,149 @@
+import json
+import re
+
+import numpy as np
+import pytest
+
+import bml
+from bml.bench import tables
+from tests.bench import doubles
+from tests.bench.samples import made_up
+from tests.plugins import install_plugins
+
+LAPTOP = {
+    ("a", "ensemble", 32): 4e9,
+    ("b", "ensemble", 32): 1e9,
+    ("a", "ensemble", 64): 4e9,
+    ("b", "ensemble", 64): "failed",
+    ("a", "ensemble", 128): 4e9,
+    ("b", "ensemble", 128): 8e9,
+    ("textbook", "ensemble", 128): 9e9,
+}
+
+
+def save(path, rates, encoding="utf-8"):
+    path.write_text(json.dumps(made_up(rates).to_json()), encoding=encoding)
+    return path
+
+
+def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_path):
+    install_plugins(monkeypatch, tmp_path, {}, alone=True)
+    done = cli("bench", "--quick", "--json", "--threads", 1)
+    assert (done.code, done.err) == (0, "")
+    found = json.loads(done.out)
+    assert found["environment"]["versions"]["numpy"] == np.__version__
+    assert found["threads"] == 1
+    assert [(r["size"], r["workload"]) for r in found["results"]] == [
+        (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
+    ]
+    for result in found["results"]:
+        rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
+        assert result["rate"]["median"] == pytest.approx(np.median(rates))
+        assert all(sample["peak_bytes"] > 1e7 for sample in result["samples"])
+    run = bml.simulate(bml.random_lattice(16, 0.2), 10, threads=1)
+    assert "measured here at L = 16" in run.backend_reason
+
+
+@pytest.mark.parametrize(
+    ("backend", "message"),
+    [(doubles.Miscounts, "differs from the spec"), (doubles.Unavailable, "no such card")],
+)
+def test_a_wrong_or_missing_backend_fails_the_command(cli, monkeypatch, tmp_path, backend, message):
+    install_plugins(monkeypatch, tmp_path, {"bad": backend})
+    done = cli("bench", "--quick", "--backend", "bad", "--size", doubles.TROUBLE)
+    assert done.code == 1
+    assert message in done.out
+    assert message in done.err
+
+
+def test_the_ranking_puts_the_fastest_first_and_failures_last():
+    [table] = tables.rankings(made_up(LAPTOP))
+    assert [" ".join(row[:4]) for row in table.rows] == [
+        "32 1 a 4.00e+09",
+        "32 2 b 1.00e+09",
+        "64 1 a 4.00e+09",
+        "64 - b -",
+        "128 1 textbook 9.00e+09",
+        "128 2 b 8.00e+09",
+        "128 3 a 4.00e+09",
+    ]
+
+
+def test_only_backends_are_recommended():
+    assert tables.recommendation(made_up(LAPTOP)) == [
+        "Ensemble relaxed to free flow: use a at L = 32 to 64, b at L = 128.",
+        "1,000 instances at L = 128, p = 0.25 take about 2.1 min on b.",
+    ]
+
+
+def test_two_machines_side_by_side(cli, tmp_path):
+    laptop = save(tmp_path / "laptop.json", LAPTOP)
+    rtx = {("a", "ensemble", 32): 8e9, ("<gpu>", "ensemble", 32): 4e11}
+    # PowerShell's `>` writes UTF-16.
+    desktop = save(tmp_path / "desktop.json", rtx, encoding="utf-16")
+    done = cli("bench", laptop, desktop, "--report", tmp_path / "both.html")
+    assert done.code == 0
+    lines = [" ".join(line.split()) for line in done.out.splitlines()]
+    assert "L backend laptop desktop" in lines
+    assert "32 fastest backend 4.00e+09 4.00e+11 (x100)" in lines
+    assert "32 a 4.00e+09 8.00e+09 (x2)" in lines
+    assert "64 b failed -" in lines
+
+    page = (tmp_path / "both.html").read_text(encoding="utf-8")
+    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
+    assert "<td>&lt;gpu&gt;</td>" in page
+    assert "<gpu>" not in page
+
+
+def test_a_report_can_be_made_when_nothing_was_timed(cli, tmp_path):
+    saved = save(tmp_path / "none.json", {("a", "bare", 32): "failed"})
+    assert cli("bench", saved, "--report", tmp_path / "none.html").code == 0
+    assert "No backend could be timed" in (tmp_path / "none.html").read_text(encoding="utf-8")
+
+
+def test_saved_results_come_back_unchanged(cli, tmp_path):
+    saved = save(tmp_path / "laptop.json", LAPTOP)
+    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"format": 1', '"format": 2'),
+        ('"threads": 1', '"threads": "1"'),
+        ('"seconds": 0.25', '"seconds": 0'),
+        ('"seconds": 0.25', '"seconds": NaN'),
+        ('"ensemble"', '"other"'),
+        ('"status": "failed"', '"status": "ok"'),
+        ("}]}", ""),
+    ],
+)
+def test_damaged_results_are_refused(cli, tmp_path, old, new):
+    saved = save(tmp_path / "laptop.json", LAPTOP)
+    saved.write_text(saved.read_text().replace(old, new))
+    done = cli("bench", saved)
+    assert done.code == 2
+    assert "is not the output of `bml bench --json`" in done.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--size 8", "--size must be at least 16"),
+        ("--size big", "--size takes numbers"),
+        ("--threads 0", "--threads must be at least 1"),
+        ("--backend nunpy", "cannot time backend 'nunpy'"),
+        ("--report page.txt", "must end in .html"),
+        ("--report nowhere/page.html", "there is no folder"),
+        ("--report old.html", "add --overwrite"),
+        ("missing.json", "cannot read missing.json"),
+        ("missing.json --quick", "saved results cannot take"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, monkeypatch, tmp_path, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old.html").write_text("mine")
+    done = cli("bench", *arguments.split())
+    assert (done.code, done.out) == (2, "")
+    assert message in done.err
+    assert (tmp_path / "old.html").read_text() == "mine"

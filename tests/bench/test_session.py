@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import pytest
+
+from bml.bench.process import BackendProcess, OutOfTimeError
+from bml.bench.results import Entrant, Sample
+from bml.bench.session import run_benchmark
+from tests.bench import doubles
+from tests.bench.samples import BRIEF, plan
+from tests.plugins import install_plugins
+
+
+class Scripted:
+    def __init__(self, name, log, digest="same"):
+        self.name, self.log, self.digest = name, log, digest
+
+    def start(self, timeout):
+        return Entrant(self.name)
+
+    def prepare(self, workload, size, threads, effort, timeout):
+        return plan(digest=self.digest)
+
+    def sample(self, timeout):
+        self.log.append(self.name)
+        return Sample(1e-6, 0, None)
+
+    def close(self):
+        self.log.append("closed")
+
+
+def test_samples_are_interleaved_in_changing_order():
+    log = []
+    effort = replace(BRIEF, samples=6)
+    run_benchmark([Scripted(name, log) for name in "abc"], [("bare", 16)], 1, effort)
+    *rounds, last = (tuple(log[first : first + 3]) for first in range(0, len(log), 3))
+    assert [sorted(order) for order in rounds] == [["a", "b", "c"]] * 6
+    assert len(set(rounds)) > 1
+    assert last == ("closed",) * 3
+
+
+@pytest.mark.parametrize(
+    ("digests", "statuses"),
+    [("xxy", ["ok", "ok", "disputed"]), ("xy", ["disputed"] * 2), ("x", ["ok"])],
+)
+def test_backends_must_agree_on_the_last_lattice(digests, statuses):
+    contenders = [Scripted(str(k), [], digest) for k, digest in enumerate(digests)]
+    results = run_benchmark(contenders, [("bare", 16)], 1, BRIEF).results
+    assert [result.status for result in results] == statuses
+
+
+def test_nothing_is_timed_once_the_limit_has_passed():
+    log = []
+    benchmark = run_benchmark([Scripted("a", log)], [("bare", 16)], 1, replace(BRIEF, limit=0))
+    assert [result.status for result in benchmark.results] == ["skipped"]
+    assert log == ["closed"]
+
+
+def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_path):
+    plugins = {
+        "crashes": doubles.Crashes,
+        "hungry": doubles.RunsOutOfMemory,
+        "miscounts": doubles.Miscounts,
+        "emulated": doubles.Emulated,
+        "broken": doubles.FailsSelfTest,
+    }
+    install_plugins(monkeypatch, tmp_path, plugins)
+    cases = [("bare", doubles.TROUBLE), ("bare", 64)]
+    benchmark = run_benchmark([*map(BackendProcess, plugins)], cases, 1, BRIEF)
+
+    assert [(r.backend, r.status, r.problem) for r in benchmark.results[:3]] == [
+        ("crashes", "failed", "its process died (exit status 7): last words"),
+        ("hungry", "failed", "out of memory."),
+        ("miscounts", "wrong", "d_perp at t = 0 differs from the spec"),
+    ]
+    assert [(r.status, len(r.samples)) for r in benchmark.results[3:]] == [("ok", 3)] * 3
+    emulated, broken = benchmark.entrants[3:]
+    assert "never timed" in emulated.problem
+    assert "failed its self-test" in broken.problem
+
+
+def test_a_backend_that_hangs_is_ended(monkeypatch, tmp_path):
+    install_plugins(monkeypatch, tmp_path, {"hangs": doubles.Hangs})
+    process = BackendProcess("hangs")
+    process.start(timeout=120)
+    with pytest.raises(OutOfTimeError):
+        process.prepare("bare", doubles.TROUBLE, 1, BRIEF, timeout=0.2)
