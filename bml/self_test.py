@@ -8,14 +8,15 @@ from bml.contract import Backend, BackendUnavailableError, Counts
 from bml.random_start import random_lattices
 from bml.spec import NumpyBackend
 
-# Within one word, ragged over a few words, whole words, and several tiles.
+# Within one word, over a few with and without a ragged end, and on a GPU over several tiles.
 _SIZES = (5, 67, 128, 301)
+_GPU_SIZES = (*_SIZES, 545, 1024)
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
 
 def run_self_test(backend: Backend) -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
-    for size in _SIZES:
+    for size in _GPU_SIZES if backend.on_gpu else _SIZES:
         try:
             answers = list(_answers(backend, size))
         except BackendUnavailableError:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bml import checks
-from bml.arrays import Ints
-from bml.auto import Job, choose_backend
+from bml.arrays import Cells, Ints
+from bml.auto import Choice, Job, choose_backend
 from bml.evolution import NEVER, Block, Evolution, Schedule
 from bml.lattice import as_lattice
 from bml.machine import require_memory, usable_cores
@@ -62,12 +62,25 @@ def simulate(
         raise TypeError(f"progress must be a function or None, not {progress!r}")
     require_memory(2 * size**2, f"a run of size {size}", "choose a smaller size")
 
-    job = Job(size, instances=1, steps=schedule.steps, every=schedule.every, threads=threads)
-    choice = choose_backend(backend, job)
+    some_rows = cells[:: max(1, size // 64)]
+    rough_density = np.count_nonzero(some_rows) / some_rows.size
+    job = Job(size, 1, schedule.steps, schedule.every, threads, rough_density)
+    return run_on(choose_backend(backend, job), cells, schedule, threads, density, progress)
+
+
+def run_on(
+    choice: Choice,
+    cells: Cells,
+    schedule: Schedule,
+    threads: int,
+    density: float | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Run:
+    """`simulate`, once the arguments are checked and the backend is chosen."""
+    size = len(cells)
     evolution = Evolution(
         choice.backend, cells[np.newaxis], schedule, threads=threads, keep_lattices=True
     )
-    del cells  # It may be our own copy.
     series = _Series(schedule, size)
     endings = evolution.run(series.append, lambda done, _: progress and progress(done))
 

@@ -1,0 +1,91 @@
+"""`bml conformance`."""
+
+from collections import Counter
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bml.cli.options import Json
+from bml.cli.output import FAILED, print_json, print_table, progress_bar
+
+if TYPE_CHECKING:
+    from bml.conformance.report import Report
+
+EXAMPLE = "Example: bml conformance --backend cupy --require cupy"
+
+Backends = Annotated[
+    list[str] | None,
+    typer.Option("--backend", metavar="NAME", help="Check only this backend. Repeatable."),
+]
+Required = Annotated[
+    list[str] | None,
+    typer.Option("--require", metavar="NAME", help="Fail if this backend is skipped. Repeatable."),
+]
+Cases = Annotated[
+    list[str] | None,
+    typer.Option("--case", metavar="PATTERN", help="Run only cases like 'size-6*'. Repeatable."),
+]
+
+
+def conformance(
+    backends: Backends = None, required: Required = None, cases: Cases = None, as_json: Json = False
+) -> None:
+    """Check that backends give the spec's trajectories and D values, bit for bit."""
+    from bml.conformance.suite import check
+
+    with progress_bar("Checking") as progress:
+        report = check(
+            split_names(backends),
+            required=split_names(required),
+            case_patterns=split_names(cases),
+            on_progress=progress,
+        )
+    show(report, as_json)
+
+
+def split_names(options: list[str] | None) -> list[str]:
+    return [name.strip() for option in options or [] for name in option.split(",")]
+
+
+def show(report: "Report", as_json: bool = False) -> None:
+    """Print a report, and exit with a failure if it has problems."""
+    problems = report.problems()
+    if as_json:
+        print_json({"passed": not problems, "problems": problems, **asdict(report)})
+    else:
+        _print_cases(report)
+        _print_backends(report)
+        for problem in problems:
+            print(f"FAILED: {problem}")
+        totals = report.count("pass"), report.count("fail"), report.count("skip")
+        print("conformance: {} passed, {} failed, {} skipped".format(*totals))
+    if problems:
+        raise typer.Exit(FAILED)
+
+
+def _print_cases(report: "Report") -> None:
+    marks = {"pass": "ok", "fail": "FAIL", "skip": "skip"}
+    names = [entrant.name for entrant in report.backends if entrant.evidence != "skipped"]
+    rows: dict[str, dict[str, str]] = {}
+    for result in report.results:
+        rows.setdefault(result.case, {})[result.backend] = marks[result.verdict]
+    if rows:
+        emulated = {entrant.name for entrant in report.backends if entrant.evidence == "emulated"}
+        print_table(
+            ["case", *(f"{name} (emulated)" if name in emulated else name for name in names)],
+            [[case, *(row.get(name, "-") for name in names)] for case, row in rows.items()],
+        )
+        print()
+
+
+def _print_backends(report: "Report") -> None:
+    for entrant in report.backends:
+        print(f"{entrant.name} ({entrant.evidence}): {entrant.detail}")
+        tally = Counter(
+            f"skipped: {r.detail}" if r.verdict == "skip" else f"compared with {r.compared_with}"
+            for r in report.results
+            if r.backend == entrant.name
+        )
+        for what, cases in tally.items():
+            print(f"  {cases} {'case' if cases == 1 else 'cases'} {what}")

@@ -1,0 +1,197 @@
+"""The kinds of conformance case. A case makes a backend do something and notes all it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bml import observables
+from bml.arrays import Cells, Ints
+from bml.auto import Choice
+from bml.contract import Backend, Batch, Counts
+from bml.evolution import NEVER, Block, Evolution, Schedule
+from bml.lattice import as_lattice
+from bml.settling import OUTCOMES
+from bml.simulation import run_on
+
+LATTICE = "lattice"
+
+_RUN_SERIES = ("d_parallel", "d_perp", "moves", "D_parallel", "D_perp", "D", "velocity", "t")
+_ANY_DENSITY = 0.25
+
+
+class Observation(NamedTuple):
+    """Values indexed by lattice, then by cell at `times[0]` or by sample at `times`."""
+
+    quantity: str
+    times: Ints
+    values: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case(ABC):
+    name: str
+    lattices: Callable[[], Cells]
+    start_time: int = 0
+    threads: int = 1
+    light: bool = False
+    """Cheap enough for an emulated backend."""
+    long: bool = False
+    """Too long for the spec, so that a faster kernel without shortcuts sets the standard."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> int: ...
+
+    @abstractmethod
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        """Run the case. The last observation is of the final lattices."""
+
+    @abstractmethod
+    def cut_short(self, steps: int) -> "Case":
+        """The same case, stopped after `steps` steps."""
+
+    def load(self, backend: Backend) -> Batch:
+        lattices = np.ascontiguousarray(self.lattices(), np.uint8)
+        lattices.flags.writeable = False
+        return backend.load(lattices, self.start_time, self.threads)
+
+
+class Record(NamedTuple):
+    every: int
+    samples: int
+
+
+class Advance(NamedTuple):
+    steps: int
+
+
+class Keep(NamedTuple):
+    indices: tuple[int, ...]
+
+
+Call = Record | Advance | Keep
+
+
+def step_by_step(steps: int) -> list[Call]:
+    return [Record(0, 1), *[Record(1, 1)] * steps]
+
+
+def _steps_in(call: Call) -> int:
+    if isinstance(call, Keep):
+        return 0
+    return call.every * call.samples if isinstance(call, Record) else call.steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContractCase(Case):
+    """Calls on a batch, with the lattices compared after each."""
+
+    calls: list[Call]
+
+    @property
+    def steps(self) -> int:
+        return sum(map(_steps_in, self.calls))
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        batch, time = self.load(backend), self.start_time
+        for call in self.calls:
+            counts = None
+            if isinstance(call, Record):
+                counts = batch.record(*call)
+            elif isinstance(call, Advance):
+                batch.advance(call.steps)
+            else:
+                batch.keep(np.array(call.indices))
+            lattices = batch.lattices()
+            if counts is not None and isinstance(call, Record):
+                times = time + call.every * np.arange(1, call.samples + 1)
+                yield from _measurements(counts, times, lattices.shape[-1])
+            time += _steps_in(call)
+            yield Observation(LATTICE, np.array([time]), lattices)
+
+    def cut_short(self, steps: int) -> Case:
+        calls: list[Call] = []
+        for call in self.calls:
+            if _steps_in(call) <= steps:
+                calls.append(call)
+                steps -= _steps_in(call)
+                continue
+            if isinstance(call, Record):
+                samples, steps = divmod(steps, call.every)
+                calls += [Record(call.every, samples)] if samples else []
+                calls.append(Record(steps, 1))
+            elif steps or not calls:
+                calls.append(Advance(steps) if steps else Record(0, 1))
+            break
+        return replace(self, calls=calls)
+
+
+def _measurements(counts: Counts, times: Ints, size: int) -> Iterator[Observation]:
+    parallel = observables.normalise_parallel(counts.d_parallel, size, _ANY_DENSITY)
+    perp = observables.normalise_perp(counts.d_perp, size, _ANY_DENSITY)
+    for quantity, values in zip((*Counts._fields, "D"), (*counts, parallel + perp), strict=True):
+        yield Observation(quantity, times, values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScheduledCase(Case):
+    duration: int
+    every: int | None = 2
+
+    @property
+    def steps(self) -> int:
+        return self.duration
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.start_time, self.duration, self.every)
+
+    def cut_short(self, steps: int) -> Case:
+        return replace(self, duration=steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunCase(_ScheduledCase):
+    """One lattice taken through `simulate`, as the caller holds it in memory."""
+
+    held_as: Callable[[Cells], np.ndarray] = field(default=lambda lattice: lattice)
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        lattice = as_lattice(self.held_as(self.lattices()[0]))
+        run = run_on(Choice("", backend, ""), lattice, self.schedule, self.threads)
+        for quantity in _RUN_SERIES:
+            yield Observation(quantity, run.t, getattr(run, quantity)[np.newaxis])
+        end = np.array([run.time])
+        yield Observation("outcome", end, np.array([[OUTCOMES.index(run.outcome)]]))
+        settled_at = NEVER if run.settled_at is None else run.settled_at
+        yield Observation("settled_at", end, np.array([[settled_at]]))
+        yield Observation(LATTICE, end, run.lattice[np.newaxis])
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleCase(_ScheduledCase):
+    """A batch driven as in a sweep, with its lattices dropped as they settle."""
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        lattices, schedule = self.lattices(), self.schedule
+        series = np.zeros((3, len(lattices), schedule.samples), np.int64)
+
+        def fill(block: Block) -> None:
+            samples = slice(block.first, block.first + block.counts.moves.shape[1])
+            series[:, block.members, samples] = block.counts
+
+        evolution = Evolution(backend, lattices, schedule, threads=self.threads, keep_lattices=True)
+        endings = evolution.run(fill)
+        times = schedule.start_time + (schedule.every or 0) * np.arange(schedule.samples)
+        # How far a lattice is followed after it settles depends on the backend's speed.
+        settled_at = endings.settled_at[:, np.newaxis]
+        series[:, (settled_at != NEVER) & (times > settled_at)] = 0
+        yield from _measurements(Counts(*series), times, lattices.shape[-1])
+        end = np.array([schedule.end_time])
+        yield Observation("outcome", end, endings.outcomes[:, np.newaxis])
+        yield Observation("settled_at", end, settled_at)
+        final = [evolution.final_lattices[member] for member in range(len(lattices))]
+        yield Observation(LATTICE, end, np.stack(final))

@@ -1,0 +1,156 @@
+"""Every conformance case, in the order in which they run."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from bml.arrays import Cells
+from bml.conformance import states, worked_example
+from bml.conformance.case import (
+    Advance,
+    Call,
+    Case,
+    ContractCase,
+    EnsembleCase,
+    Keep,
+    Record,
+    RunCase,
+    step_by_step,
+)
+from bml.conformance.states import drawn
+
+# Either side of each width of a word, a vector or a tile, with primes and ragged sizes between.
+_SIZES = sorted(
+    {1, 2, 6, 97, 301, 545, 1000, 1100, 4093, 4095, 4096}
+    | {2**power + step for power in range(2, 12) for step in (-1, 0, 1)}
+)
+_LIGHT_SIZES = {1, 2, 3, 5, 31, 32, 33, 64, 65, 129, 301, 512, 545, 1024, 1100, 4096}
+_DENSITIES = (0.0, 0.01, 0.1, 0.25, 0.33, 0.4, 0.5, 0.75, 0.99, 1.0)
+_PARITIES = {"even": 0, "odd": 1}
+_HELD_AS: dict[str, Callable[[Cells], np.ndarray]] = {
+    "sliced": lambda lattice: lattice[1::2, :0:-2],
+    "transposed": lambda lattice: lattice.T,
+    "fortran": np.asfortranarray,
+    "float": lambda lattice: lattice.astype(">f8"),
+}
+
+
+def all_cases() -> list[Case]:
+    groups = _sizes(), _states(), _runs(), _few_blocked_cars(), _long_runs()
+    return [worked_example.CASE, *(case for group in groups for case in group)]
+
+
+def _sizes() -> Iterator[Case]:
+    for size in _SIZES:
+        calls: list[Call]
+        if size <= 129:
+            calls = [*step_by_step(7), Record(2, 4), Record(3, 3), Keep((0, 2)), Advance(75)]
+            calls += [Record(70, 2), Keep((1,)), Record(1, 5)]
+            densities: tuple[float, ...] = (0.3, 0.6, 0.2)
+        elif size <= 1100:
+            calls = [*step_by_step(3), Record(2, 3), Keep((1,)), Advance(37), Record(35, 1)]
+            densities = (0.6, 0.3)
+        else:
+            calls, densities = [Record(1, 1), Record(2, 2), Advance(5)], (0.3,)
+        for parity, time in _PARITIES.items():
+            is_first_choice = time == size % 2
+            if is_first_choice or size <= 129:
+                yield ContractCase(
+                    name=f"size-{size}-{parity}",
+                    lattices=partial(drawn, size, *densities),
+                    start_time=time,
+                    calls=calls,
+                    light=is_first_choice and size in _LIGHT_SIZES,
+                )
+
+
+def _states() -> Iterator[Case]:
+    stacks = {
+        "densities": partial(drawn, 37, *_DENSITIES),
+        "hand-built-33": partial(states.hand_built, 33),
+        "hand-built-66": partial(states.hand_built, 66),
+        "all-2x2": partial(states.every_state, 2),
+        "all-3x3": partial(states.every_state, 3),
+    }
+    for name, lattices in stacks.items():
+        calls = step_by_step(6) if name.startswith("all") else [*step_by_step(24), Advance(150)]
+        for parity, time in _PARITIES.items():
+            yield ContractCase(
+                name=f"{name}-{parity}",
+                lattices=lattices,
+                start_time=time + 2**40,
+                calls=calls,
+                light=(name, time) in {("densities", 0), ("hand-built-33", 1), ("all-2x2", 1)},
+            )
+
+
+def _runs() -> Iterator[Case]:
+    flowing, jamming = partial(drawn, 48, 0.1), partial(drawn, 48, 0.6)
+    yield RunCase(name="free-flow", lattices=flowing, duration=10**12)
+    yield RunCase(name="free-flow-unsampled", lattices=flowing, duration=10**12 + 1, every=None)
+    yield RunCase(name="jam", lattices=jamming, duration=10**12, every=1, start_time=1, light=True)
+    yield RunCase(name="jam-between-samples", lattices=jamming, duration=10**12, every=10**6 + 1)
+    yield RunCase(name="intermediate", lattices=partial(drawn, 89, 0.36), duration=3000, every=7)
+    for name, held_as in _HELD_AS.items():
+        yield RunCase(
+            name=f"input-{name}",
+            lattices=partial(drawn, 65, 0.3),
+            held_as=held_as,
+            duration=21,
+            light=name == "transposed",
+        )
+    mixed = (0.0, 0.05, 0.7, 0.15, 0.5, 0.25, 1.0, 0.35)
+    ensemble = partial(EnsembleCase, duration=1001, lattices=partial(drawn, 24, *mixed * 5))
+    yield ensemble(name="settling-batch")
+    yield ensemble(name="settling-batch-odd", start_time=1, every=3, threads=3)
+    yield ensemble(
+        name="settling-batch-small", lattices=partial(drawn, 9, *mixed), duration=150, light=True
+    )
+
+
+def _few_blocked_cars() -> Iterator[Case]:
+    """Where a backend may skip work, and where it has to stop skipping."""
+    calls: list[Call] = [Advance(131), Record(1, 140), *step_by_step(4), Record(2, 70)]
+    calls += [Record(129, 1), Advance(130)]
+    for size, density in (256, 0.01), (257, 0.06), (383, 0.03):
+        yield ContractCase(
+            name=f"sparse-{size}",
+            lattices=partial(drawn, size, density),
+            start_time=size % 2,
+            calls=calls,
+        )
+    crowds = partial(states.converging_crowds, 321)
+    yield ContractCase(name="sudden-crowding", lattices=crowds, calls=[Record(2, 400)])
+
+
+def _long_runs() -> Iterator[Case]:
+    run = partial(RunCase, duration=10**9, long=True)
+    yield ContractCase(
+        name="moves-past-32-bits",
+        lattices=partial(states.densest_free_flow, 1023),
+        calls=[Record(12400, 1)],
+        long=True,
+    )
+    yield run(name="relax-512", lattices=partial(drawn, 512, 0.22))
+    yield run(name="relax-601-odd", lattices=partial(drawn, 601, 0.15), start_time=1, every=3)
+    yield run(name="jam-512", lattices=partial(drawn, 512, 0.45))
+    yield run(name="near-critical-512", lattices=partial(drawn, 512, 0.31), duration=60_000)
+    yield run(name="relax-1024", lattices=partial(drawn, 1024, 0.25), every=None)
+    yield EnsembleCase(
+        name="relax-batch-300",
+        lattices=partial(drawn, 300, 0.05, 0.5, 0.2, 0.1, 0.25),
+        duration=20_000,
+        threads=2,
+        long=True,
+    )
+    for size in 2048, 4093, 4096:
+        yield ContractCase(
+            name=f"tiles-{size}",
+            lattices=partial(drawn, size, 0.35),
+            calls=[Record(2, 150), Advance(301), Record(1, 131), Record(257, 2)],
+            threads=3 if size == 4093 else 1,
+            long=True,
+        )
+    yield run(name="relax-2051-threads", lattices=partial(drawn, 2051, 0.12), threads=2)
+    yield run(name="relax-4096", lattices=partial(drawn, 4096, 0.05))

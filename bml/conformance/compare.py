@@ -1,0 +1,73 @@
+"""Finds the first difference between a backend and a standard, and says where it is."""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bml.conformance.case import LATTICE, Case, Observation
+from bml.contract import Backend
+
+
+class Difference(NamedTuple):
+    time: int
+    text: str
+
+
+def first_difference(
+    found: Iterable[Observation], expected: Iterable[Observation]
+) -> Difference | None:
+    """The earliest difference in the first group of observations that has one."""
+    differences = []
+    for one, right in zip(found, expected, strict=True):
+        if difference := _difference(one, right):
+            differences.append(difference)
+        if differences and right.quantity == LATTICE:
+            break
+    return min(differences, key=lambda difference: difference.time, default=None)
+
+
+def trace_back(case: Case, backend: Backend, standard: Backend, seen: Difference) -> Difference:
+    """If the lattices already differ where `seen` was noticed, find the step at which they part."""
+
+    def after(steps: int) -> Difference | None:
+        short = case.cut_short(steps)
+        return _difference(*(deque(short.observe(b), maxlen=1)[0] for b in (backend, standard)))
+
+    steps = seen.time - case.start_time
+    if not after(steps):
+        return seen
+    return after(bisect_left(range(steps), True, key=lambda n: bool(after(n)))) or seen
+
+
+def _difference(found: Observation, expected: Observation) -> Difference | None:
+    quantity, times, right = expected
+    values = found.values
+    if values.size == right.size == 0:
+        return None
+    if values.dtype != right.dtype:
+        return Difference(int(times[0]), f"{quantity} has dtype {values.dtype}, not {right.dtype}")
+    same_but_length = quantity != LATTICE and values.shape[:-1] == right.shape[:-1]
+    if values.shape != right.shape and not same_but_length:
+        return Difference(int(times[0]), f"{quantity} has shape {values.shape}, not {right.shape}")
+
+    shared = min(values.shape[-1], right.shape[-1])
+    bits = f"u{right.itemsize}"
+    differs = values[..., :shared].view(bits) != right[..., :shared].view(bits)
+    if not differs.any():
+        if values.shape == right.shape:
+            return None
+        text = f"{quantity} has {values.shape[-1]} samples, not {right.shape[-1]}"
+        return Difference(int(times[max(shared - 1, 0)]), text)
+
+    if quantity == LATTICE:
+        where = np.unravel_index(differs.argmax(), differs.shape)
+        time, what = times[0], f"cell [{where[1]}, {where[2]}]"
+    else:
+        sample = differs.any(axis=0).argmax()
+        where = differs[:, sample].argmax(), sample
+        time, what = times[sample], quantity
+    text = f"at step {time}, {what} of lattice {where[0]} is {values[where]}, not {right[where]}"
+    return Difference(int(time), text)

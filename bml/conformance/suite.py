@@ -1,0 +1,158 @@
+"""Runs cases on backends, and decides which is compared with which."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from time import perf_counter
+
+from bml.conformance import worked_example
+from bml.conformance.case import Case, Observation
+from bml.conformance.catalogue import all_cases
+from bml.conformance.compare import first_difference, trace_back
+from bml.conformance.report import Entrant, Report, Result
+from bml.contract import Backend
+from bml.registry import SPEC, backend_names, get_backend, status
+
+REFERENCE = "numba-cuda"
+NO_SHORTCUTS = "numba-cpu:dense"
+
+_LONG_CASE_SECONDS = 15
+_TYPICAL_CYCLES_TO_SETTLE = 15
+
+
+@dataclass(frozen=True)
+class _Standard:
+    name: str
+    backend: Backend
+    observations: list[Observation]
+
+
+def check(
+    names: Sequence[str] = (),
+    *,
+    required: Sequence[str] = (),
+    case_patterns: Sequence[str] = (),
+    stand_ins: Mapping[str, Backend] | None = None,
+    command: str = "bml conformance",
+    on_progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Report:
+    """Check the backends `names`, or all that are installed.
+
+    Args:
+        required: Backends that are checked too, and whose being skipped is a failure.
+        case_patterns: Shell patterns that select cases, which then run however slow they are.
+        stand_ins: Backends to check under names that are not installed or cannot run here.
+        command: The start of the command that reproduces a failure.
+    """
+    cases = _select(case_patterns)
+    names = list(dict.fromkeys([*(names or [*backend_names(), NO_SHORTCUTS]), *required]))
+    names.sort(key=lambda name: (name != SPEC, name != REFERENCE))
+    report, backends = Report([]), {}
+    for name in names:
+        backend, detail = _find(name, stand_ins or {})
+        if backend is None:
+            report.backends.append(Entrant(name, "skipped", detail, name in required))
+            continue
+        backends[name] = backend
+        report.backends.append(
+            Entrant(name, "emulated" if backend.emulated else "hardware", detail, name in required)
+        )
+    for done, case in enumerate(cases):
+        on_progress(done, len(cases))
+        report.results += _check_case(case, backends, bool(case_patterns), command)
+    return report
+
+
+def _select(patterns: Sequence[str]) -> list[Case]:
+    cases = all_cases()
+    names = [case.name for case in cases]
+    for pattern in patterns:
+        if not any(fnmatchcase(name, pattern) for name in names):
+            similar = ", ".join(get_close_matches(pattern, names, n=3, cutoff=0))
+            raise ValueError(f"no case matches '{pattern}'; the closest are {similar}")
+    return [c for c in cases if not patterns or any(fnmatchcase(c.name, p) for p in patterns)]
+
+
+def _find(name: str, stand_ins: Mapping[str, Backend]) -> tuple[Backend | None, str]:
+    # Without the self-test, so that a wrong backend is shown where it goes wrong.
+    if name not in stand_ins or name in backend_names():
+        found = status(name, self_test=False)
+        if found.available:
+            return get_backend(name, self_test=False), found.device
+        if name not in stand_ins:
+            return None, f"{found.reason}. Fix: {found.fix}" if found.fix else found.reason
+    return stand_ins[name], stand_ins[name].device
+
+
+def _check_case(
+    case: Case, backends: Mapping[str, Backend], chosen: bool, command: str
+) -> list[Result]:
+    results = []
+    standard: _Standard | None = None
+    for name, backend in backends.items():
+        reproduce = f"{command} --backend {name} --case {case.name}"
+        if name == (NO_SHORTCUTS if case.long else SPEC) or (name == SPEC and case.long):
+            if case is worked_example.CASE:
+                results.append(_check_spec(backend, reproduce))
+            continue
+        if not chosen and (reason := _reason_to_skip(case, backend)):
+            results.append(Result(case.name, name, "skip", detail=reason))
+            continue
+
+        standard = standard or _set_standard(case)
+        detail = _compare(case, backend, standard)
+        if detail:
+            results.append(Result(case.name, name, "fail", standard.name, detail, reproduce))
+            continue
+        results.append(Result(case.name, name, "pass", standard.name))
+        if name == REFERENCE:
+            # It gave these very observations, and from here on stands for them.
+            standard = _Standard(REFERENCE, backend, standard.observations)
+    return results
+
+
+def _set_standard(case: Case) -> _Standard:
+    name = NO_SHORTCUTS if case.long else SPEC
+    backend = get_backend(name)
+    return _Standard(name, backend, list(case.observe(backend)))
+
+
+def _compare(case: Case, backend: Backend, standard: _Standard) -> str:
+    """Describe the first difference, if there is one."""
+    try:
+        difference = first_difference(case.observe(backend), standard.observations)
+        return trace_back(case, backend, standard.backend, difference).text if difference else ""
+    except Exception as error:  # A crash fails its case, and the rest still run.
+        return f"it raised {type(error).__name__}: {error}"
+
+
+def _check_spec(spec: Backend, reproduce: str) -> Result:
+    case, answers = worked_example.CASE, worked_example.ANSWERS
+    known = {answer.quantity for answer in answers}
+    found = (observation for observation in case.observe(spec) if observation.quantity in known)
+    if difference := first_difference(found, answers):
+        return Result(case.name, SPEC, "fail", "known answers", difference.text, reproduce)
+    return Result(case.name, SPEC, "pass", "known answers")
+
+
+def _reason_to_skip(case: Case, backend: Backend) -> str:
+    if backend.emulated and not case.light:
+        return "too heavy to emulate"
+    if case.long and _estimate_seconds(case, backend) > _LONG_CASE_SECONDS:
+        return f"would take over {_LONG_CASE_SECONDS} s; name it with --case to run it"
+    return ""
+
+
+def _estimate_seconds(case: Case, backend: Backend) -> float:
+    trial_steps = 16
+    try:
+        batch = case.load(backend)
+        batch.record(2, 1)  # Compiles.
+        began = perf_counter()
+        batch.record(2, trial_steps // 2)
+        seconds = perf_counter() - began
+        cycle = 2 * batch.lattices().shape[-1]
+    except Exception:  # The case itself will then fail, and say how.
+        return 0.0
+    return seconds / trial_steps * min(case.steps, _TYPICAL_CYCLES_TO_SETTLE * cycle)
