@@ -67,12 +67,12 @@ def test_a_wrong_device_is_refused(jax, name, message):
 
 
 @pytest.mark.parametrize(
-    ("plugin", "platforms", "fix"),
-    [(None, "", "pip install"), (object(), "", "NVIDIA driver"), (object(), "cpu", "unset JAX_")],
+    ("extra", "platforms", "fix"),
+    [("cuda13", "", '".[cuda13]"'), (None, "", "the driver"), ("cuda12", "cpu", "unset JAX_")],
 )
-def test_no_gpu_names_the_fix(jax, monkeypatch, plugin, platforms, fix):
+def test_no_gpu_names_the_fix(jax, monkeypatch, extra, platforms, fix):
     monkeypatch.setattr(jax, "local_devices", raising(RuntimeError("Unknown backend")))
-    monkeypatch.setattr("bml_backends.jax_jit.devices.find_spec", lambda name: plugin)
+    monkeypatch.setattr("bml_backends.jax_jit.devices.fitting_extra", lambda: extra)
     monkeypatch.setenv("JAX_PLATFORMS", platforms)
     with pytest.raises(BackendUnavailableError) as raised:
         JaxBackend("gpu")

@@ -1,18 +1,11 @@
 """Finds the JAX device that a name asks for, or says why there is none."""
 
 import os
-from importlib.util import find_spec
 
 import jax
 
 from bml.contract import BackendUnavailableError
-
-_PLUGINS = ("jax_cuda12_plugin", "jax_cuda13_plugin")
-_INSTALL_FIX = 'in the checkout, run pip install ".[cuda12]" or ".[cuda13]", as the driver allows'
-_DRIVER_FIX = (
-    "check that `nvidia-smi` shows a card, and install or update the NVIDIA driver "
-    "(version 525 or later for the cuda12 extra, 580 or later for cuda13)"
-)
+from bml_backends.cuda_common.driver import fitting_extra
 
 
 def find_device(name: str | None) -> jax.Device:
@@ -37,7 +30,7 @@ def find_device(name: str | None) -> jax.Device:
 def describe(device: jax.Device) -> str:
     if device.platform != "cpu":
         return f"{device.device_kind} ({device.platform.upper()} {device.id})"
-    return "CPU (JAX sees no GPU)" if jax.default_backend() == "cpu" else "CPU"
+    return "CPU, as JAX sees no GPU" if jax.default_backend() == "cpu" else "CPU"
 
 
 def free_memory(device: jax.Device) -> int | None:
@@ -47,11 +40,11 @@ def free_memory(device: jax.Device) -> int | None:
 
 
 def _explain(name: str | None, error: RuntimeError) -> BackendUnavailableError:
-    cause = f"JAX could not open {f'the {name.upper()}' if name in ('cpu', 'gpu') else 'a device'}"
     if platforms := os.environ.get("JAX_PLATFORMS"):
-        return BackendUnavailableError(
-            f"{cause} with JAX_PLATFORMS={platforms} ({error})", "unset JAX_PLATFORMS"
-        )
-    if name == "gpu" and not any(map(find_spec, _PLUGINS)):
-        return BackendUnavailableError("JAX's CUDA plugin is not installed", _INSTALL_FIX)
-    return BackendUnavailableError(f"{cause} ({error})", _DRIVER_FIX)
+        fix = f"unset JAX_PLATFORMS, which is '{platforms}'"
+    elif extra := fitting_extra():
+        fix = f'in the checkout, run pip install ".[{extra}]"'
+    else:
+        fix = "on a machine with an NVIDIA card, install or update the driver (525 or newer)"
+    wanted = f"a {name.upper()}" if name in ("cpu", "gpu") else "a device"
+    return BackendUnavailableError(f"JAX could not open {wanted} ({str(error).rstrip('.')})", fix)
