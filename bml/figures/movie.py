@@ -15,6 +15,8 @@ from bml.simulation import simulate
 
 _MOST_PIXELS = 640
 _CAPTION_PIXELS = 24
+_COLOURS = 32  # More only make the file larger.
+_GREYS = range(0, 239, 34)
 _FRAME_MS, _LAST_FRAME_MS = 80, 1500
 
 
@@ -83,9 +85,14 @@ def ride_along(lattice: Cells, start_time: int, time: int) -> Cells:
 def _frame(lattice: Cells, time: int) -> Image.Image:
     size = len(lattice)
     cells = Image.fromarray(shade(*block_densities(lattice, block_side(size, _MOST_PIXELS))))
+    cells = cells.quantize(_COLOURS, method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     side = cells.width * (_MOST_PIXELS // cells.width)
-    frame = Image.new("RGB", (side, side + _CAPTION_PIXELS), "#eeeeee")
-    frame.paste(cells.resize((side, side), Image.Resampling.NEAREST), (0, _CAPTION_PIXELS))
-    caption = f"L = {size}    t = {time:,}    {time / (2 * size):.2f} cycles"
-    ImageDraw.Draw(frame).text((6, 3), caption, fill="black", font=ImageFont.load_default(14))
-    return frame.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    cells = cells.resize((side, side), Image.Resampling.NEAREST)
+
+    # The caption has palette entries of its own, or it would flicker.
+    caption = Image.new("L", (side, _CAPTION_PIXELS), len(_GREYS) - 1)
+    text = f"L = {size}    t = {time:,}    {time / (2 * size):.2f} cycles"
+    ImageDraw.Draw(caption).text((6, 3), text, fill=0, font=ImageFont.load_default(14))
+    frame = Image.fromarray(np.vstack([np.asarray(caption), np.asarray(cells) + len(_GREYS)]))
+    frame.putpalette([*np.repeat(_GREYS, 3).tolist(), *(cells.getpalette() or [])])
+    return frame

@@ -59,11 +59,15 @@ def _draw_series(distance_axes: Axes, velocity_axes: Axes, run: Measured) -> Non
     cycles = run.t / (2 * len(run.lattice))
     # Blue and vermilion stand for the two species, so they are not used here.
     green, purple, black = COLOURS[2], COLOURS[3], COLOURS[-1]
-    _draw_curve(distance_axes, cycles, run.D, black, label="$D$", width=2.2)
-    _draw_curve(distance_axes, cycles, run.D_perp, green, label=r"$D_\perp$")
-    _draw_curve(distance_axes, cycles, run.D_parallel, purple, label=r"$D_\parallel$")
-    if run.D.any():
-        distance_axes.set_yscale("log", nonpositive="mask")
+    logarithmic = run.D.any()
+    for values, colour, label, width in [
+        (run.D, black, "$D$", 2.2),
+        (run.D_perp, green, r"$D_\perp$", 1.0),
+        (run.D_parallel, purple, r"$D_\parallel$", 1.0),
+    ]:
+        shown = np.where(values > 0, values, np.nan) if logarithmic else values
+        _draw_curve(distance_axes, cycles, shown, colour, label, width)
+    distance_axes.set_yscale("log" if logarithmic else "linear")
     distance_axes.set_ylabel("distance from free flow")
     distance_axes.tick_params(labelbottom=False)
     distance_axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2)

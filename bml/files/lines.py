@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Generator
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,9 @@ _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that 
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
-_PADDING = " \xa0\ufeff\u200b\x1a\n"  # \x1a is the end-of-file mark of DOS.
+_PADDING = " \ufeff\u200b\x1a\n"  # \x1a is the end-of-file mark of DOS.
 _QUOTED = re.compile(r""""([^"]*)"|'([^']*)'""")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # But a spreadsheet's #REF! is a bad cell.
 _HIDE_SEPARATORS = str.maketrans(",;|\t #", "._____")
 
 
@@ -57,14 +59,14 @@ def _encoding(path: Path) -> str:
 
 def _content(text: str) -> str:
     """Remove comments, quotes, the brackets of a printed array, and trailing separators."""
-    text = text.strip(_PADDING)
+    text = unicodedata.normalize("NFKC", text).strip(_PADDING)  # Full-width and no-break forms.
     if whole := _QUOTED.fullmatch(text):  # A spreadsheet had the whole row in one cell.
         text = whole[1] or whole[2] or ""
-    if text.lstrip().startswith(("%", "//")):
+    if text.lstrip().startswith(("%", "//", "```")):
         return ""
     if '"' in text or "'" in text:
         text = _QUOTED.sub(lambda field: field[0][1:-1].strip().translate(_HIDE_SEPARATORS), text)
-    return text.partition("#")[0].lstrip("[ ").rstrip("],;|\t" + _PADDING)
+    return _COMMENT.sub("", text).lstrip("[ ").rstrip("],;|\t" + _PADDING)
 
 
 def _split(text: str) -> tuple[list[str], int]:

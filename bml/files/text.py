@@ -44,7 +44,10 @@ def read_text(path: Path) -> Cells:
         require_memory(needed, f"a lattice of size {width}", "free some memory")
         table, starts = _read_rows(first_row, other_rows)
 
+    if heading and len(heading.fields) >= len(table):
+        _check_order(heading.fields[-len(table) :], heading, "columns")
     if _has_row_labels(heading, starts, width):
+        _check_order([start.fields[0] for start in starts], starts[0], "rows")
         table = table[:, 1:]
     else:
         for start, cell in zip(starts, table[:, 0], strict=True):
@@ -75,6 +78,20 @@ class _CellValues(dict[str, int]):
 def _count_up(fields: Sequence[str]) -> bool:
     """Whether these are the numbers 0, 1, 2, … or 1, 2, 3, …"""
     return any(all(_number(f) == n for n, f in enumerate(fields, first)) for first in (0, 1))
+
+
+def _endings(names: Sequence[str]) -> list[str]:
+    """The numbers in names such as R's V1, V2, …"""
+    return [re.sub(r"^\D+", "", name) for name in names]
+
+
+def _check_order(names: Sequence[str], line: Line, what: str) -> None:
+    endings = _endings(names)
+    if not _count_up(endings) and _count_up(sorted(endings, key=lambda e: (len(e), e))):
+        raise ValueError(
+            f"line {line.number}: the {what} are numbered out of order "
+            f"({', '.join(names[:4])}, ...); sort them, or remove their names"
+        )
 
 
 def _skip_headings(lines: Iterator[Line]) -> tuple[Line | None, Line, Iterable[Line]]:
@@ -167,7 +184,7 @@ def _leaves_gap(header: Line, row: Line, width: int) -> bool:
     """Whether `header` names every column but the first. A title may be that long by chance."""
     if len(header.fields) != width - 1:
         return False
-    endings = [re.sub(r"^\D+", "", name) for name in header.fields]  # R writes V1, V2, …
+    endings = _endings(header.fields)
     is_numbered = _count_up(endings) and (width > 2 or endings == header.fields)
     return header.margin > row.margin or is_numbered
 
