@@ -10,13 +10,12 @@ Numba widens arithmetic to 64 bits, so whatever may spill past bit 31 is cast ba
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
-from numba import cuda
-from numpy import int32, int64, uint8, uint32
+from numba import cuda, int64, uint8, uint32, uint64
 
 from bml_backends.cuda_common.gpu import DeviceArray
-from bml_backends.numba_cuda.planner import MAX_THREADS, MAX_WORDS
+from bml_backends.numba_cuda.planner import MAX_THREADS, MAX_WORDS, PLANES
 
-H, V, BLOCKED = range(3)
+H, V, BLOCKED = range(PLANES)
 D_PARALLEL, D_PERP, MOVES = range(3)
 
 Bits = Any
@@ -35,103 +34,106 @@ def device(function: _Function) -> _Function:
 
 
 class Tile(NamedTuple):
-    """A block's tile, as one thread sees it."""
+    """A block's tile in shared memory, as one thread sees it."""
 
-    planes: DeviceArray
-    """H, V and BLOCKED, each `[word, diagonal]`, flattened."""
-    widths: DeviceArray
-    """The rows in each word."""
+    here: DeviceArray
+    ahead: DeviceArray
+    """This thread's diagonal and the next, both indexed by `at`."""
     words: int
-    here: int
-    ahead: int
-    """This thread's diagonal, and the next."""
-    first_owned: int
-    end_owned: int
-    """The range of words that this thread answers for; empty in the halo."""
+    top_row: DeviceArray
+    """For each word, the number of its last bit."""
+    owned: DeviceArray
+    """For each word, its bits that the tile answers for: all, or none in the halo."""
 
 
 @device
-def index(tile: Tile, plane: int, word: int, diagonal: int) -> Any:
-    return uint32((plane * tile.words + word) * cuda.blockDim.x + diagonal)
-
-
-@device
-def get(tile: Tile, plane: int, word: int, diagonal: int) -> Bits:
-    return tile.planes[index(tile, plane, word, diagonal)]
-
-
-@device
-def put(tile: Tile, plane: int, word: int, bits: Bits) -> None:
-    tile.planes[index(tile, plane, word, tile.here)] = bits
+def at(word: int, plane: int) -> Any:
+    return uint64(PLANES * word + plane)  # Unsigned, or each access would test for a negative.
 
 
 @device
 def count_owned(tile: Tile, word: int, bits: Bits) -> Any:
-    return cuda.popc(uint32(bits)) if tile.first_owned <= word < tile.end_owned else uint32(0)
+    return cuda.popc(uint32(bits & tile.owned[uint64(word)]))
 
 
 @device
 def next_row(tile: Tile, word: int, bits: Bits, word_above: Bits) -> Bits:
     """Row i of the result is row i + 1 of `bits`."""
-    return uint32(bits >> 1 | (word_above & 1) << (tile.widths[uint32(word)] - 1))
+    return uint32(bits >> 1 | uint32(word_above & 1) << (tile.top_row[uint64(word)] & 31))
 
 
 @device
-def h_step(tile: Tile) -> int:
-    """Move the H cars of this diagonal, and return how many of the owned ones moved."""
+def h_step(tile: Tile) -> Any:
+    """Move the H cars of this diagonal, and return how many moved in the owned words."""
+    here, ahead = tile.here, tile.ahead
     for word in range(tile.words):
-        occupied = get(tile, H, word, tile.ahead) | get(tile, V, word, tile.ahead)
-        put(tile, BLOCKED, word, get(tile, H, word, tile.here) & occupied)
+        occupied = ahead[at(word, H)] | ahead[at(word, V)]
+        here[at(word, BLOCKED)] = here[at(word, H)] & occupied
     cuda.syncthreads()
 
-    moves = 0
+    moves = uint32(0)
     for word in range(tile.words):
-        moving = get(tile, H, word, tile.here) ^ get(tile, BLOCKED, word, tile.here)
-        put(tile, H, word, moving | get(tile, BLOCKED, word, tile.ahead))
-        moves += count_owned(tile, word, moving)
+        moving = here[at(word, H)] ^ here[at(word, BLOCKED)]
+        here[at(word, H)] = moving | ahead[at(word, BLOCKED)]
+        moves = uint32(moves + count_owned(tile, word, moving))
     cuda.syncthreads()
     return moves
 
 
 @device
-def v_step(tile: Tile) -> int:
+def v_step(tile: Tile) -> Any:
     """The same for the V cars, which also go up a row. The H cars are one diagonal ahead now."""
-    above = get(tile, H, 0, tile.here) | get(tile, V, 0, tile.ahead)
-    for word in range(tile.words - 1, -1, -1):
-        occupied = get(tile, H, word, tile.here) | get(tile, V, word, tile.ahead)
-        blocked = get(tile, V, word, tile.here) & next_row(tile, word, occupied, above)
-        put(tile, BLOCKED, word, blocked)
+    here, ahead, last = tile.here, tile.ahead, tile.words - 1
+    above = here[at(0, H)] | ahead[at(0, V)]
+    for word in range(last, -1, -1):
+        occupied = here[at(word, H)] | ahead[at(word, V)]
+        here[at(word, BLOCKED)] = here[at(word, V)] & next_row(tile, word, occupied, above)
         above = occupied
     cuda.syncthreads()
 
-    moves = 0
-    last = tile.words - 1
-    moving = get(tile, V, last, tile.here) ^ get(tile, BLOCKED, last, tile.here)
-    carry = uint32(moving >> (tile.widths[last] - 1))
+    moves = uint32(0)
+    carry = uint32((here[at(last, V)] ^ here[at(last, BLOCKED)]) >> tile.top_row[last])
     for word in range(tile.words):
-        moving = get(tile, V, word, tile.here) ^ get(tile, BLOCKED, word, tile.here)
-        top_row = tile.widths[uint32(word)] - 1
+        moving = uint32(here[at(word, V)] ^ here[at(word, BLOCKED)])
+        top_row = tile.top_row[uint64(word)] & 31
         leaving = uint32(moving >> top_row)
         arrived = uint32((moving ^ leaving << top_row) << 1 | carry)
-        put(tile, V, word, arrived | get(tile, BLOCKED, word, tile.ahead))
-        moves += count_owned(tile, word, moving)
+        here[at(word, V)] = arrived | ahead[at(word, BLOCKED)]
+        moves = uint32(moves + count_owned(tile, word, moving))
         carry = leaving
     cuda.syncthreads()
     return moves
 
 
 @device
-def measure(tile: Tile) -> tuple[int, int]:
+def measure(tile: Tile) -> tuple[Any, Any]:
     """Return this diagonal's part of d_parallel, and of the census."""
-    pairs = cars = 0
-    for word in range(tile.first_owned, tile.end_owned):
-        h, v = get(tile, H, word, tile.here), get(tile, V, word, tile.here)
-        above = get(tile, V, word + 1 if word + 1 < tile.words else 0, tile.ahead)
-        v_ahead = next_row(tile, word, get(tile, V, word, tile.ahead), above)
-        pairs += cuda.popc(uint32(h & get(tile, H, word, tile.ahead)))
-        pairs += cuda.popc(uint32(v & v_ahead))
-        cars += uint32(cuda.popc(h) | cuda.popc(v) << 16)
+    pairs = cars = uint32(0)
+    above = tile.ahead[at(0, V)]
+    for word in range(tile.words - 1, -1, -1):
+        h, h_ahead = tile.here[at(word, H)], tile.ahead[at(word, H)]
+        v, v_ahead = tile.here[at(word, V)], tile.ahead[at(word, V)]
+        h_pairs, v_pairs = h & h_ahead, v & next_row(tile, word, v_ahead, above)
+        pairs = uint32(pairs + count_owned(tile, word, h_pairs) + count_owned(tile, word, v_pairs))
+        cars = uint32(cars + (count_owned(tile, word, h) | count_owned(tile, word, v) << 16))
+        above = v_ahead
     return pairs, cars
+
+
+@device
+def copy_in(tile: Tile, diagonal: DeviceArray, first_word: int) -> None:
+    for word in range(tile.words):
+        stored = (first_word + word) % len(diagonal)
+        tile.here[at(word, H)] = diagonal[stored, H]
+        tile.here[at(word, V)] = diagonal[stored, V]
+
+
+@device
+def copy_out(tile: Tile, diagonal: DeviceArray, first_word: int) -> None:
+    for word in range(tile.words):
+        if tile.owned[word]:
+            diagonal[first_word + word, H] = tile.here[at(word, H)]
+            diagonal[first_word + word, V] = tile.here[at(word, V)]
 
 
 @device
@@ -168,6 +170,7 @@ def evolve(
     owned_diagonals: int,
     window_words: int,
     owned_words: int,
+    stride: int,
     odd: int,
     every: int,
     samples: int,
@@ -178,29 +181,26 @@ def evolve(
     _, size, words, _ = source.shape
     rest, column = divmod(cuda.blockIdx.x, (words + owned_words - 1) // owned_words)
     lattice, strip = divmod(rest, (size + owned_diagonals - 1) // owned_diagonals)
-    slot, here = slots[lattice], cuda.threadIdx.x
-    diagonal = strip * owned_diagonals + here
+    slot, thread = slots[lattice], cuda.threadIdx.x
+    diagonal = strip * owned_diagonals + thread
+    is_owner = thread < owned_diagonals and diagonal < size
     halo = (window_words - owned_words) // 2
     first_word = column * owned_words - halo
-    is_owner = here < owned_diagonals and diagonal < size
-    tile = Tile(
-        planes=cuda.shared.array(0, uint32),
-        widths=cuda.shared.array(MAX_WORDS, int32),
-        words=window_words,
-        here=here,
-        ahead=(here + 1) % cuda.blockDim.x,
-        first_owned=halo,
-        end_owned=min(halo + owned_words, words - first_word) if is_owner else halo,
-    )
 
-    tally = cuda.shared.array(3, uint32)
+    shared, tally = cuda.shared.array(0, uint32), cuda.shared.array(3, uint32)
+    tile = Tile(
+        here=shared[thread * stride :],
+        ahead=shared[(thread + 1) % cuda.blockDim.x * stride :],
+        words=window_words,
+        top_row=cuda.shared.array(MAX_WORDS, uint32),
+        owned=cuda.shared.array(MAX_WORDS, uint32),
+    )
+    if thread < window_words:  # Each word is described by one thread.
+        word = first_word + thread
+        tile.top_row[thread] = rows_of(word % words, size, words)[1] - 1
+        tile.owned[thread] = 0xFFFFFFFF * (halo <= thread < halo + owned_words and word < words)
     clear(tally)
-    if here < window_words:
-        tile.widths[here] = rows_of((first_word + here) % words, size, words)[1]
-    for word in range(window_words):
-        for species in H, V:
-            bits = source[slot, diagonal % size, (first_word + word) % words, species]
-            put(tile, species, word, bits)
+    copy_in(tile, source[slot, diagonal % size], first_word)
     cuda.syncthreads()
 
     for sample in range(samples):
@@ -210,16 +210,15 @@ def evolve(
             odd ^= 1
         if measuring:
             where = lattice, first_sample + sample
-            add_up(tally, totals, MOVES, where, moves)
+            add_up(tally, totals, MOVES, where, moves * is_owner)
             if reaches_sample:
                 pairs, cars = measure(tile)
-                if cars:
-                    cuda.atomic.add(census, (lattice * samples + sample, diagonal), uint32(cars))
-                add_up(tally, totals, D_PARALLEL, where, pairs)
+                if is_owner:
+                    cuda.atomic.add(census, (lattice * samples + sample, diagonal), cars)
+                add_up(tally, totals, D_PARALLEL, where, pairs * is_owner)
 
-    for word in range(tile.first_owned, tile.end_owned):
-        for species in H, V:
-            target[slot, diagonal, first_word + word, species] = get(tile, species, word, here)
+    if is_owner:
+        copy_out(tile, target[slot, diagonal], first_word)
 
 
 @kernel

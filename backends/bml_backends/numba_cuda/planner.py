@@ -9,8 +9,15 @@ MAX_WORDS = 32
 PLANES = 3
 # What every card gives a block without being asked, less the kernel's small static arrays.
 _SHARED_BYTES = 47 * 1024
+
+
+def _stride(words: int) -> int:
+    """From one diagonal to the next. An odd number puts a warp's threads in different banks."""
+    return PLANES * words | 1
+
+
 _WINDOWS = [
-    (words, min(MAX_THREADS, _SHARED_BYTES // (PLANES * 4 * words)))
+    (words, min(MAX_THREADS, _SHARED_BYTES // (4 * _stride(words))))
     for words in range(1, MAX_WORDS + 1)
 ]
 
@@ -26,11 +33,12 @@ class SharedMemoryPlanner:
         self, tiling: Tiling, buffers: Buffers, leg: Leg, odd: int, measuring: bool
     ) -> Launch:
         diagonals, words = tiling.chunks, tiling.words
+        stride = _stride(words.window)
         return Launch(
             kernel="evolve",
             blocks=buffers.slots.shape[0] * tiling.tiles,
             threads=diagonals.window,
-            shared_bytes=PLANES * 4 * words.window * diagonals.window,
+            shared_bytes=4 * stride * diagonals.window,
             arrays=buffers,
-            numbers=(diagonals.owned, words.window, words.owned, odd, *leg, measuring),
+            numbers=(diagonals.owned, words.window, words.owned, stride, odd, *leg, measuring),
         )

@@ -1,0 +1,109 @@
+"""Assembles PTX as a card would run it, and counts the instructions in its loops."""
+
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from itertools import groupby
+from pathlib import Path
+
+
+@cache
+def find_tool(name):
+    """Only a wheel's will do: the system's may be too old for the wheels' PTX."""
+    wheels = find_spec("nvidia")
+    folders = wheels.submodule_search_locations if wheels else []
+    found = (path for folder in folders for path in Path(folder).glob(f"*/bin/{name}*"))
+    return next(found, None)
+
+
+@dataclass(frozen=True)
+class Assembled:
+    registers: int
+    static_shared_bytes: int
+    local_bytes: int
+    """Of stack and of spills."""
+    code: list[str]
+    jumps: dict[int, int]
+    """From the index of a branch in `code` to that of its target."""
+
+    def count(self, opcode, loop):
+        return sum(opcode in self.code[index] for index in loop)
+
+    def loops(self):
+        """As ranges of `code`, the shortest first."""
+        return sorted((range(to, at + 1) for at, to in self.jumps.items() if to < at), key=len)
+
+    def longest_pass(self, barriers):
+        """Instructions on the longest way once round a loop that passes so many barriers."""
+        loop = next(loop for loop in self.loops() if self.count("BAR.", loop) >= barriers)
+        longest = {(loop.start, 0): 1}
+        for at in loop[:-1]:
+            text = self.code[at]
+            onward = [self.jumps[at]] if self.jumps.get(at, 0) > at else []
+            if not re.match(r"BRA `|EXIT", text):
+                onward.append(at + 1)
+            for passed in range(barriers + 1):
+                for to in onward if (at, passed) in longest else ():
+                    key = to, passed + ("BAR." in text)
+                    longest[key] = max(longest.get(key, 0), longest[at, passed] + 1)
+        return longest[loop[-1], barriers]
+
+    def per_word_stored(self):
+        """For each stretch between barriers, its shared-memory loop's instructions per store.
+
+        Where a loop was unrolled, that is its main part and not the remainder.
+        """
+
+        def phase(loop):
+            return self.count("BAR.", range(loop.start))
+
+        def is_phase(loop):
+            shared_to_shared = self.count("LDS", loop) and self.count("STS", loop)
+            return shared_to_shared and not self.count("BAR.", loop)
+
+        loops = sorted(filter(is_phase, self.loops()), key=phase)
+        return [
+            min(len(loop) / self.count("STS", loop) for loop in same)
+            for _, same in groupby(loops, phase)
+        ]
+
+
+@cache
+def assemble(ptx, capability):
+    """Return the kernels of a module, by name."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, cubin = Path(folder, "module.ptx"), Path(folder, "module.cubin")
+        source.write_text(ptx)
+        log = _run("ptxas", "-v", f"-arch=sm_{capability}", source, "-o", cubin).stderr
+        listing = _run("nvdisasm", "-c", cubin).stdout
+    sections = dict(re.findall(r"^\.text\.(\S+):$(.*?)(?=^\.text\.|\Z)", listing, re.M | re.S))
+    kernels = {}
+    for report in log.split("Compiling entry function '")[1:]:
+        name = report.partition("'")[0]
+        shared = re.search(r"(\d+) bytes smem", report)
+        stack, stores, loads = re.findall(r"(\d+) bytes (?:stack|spill)", report)[:3]
+        kernels[name] = Assembled(
+            int(re.search(r"Used (\d+) registers", report)[1]),
+            int(shared[1]) if shared else 0,
+            int(stack) + int(stores) + int(loads),
+            *_read_listing(sections[name]),
+        )
+    return kernels
+
+
+def _run(tool, *arguments):
+    return subprocess.run([find_tool(tool), *arguments], capture_output=True, text=True, check=True)
+
+
+def _read_listing(section):
+    code, labels = [], {}
+    for line in section.splitlines():
+        if label := re.fullmatch(r"(\.L\w+):", line):
+            labels[label[1]] = len(code)
+        elif instruction := re.match(r"\s*/\*[\da-f]+\*/\s+(.*?)\s*;", line):
+            code.append(instruction[1])
+    branches = ((at, re.search(r"BRA.*`\((\S+)\)", text)) for at, text in enumerate(code))
+    return code, {at: labels[branch[1]] for at, branch in branches if branch}

@@ -1,0 +1,137 @@
+"""Each reason why a CUDA backend cannot run comes with its fix. The driver here is a mock."""
+
+import ctypes
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bml.contract import BackendUnavailableError
+from bml_backends import cupy_raw
+from bml_backends.cuda_common import driver
+from bml_backends.cuda_common.availability import choose_card, import_library
+from bml_backends.cupy_raw import CupyBackend
+from bml_backends.numba_cuda import NumbaCudaBackend
+from tests.cuda.mock_driver import PASCAL, TURING, MockDriver
+from tests.cuda.tools import require
+
+both = pytest.mark.parametrize("backend", [NumbaCudaBackend, CupyBackend])
+
+
+@pytest.fixture
+def install(monkeypatch):
+    return lambda library: monkeypatch.setattr(driver, "ctypes", library.as_ctypes())
+
+
+@both
+@pytest.mark.parametrize(
+    ("library", "device", "reason", "fix"),
+    [
+        (MockDriver(missing=True), None, "no NVIDIA driver", "install driver 525"),
+        (MockDriver(status=34), None, "no NVIDIA driver", "install driver 525"),
+        (MockDriver(version=11080), None, "only CUDA 11.8", "install driver 525"),
+        (MockDriver(status=100), None, "sees no card", "CUDA_VISIBLE_DEVICES"),
+        (MockDriver(status=803), None, "CUDA error 803", "reboot"),
+        (MockDriver(), "1", "no CUDA device 1", "':0' (Turing)"),
+        (MockDriver(), "-1", "not a device number", "':0'"),
+    ],
+)
+def test_no_usable_card(backend, install, library, device, reason, fix):
+    install(library)
+    with pytest.raises(BackendUnavailableError) as refusal:
+        backend(device)
+    assert reason in refusal.value.reason
+    assert fix in refusal.value.fix
+
+
+@both
+@pytest.mark.parametrize(("version", "extra"), [(12040, "cuda12"), (13000, "cuda13")])
+def test_a_missing_extra_is_named_to_suit_the_driver(backend, install, monkeypatch, version, extra):
+    install(MockDriver(version=version))
+    for module in "cupy", "cupy.cuda", "numba_cuda":
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(BackendUnavailableError, match="cannot be imported") as refusal:
+        backend()
+    assert f'pip install ".[{extra}]"' in refusal.value.fix
+
+
+@pytest.mark.parametrize(
+    ("library", "message"),
+    [
+        (MockDriver(version=12040), r"only CUDA 12\.4.*driver 580.*cuda12"),
+        (MockDriver(version=13000, cards=[PASCAL]), r"cannot run the Pascal.*cuda12"),
+    ],
+)
+def test_wheels_that_are_too_new(install, library, message):
+    install(library)
+    with pytest.raises(BackendUnavailableError, match=message):
+        import_library("CuPy", lambda: 13, *choose_card(None))
+
+
+@both
+def test_a_card_can_be_chosen(backend, install):
+    require("numba_cuda", "cupy")
+    install(MockDriver(version=13000, cards=[PASCAL, TURING]))
+    assert backend("1").device == "Turing (CUDA device 1)"
+
+
+def test_the_simulator_is_never_a_backend(install, monkeypatch):
+    install(MockDriver())
+    monkeypatch.setenv("NUMBA_ENABLE_CUDASIM", "1")
+    with pytest.raises(BackendUnavailableError, match="unset NUMBA_ENABLE_CUDASIM"):
+        NumbaCudaBackend()
+
+
+@pytest.mark.parametrize(
+    ("library", "extra"),
+    [
+        (MockDriver(missing=True), None),
+        (MockDriver(status=100), None),
+        (MockDriver(status=803), None),
+        (MockDriver(version=11080), None),
+        (MockDriver(version=12090), "cuda12"),
+        (MockDriver(version=13000), "cuda13"),
+        (MockDriver(version=14000), "cuda13"),
+        (MockDriver(version=13000, cards=[TURING, PASCAL]), "cuda12"),
+    ],
+)
+def test_the_extra_for_this_machine(monkeypatch, library, extra):
+    monkeypatch.setattr(ctypes, "CDLL", library.as_ctypes().CDLL)
+    assert runpy.run_path(driver.__file__)["fitting_extra"]() == extra
+
+
+def test_the_driver_probe_needs_only_the_standard_library():
+    subprocess.run([sys.executable, "-I", "-S", driver.__file__], check=True)
+
+
+def test_the_numbers_in_the_probe_are_the_drivers():
+    require("numba_cuda")
+    from cuda.bindings.driver import CUdevice_attribute as Attribute
+    from cuda.bindings.driver import CUresult
+
+    assert CUresult(driver._STUB_LIBRARY).name == "CUDA_ERROR_STUB_LIBRARY"
+    assert CUresult(driver._NO_DEVICE).name == "CUDA_ERROR_NO_DEVICE"
+    assert Attribute(driver._CAPABILITY_MAJOR).name.endswith("COMPUTE_CAPABILITY_MAJOR")
+    assert Attribute(driver._CAPABILITY_MINOR).name.endswith("COMPUTE_CAPABILITY_MINOR")
+
+
+def test_finding_no_card_imports_nothing_heavy():
+    script = """
+import sys
+from bml.registry import status
+assert not status("cupy").available and not status("numba-cuda").available
+print(*{"cupy", "numba", "cuda.bindings"} & set(sys.modules), end="")
+"""
+    hidden = os.environ | {"CUDA_VISIBLE_DEVICES": "-1"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=hidden) == b""
+
+
+def test_cupy_gets_a_cache_where_home_cannot_be_written(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    home = str(tmp_path / "file" / "home")
+    monkeypatch.setattr(os, "environ", {"HOME": home, "USERPROFILE": home})
+    cupy_raw._ensure_kernel_cache()
+    assert Path(os.environ["CUPY_CACHE_DIR"]).is_dir()

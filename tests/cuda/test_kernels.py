@@ -1,0 +1,88 @@
+"""The compiled kernels against the spec, at the sizes where their own paths change."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bml.contract import BackendError
+from bml_backends.cuda_common import batch, legs
+from tests.cuda.compare import assert_agrees, lattices_of
+from tests.cuda.figures import measure_traffic
+from tests.cuda.tools import require
+from tests.emulator import emulated_backends
+
+require("numba_cuda")
+
+pytestmark = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+
+calls = st.integers(0, 7) | st.tuples(st.integers(0, 5), st.integers(1, 3))
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 140), st.integers(1, 5), st.integers(0, 3), st.lists(calls, max_size=3))
+def test_small_lattices(name, size, count, time, calls):
+    assert_agrees(emulated_backends()[name], lattices_of(size, count), time, calls)
+
+
+@pytest.mark.parametrize("size", [256, 353, 512, 545, 1000, 1100])
+def test_tiles_and_ragged_edges(name, size):
+    # From an odd time, a full launch that ends in a sample reaches furthest into the halo.
+    assert_agrees(emulated_backends()[name], lattices_of(size, 2), 1, [(1, 2), [1], (30, 1), 3])
+
+
+def test_an_interval_longer_than_a_launch(name, monkeypatch):
+    monkeypatch.setattr(legs, "MAX_STEPS", 4)
+    assert_agrees(emulated_backends()[name], lattices_of(40, 3), 0, [(9, 2), (8, 1), (2, 5), 11])
+
+
+def test_more_samples_than_the_census_holds(name, monkeypatch):
+    monkeypatch.setattr(batch, "_CENSUS_ENTRIES", 2 * 545)
+    assert_agrees(emulated_backends()[name], lattices_of(545, 1), 0, [(0, 1), (2, 3)])
+
+
+@pytest.mark.parametrize("size", [512, 1024, 1056])
+def test_full_diagonals_do_not_overflow_their_counts(name, size):
+    diagonal = np.add.outer(np.arange(size), np.arange(size)) % size
+    stripes = np.where(diagonal < size // 2, 1 + diagonal % 2, 1 + (diagonal > 3 * size // 4))
+    assert_agrees(emulated_backends()[name], stripes[None].astype(np.uint8), 0, [(0, 1), (1, 1)])
+
+
+def test_dropped_lattices_cost_nothing(name):
+    backend, traffic = emulated_backends()[name], []
+    lattices = backend.load(lattices_of(32, 1000), 0, 1)
+    backend.gpu.on_launch = lambda launch, moved: traffic.append((launch.blocks, moved))
+    lattices.advance(100)
+    lattices.keep(np.arange(0, 1000, 10))
+    lattices.advance(100)
+    (blocks_before, bytes_before), (blocks_after, bytes_after) = traffic
+    assert blocks_after == -(-blocks_before // 10)
+    assert bytes_after * 10 == bytes_before
+
+
+def test_many_lattices_share_a_launch(name):
+    assert_agrees(emulated_backends()[name], lattices_of(32, 1000), 0, [(2, 3), [0, 17, 999], 5])
+
+
+def test_traffic_is_under_a_quarter_of_a_one_step_kernel(name):
+    stepping, sampling = measure_traffic(name, 1100)
+    assert 0 < stepping < sampling < 0.25
+
+
+def test_the_ptx_for_the_newest_cards_agrees_too(name):
+    """From compute_100 on, the compilers use a newer LLVM and emit quite different code."""
+    backend = emulated_backends(capability=120)[name]
+    for size in 64, 545:
+        assert_agrees(backend, lattices_of(size, 1), 1, [(3, 2), 4])
+
+
+def test_batches_fit_the_free_memory(name):
+    backend = emulated_backends(memory=2**24)[name]
+    assert 1 < backend.batch_size(1024) < 2**24 / (1.5 * 1024**2)
+    assert backend.batch_size(32) >= 1000
+    assert backend.batch_size(32768) == 1
+
+
+def test_running_out_of_memory_names_the_fix(name):
+    with pytest.raises(BackendError, match=r"out of memory on lattices of size 256.*Fix: close"):
+        emulated_backends(memory=1000)[name].load(lattices_of(256, 1), 0, 1)

@@ -1,0 +1,52 @@
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from bml.checks import MAX_SIZE
+from bml_backends.cuda_common.legs import MAX_UPDATES, legs, steps_per_launch
+from bml_backends.cuda_common.tiling import STEPS_IN_HALO
+from tests.emulator import emulated_backends
+
+both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+
+
+@both
+def test_halos_cover_all_that_can_reach_a_tile(name):
+    planner = emulated_backends()[name].planner
+    for size in [*range(1, 1300), *range(1300, MAX_SIZE, 61), MAX_SIZE]:
+        _, diagonals, chunks, words = planner.tiling(size)
+        assert diagonals % size == 0
+        if chunks.tiles > 1:
+            # A step looks one diagonal on, the frame moves by half of one, H cars may be stored
+            # one further on still, and a measurement looks at the next.
+            reach = STEPS_IN_HALO + STEPS_IN_HALO // 2 + 1 + 1
+            assert (chunks.window - chunks.owned) * (diagonals // chunks.length) >= reach
+        if words.tiles > 1:
+            assert words.window - words.owned == 2
+            assert size // words.length > STEPS_IN_HALO // 2
+
+
+@both
+@given(st.integers(1, MAX_SIZE))
+@example(MAX_SIZE)
+def test_launches_are_short_enough_for_a_watchdog(name, size):
+    backend = emulated_backends(memory=2**37)[name]
+    lattices = backend.batch_size(size)
+    steps = steps_per_launch(backend.planner.tiling(size), lattices)
+    assert steps >= STEPS_IN_HALO
+    assert steps * lattices * size**2 <= MAX_UPDATES
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 70), st.integers(1, 40), st.integers(2, 32), st.integers(1, 20))
+def test_legs_add_up_to_the_run(every, samples, most_steps, most_samples):
+    steps, measured = [0] * samples, []
+    for leg in legs(every, samples, most_steps, most_samples):
+        assert leg.every * leg.samples <= most_steps
+        assert leg.samples <= most_samples
+        for sample in range(leg.first, leg.first + leg.samples):
+            steps[sample] += leg.every
+            if leg.reaches_sample:
+                measured.append((sample, steps[sample]))
+    assert steps == [every] * samples
+    assert measured == list(enumerate(steps))

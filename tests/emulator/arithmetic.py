@@ -1,0 +1,120 @@
+"""The PTX instructions that only compute, on arrays with an element for each thread.
+
+There is no floating point on purpose: in these kernels it would mean that Numba had mixed signed
+and unsigned 64-bit integers.
+"""
+
+import operator
+
+import numpy as np
+
+from tests.emulator.errors import EmulatorError, UnsupportedError
+
+TYPES = {"pred": np.dtype(bool)} | {
+    f"{kind}{bits}": np.dtype(f"{'i' if kind == 's' else 'u'}{bits // 8}")
+    for kind in "bsu"
+    for bits in (8, 16, 32, 64)
+}
+U32, U64, PREDICATE = TYPES["u32"], TYPES["u64"], TYPES["pred"]
+
+
+def _bits(x):
+    return 8 * x.dtype.itemsize
+
+
+def _twice_as_wide(dtype):
+    return np.dtype(f"{dtype.kind}{2 * dtype.itemsize}")
+
+
+def _wide_product(a, b):
+    return a.astype(_twice_as_wide(a.dtype)) * b
+
+
+def _high_product(a, b):
+    if _bits(a) == 64:
+        return np.array(a.astype(object) * b.astype(object) >> 64, a.dtype)
+    return _wide_product(a, b) >> _bits(a)
+
+
+def _remainder(a, b):
+    if not b.all():
+        raise EmulatorError("division by zero")
+    return np.fmod(a, b)
+
+
+def _shift(shift):
+    # NumPy, like PTX, shifts everything out when the distance is the width or more.
+    return lambda a, distance: shift(a, np.minimum(distance, _bits(a)).astype(a.dtype))
+
+
+def _funnel(left, clamp):
+    def funnel(low, high, distance):
+        distance = np.minimum(distance, 32) if clamp else distance & 31
+        both = high.astype(U64) << 32 | low
+        return both << distance >> 32 if left else both >> distance
+
+    return funnel
+
+
+def _field_mask(like, length):
+    return ~(~np.zeros(1, like.dtype) << (length & 255).astype(like.dtype))
+
+
+def _extract_field(a, position, length):
+    if a.dtype.kind == "i":
+        raise UnsupportedError("signed bit fields are not implemented")
+    return a >> (position & 255) & _field_mask(a, length)
+
+
+def _insert_field(field, base, position, length):
+    mask = _field_mask(base, length) << (position & 255)
+    return base & ~mask | field << (position & 255) & mask
+
+
+_COMPARISONS = "eq", "ne", "lt", "le", "gt", "ge"
+# Each operand is of the instruction's own type (T), twice as wide (W), u32 (U) or a predicate (P).
+_OPERATIONS = {
+    "mov": ("T", lambda a: a),
+    "cvta.to.global": ("T", lambda a: a),
+    "add": ("TT", operator.add),
+    "sub": ("TT", operator.sub),
+    "neg": ("T", operator.neg),
+    "mul.lo": ("TT", operator.mul),
+    "mul.hi": ("TT", _high_product),
+    "mul.wide": ("TT", _wide_product),
+    "mad.lo": ("TTT", lambda a, b, c: a * b + c),
+    "mad.wide": ("TTW", lambda a, b, c: _wide_product(a, b) + c),
+    "div": ("TT", lambda a, b: (a - _remainder(a, b)) // b),
+    "rem": ("TT", _remainder),
+    "min": ("TT", np.minimum),
+    "max": ("TT", np.maximum),
+    "and": ("TT", operator.and_),
+    "or": ("TT", operator.or_),
+    "xor": ("TT", operator.xor),
+    "not": ("T", operator.invert),
+    "popc": ("T", np.bitwise_count),
+    "shl": ("TU", _shift(operator.lshift)),
+    "shr": ("TU", _shift(operator.rshift)),
+    "shf.l.wrap": ("TTU", _funnel(left=True, clamp=False)),
+    "shf.r.wrap": ("TTU", _funnel(left=False, clamp=False)),
+    "shf.r.clamp": ("TTU", _funnel(left=False, clamp=True)),
+    "bfe": ("TUU", _extract_field),
+    "bfi": ("TTUU", _insert_field),
+    "selp": ("TTP", lambda a, b, condition: np.where(condition, a, b)),
+    **{f"setp.{test}": ("TT", getattr(operator, test)) for test in _COMPARISONS},
+}
+
+
+def operation(statement):
+    """Return the function that a statement computes, and the types of its inputs."""
+    *variant, last = statement.modifiers or ("",)
+    name = ".".join([statement.name, *variant])
+    if last in TYPES and statement.name == "cvt" and len(variant) == 1 and variant[0] in TYPES:
+        return lambda a: a.astype(TYPES[variant[0]]), [TYPES[last]]
+    if last not in TYPES or name not in _OPERATIONS:
+        raise UnsupportedError(f"unknown opcode in `{statement.text}`")
+    letters, function = _OPERATIONS[name]
+    if len(statement.operands) != 1 + len(letters):
+        raise UnsupportedError(f"unknown form of `{statement.text}`")
+    types = {"T": TYPES[last], "U": U32, "P": PREDICATE}
+    return function, [_twice_as_wide(TYPES[last]) if x == "W" else types[x] for x in letters]

@@ -1,0 +1,103 @@
+"""Stand-ins for the few lines of each CUDA backend that need a card."""
+
+import threading
+from functools import cache
+
+import numpy as np
+
+from bml_backends.cupy_raw.source import SOURCE
+from tests.emulator.compilers import numba_ptx, numba_signature, nvrtc_ptx
+from tests.emulator.interpreter import Program
+from tests.emulator.memory import Array
+from tests.emulator.ptx import parse
+
+CAPABILITY = 86
+
+# Compiling patches a global, and NumPy on small arrays gains nothing from threads.
+_one_at_a_time = threading.RLock()
+
+
+class EmulatedGpu:
+    """A `Gpu` with `memory` bytes free. `on_launch` is told the global-memory traffic."""
+
+    upload = staticmethod(Array.of)
+    download = staticmethod(Array.get)
+
+    def __init__(self, capability=CAPABILITY, memory=2**28):
+        self.capability, self.memory = capability, memory
+        self.on_launch = lambda launch, traffic: None
+
+    def selected(self):
+        return _one_at_a_time
+
+    def free_bytes(self):
+        return self.memory
+
+    def empty(self, shape, dtype):
+        if np.prod(shape) * np.dtype(dtype).itemsize > self.memory:
+            raise MemoryError
+        return Array(shape, dtype)
+
+    def zeros(self, shape, dtype):
+        return Array.of(np.zeros(shape, dtype))
+
+    def synchronize(self):
+        pass
+
+    def is_out_of_memory(self, error):
+        return isinstance(error, MemoryError)
+
+    def launch(self, launch):
+        shape = launch.blocks, launch.threads, launch.shared_bytes
+        self.on_launch(launch, self.program(launch).launch(*shape, self.parameters(launch)))
+
+
+class EmulatedCupy(EmulatedGpu):
+    source = SOURCE
+
+    def ptx(self, launch):
+        return _cupy_ptx(self.source, self.capability)
+
+    def program(self, launch):
+        return _program(self.ptx(launch), launch.kernel)
+
+    def parameters(self, launch):
+        return launch.arguments
+
+
+class EmulatedNumba(EmulatedGpu):
+    def ptx(self, launch):
+        return _numba_ptx(launch.kernel, numba_signature(launch.arguments), self.capability)
+
+    def program(self, launch):
+        return _program(self.ptx(launch), launch.kernel)
+
+    def parameters(self, launch):
+        return [part for argument in launch.arguments for part in _numba_parts(argument)]
+
+
+def _numba_parts(argument):
+    """Numba passes an array as the fields of a structure."""
+    if not isinstance(argument, Array):
+        return [argument]
+    shape, itemsize = argument.shape, argument.dtype.itemsize
+    strides = [itemsize * np.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    header = 0, 0, np.prod(shape), itemsize
+    return [*map(np.int64, header), argument, *map(np.int64, (*shape, *strides))]
+
+
+_cupy_ptx = cache(nvrtc_ptx)
+
+
+@cache
+def _numba_ptx(name, signature, capability):
+    from bml_backends.numba_cuda import kernels
+
+    return numba_ptx(getattr(kernels, name), signature, capability)
+
+
+@cache
+def _program(ptx, name):
+    kernels = parse(ptx)
+    # Numba mangles the name, but puts only one kernel in a module.
+    return Program(kernels[name] if len(kernels) > 1 else kernels.popitem()[1])
