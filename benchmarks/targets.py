@@ -23,6 +23,7 @@ from unittest.mock import patch
 
 import bml
 from benchmarks.dense import Dense
+from bml.auto import Job, choose_backend, estimate_seconds
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.machine import format_bytes, usable_cores
 from bml.sweeps import sweep
@@ -150,6 +151,22 @@ def _jax_against_numpy() -> Figure:
     )
 
 
+def _auto_against_fixed(size: int) -> Figure:
+    steps = 100 * 2 * size
+    return _compare_runs(*(_run(size, RELAXING, steps, 2, backend=name) for name in ("auto", CPU)))
+
+
+def _auto_from_cold() -> Figure:
+    job = Job(1024, 3000, 100 * 2048, every=2, threads=usable_cores(), density=RELAXING)
+    _run(64, BUSY, 64, 2)
+    with TemporaryDirectory() as empty, patch.dict(os.environ, BML_CACHE_DIR=empty):
+        began = perf_counter()
+        name = choose_backend("auto", job).name
+        choosing, working = perf_counter() - began, estimate_seconds(name, job)
+    detail = f"{choosing:.1f} s to choose {name}, for an estimated {working:.0f} s of work"
+    return Figure(100 * choosing / working, detail)
+
+
 def _run_memory(size: int = 8192) -> Figure:
     _run(1024, BUSY, 64, 2)
     lattice = bml.random_lattice(size, BUSY)
@@ -238,6 +255,19 @@ TARGETS = dict(
     ),
     "startup": Target(
         "`bml run --size 64 --density 0.25`, whole process", _command_line, "s", at_most=1
+    ),
+    "auto-small": Target(
+        "`auto` against `numba-cpu`, one relaxation at L = 64",
+        partial(_auto_against_fixed, 64),
+        "×",
+        0.9,
+    ),
+    "auto-large": Target("the same at L = 1024", partial(_auto_against_fixed, 1024), "×", 0.9),
+    "auto-cold": Target(
+        "time that calibrating from an empty cache adds to 3,000 instances at L = 1024",
+        _auto_from_cold,
+        "%",
+        at_most=10,
     ),
     "jax": Target("`jax` against `numpy` at L = 1024, with D", _jax_against_numpy, "×", 20),
 }

@@ -15,6 +15,7 @@ from bml.auto.kind import Kind
 from bml.bench.records import from_json
 
 _FORMAT = 1
+_SECONDS_BETWEEN_LOOKS = 1.0
 _DAY = 24 * 3600
 _LIFE_OF_A_FINDING, _LIFE_OF_A_SETBACK = 90 * _DAY, _DAY
 
@@ -50,21 +51,25 @@ class Cache:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._state: tuple[object, Timings] = None, {}
+        self._next_look = 0.0
         self._unsaved: list[Timing] = []
-        self._writing = threading.Lock()
+        self._updating = threading.Lock()
         self._timing = threading.Lock()
 
     def timings(self) -> Timings:
         """The same object is returned for as long as nothing changes."""
         stamp, timings = self._state
-        if stamp != (now := (self._file_stamp(), len(self._unsaved))):
-            timings = _index([*self._read(), *self._unsaved])
-            self._state = now, timings
-        return timings
+        if time.monotonic() < self._next_look:  # A look at the file costs a tenth of a small run.
+            return timings
+        with self._updating:
+            if stamp != (now := [self._file_stamp()]):
+                self._state = now, _index([*self._read(), *self._unsaved])
+            self._next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
+            return self._state[1]
 
     def add(self, new: Iterable[Timing]) -> None:
         """Keep timings: on disk if that can be written, and otherwise for this process."""
-        with self._writing:
+        with self._updating:
             unsaved = [*self._unsaved, *new]
             merged = _index([*self._read(), *unsaved])
             rows = [asdict(timing) for row in merged.values() for timing in row.values()]
@@ -74,7 +79,7 @@ class Cache:
                     partial.write_text(json.dumps(rows))
                 unsaved = []
             self._unsaved = unsaved
-            self._state = None, {}
+            self._state = [self._file_stamp()], merged
 
     @contextmanager
     def sole_timer(self, timeout: float) -> Iterator[bool]:
@@ -93,6 +98,7 @@ class Cache:
                     alone = False
                 except (OSError, NotImplementedError):
                     pass  # Where no lock can be made, nothing is shared either.
+            self._next_look = 0.0  # Whoever went first may have done our work.
             yield alone
 
     @cached_property

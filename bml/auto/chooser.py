@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
 
 from bml.auto.cache import Cache, Timing, Timings
 from bml.auto.kind import Kind
-from bml.bench.job import Job
+from bml.bench.job import Job, likely_steps
 from bml.contract import Backend, BackendUnavailableError
 from bml.registry import SPEC, backend_names, get_backend
 
@@ -57,8 +57,9 @@ class Chooser:
 
     def choose(self, job: Job) -> Choice:
         kind = Kind.of(job)
-        trusted = replace(job, steps=min(job.steps, _TRUSTED_CYCLES * 2 * job.size))
-        self._asked[kind] += trusted.likely_updates
+        trusted = min(job.steps, _TRUSTED_CYCLES * 2 * job.size)
+        steps = likely_steps(job.size, job.likely_density, trusted)
+        self._asked[kind] += job.instances * job.size**2 * steps
         if self._budget(kind) >= _LEAST_BUDGET:
             self._calibrate(job, kind)
         if not self._guide(kind) and self._is_allowed(DEFAULT):

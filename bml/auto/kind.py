@@ -26,7 +26,7 @@ class Kind:
     @classmethod
     def of(cls, job: Job) -> "Kind":
         plenty = job.instances * job.size**2 >= _CELLS_THAT_FILL_A_DEVICE
-        dilute = job.density is None or job.density <= JAMMING_BEGINS
+        dilute = job.likely_density < JAMMING_BEGINS
         return cls(
             size=job.size,
             threads=job.threads,

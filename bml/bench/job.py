@@ -1,15 +1,19 @@
 """A description of work, and how much of it is likely to be needed."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-JAMMING_BEGINS = 0.3
+_USUAL_DENSITY = 0.25
+"""Assumed where a job names none."""
+JAMMING_BEGINS, JAMMING_ENDS = 0.32, 0.39
 
-# Mean cycles to settle at L = 1024. Around the jamming transition there is no useful bound.
-_CYCLES_TO_FLOW = {0.0: 1.0, 0.05: 6.0, 0.15: 13.0, 0.25: 27.0, JAMMING_BEGINS: 50.0}
-_CYCLES_TO_JAM = {0.4: 5.0, 0.5: 1.0, 1.0: 0.5}
-_CYCLES_AT_UNKNOWN_DENSITY = 30.0
+# A rough fit to ensembles at L = 16 to 1024, used only to guess how long a job will take. Between
+# the two densities above a run need never settle, and small lattices blur those bounds.
+_CYCLES_TO_SETTLE = {0: 1, 0.05: 6, 0.15: 12, 0.25: 25, 0.32: 60, 0.39: 40, 0.45: 9, 0.6: 1}
+_BLUR_TIMES_SIZE = 1.3
 
 
 @dataclass(frozen=True)
@@ -24,19 +28,20 @@ class Job:
     density: float | None = None
 
     @property
-    def likely_steps(self) -> float:
-        """The mean steps that an instance takes before it settles or ends."""
-        return min(self.steps, 2 * self.size * _cycles_to_settle(self.density))
+    def likely_density(self) -> float:
+        return _USUAL_DENSITY if self.density is None else self.density
 
     @property
     def likely_updates(self) -> float:
-        return self.instances * self.size**2 * self.likely_steps
+        """Cell updates, allowing for the runs that settle before their end."""
+        steps = likely_steps(self.size, self.likely_density, self.steps)
+        return self.instances * self.size**2 * steps
 
 
-def _cycles_to_settle(density: float | None) -> float:
-    if density is None:
-        return _CYCLES_AT_UNKNOWN_DENSITY
-    for cycles in _CYCLES_TO_FLOW, _CYCLES_TO_JAM:
-        if min(cycles) <= density <= max(cycles):
-            return float(np.interp(density, list(cycles), list(cycles.values())))
-    return np.inf
+@lru_cache(maxsize=256)
+def likely_steps(size: int, density: float, steps: int) -> float:
+    """The mean steps that a random start takes to settle, or to reach `steps`."""
+    cycles = np.interp(density, list(_CYCLES_TO_SETTLE), list(_CYCLES_TO_SETTLE.values()))
+    outside = max(JAMMING_BEGINS - density, density - JAMMING_ENDS, 0)
+    never = math.exp(-outside * size / _BLUR_TIMES_SIZE)
+    return never * steps + (1 - never) * min(steps, 2 * size * float(cycles))

@@ -67,6 +67,7 @@ def recommendation(benchmark: Benchmark) -> list[str]:
 
 def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
     """Median rates side by side, each as a multiple of the first machine's too."""
+    columns = ["L", "backend", *(f"{label}, updates/s" for label in benchmarks)]
     for name, workload in WORKLOADS.items():
         cells: dict[tuple[int, bool, str], dict[str, Result]] = {}
         for label, benchmark in benchmarks.items():
@@ -81,7 +82,7 @@ def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
             rates = [_compared(first, None), *(_compared(other, first) for other in others)]
             rows.append([str(size), backend, *rates])
         if rows:
-            yield Table(f"{workload.title}, in updates/s", ["L", "backend", *benchmarks], rows)
+            yield Table(workload.title, columns, rows)
 
 
 def format_seconds(seconds: float) -> str:

@@ -14,7 +14,6 @@ from bml.evolution import NEVER, Block, Evolution, Schedule
 from bml.random_start import random_lattices
 
 _MOST_CELLS_AT_ONCE = 2**24
-_USUAL_DENSITY = 0.25
 
 
 @dataclass
@@ -49,8 +48,7 @@ class _OutOfTimeError(Exception):
 
 
 def draw(job: Job, instances: range) -> Cells:
-    density = _USUAL_DENSITY if job.density is None else job.density
-    lattices = random_lattices(job.size, density, seed=0, instances=instances)
+    lattices = random_lattices(job.size, job.likely_density, seed=0, instances=instances)
     lattices.flags.writeable = False
     return lattices
 

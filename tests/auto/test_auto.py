@@ -13,6 +13,7 @@ from bml.auto import Job, calibration, choose_backend, estimate_seconds, learn_f
 from bml.auto.cache import Cache, Timing
 from bml.auto.chooser import Chooser
 from bml.auto.kind import Kind
+from bml.bench.trial import run_trial
 from tests.bench import doubles
 from tests.bench.samples import made_up
 from tests.plugins import install_plugins
@@ -172,9 +173,9 @@ def test_a_winner_is_not_lost_where_it_had_no_time_to_start(install, folder):
     kind = Kind.of(job)
     timed = [Timing(DEFAULT, kind, 1e9, "CPU"), Timing("numpy", kind, 1e8, "CPU")]
     Cache(folder).add([*timed, Timing("other", kind, gave_up_after=2.0)])
-    assert pick(job) == "other"
+    assert pick_in_a_new_process(folder, job) == "other"
     Cache(folder).add([Timing("other", kind)])  # It failed outright at this size.
-    assert pick(job) == DEFAULT
+    assert pick_in_a_new_process(folder, job) == DEFAULT
 
 
 def test_a_backend_timed_alone_has_not_beaten_the_default(install):
@@ -264,5 +265,13 @@ def test_an_estimate_allows_for_settling_and_times_the_backend_once(install, cal
     assert estimate_seconds(DEFAULT, job) == pytest.approx(10 * 1024**2 * 2048 / 1e9)
     long = replace(job, steps=10**6)
     dilute, dense = (estimate_seconds(DEFAULT, replace(long, density=p)) for p in (0.05, 0.25))
-    assert dilute < dense == estimate_seconds(DEFAULT, replace(long, steps=10**7))
+    assert dilute < dense == pytest.approx(estimate_seconds(DEFAULT, replace(long, steps=10**7)))
     assert len(calibrations) == 2
+
+
+@pytest.mark.parametrize("size", [32, 128])
+@pytest.mark.parametrize("density", [0.05, 0.25, 0.35, 0.5])
+def test_the_likely_work_is_within_a_factor_of_two_of_the_real_work(size, density):
+    job = Job(size, instances=100, steps=100 * 2 * size, every=2, threads=1, density=density)
+    real = run_trial(bml.registry.get_backend("numba-cpu"), job).updates
+    assert real / 2 < job.likely_updates < real * 2

@@ -84,7 +84,7 @@ def test_two_machines_side_by_side(cli, tmp_path):
     done = cli("bench", laptop, desktop, "--report", tmp_path / "both.html")
     assert done.code == 0
     lines = [" ".join(line.split()) for line in done.out.splitlines()]
-    assert "L backend laptop desktop" in lines
+    assert "L backend laptop, updates/s desktop, updates/s" in lines
     assert "32 fastest backend 4.00e+09 4.00e+11 (x100)" in lines
     assert "32 a 4.00e+09 8.00e+09 (x2)" in lines
     assert "64 b failed -" in lines
