@@ -19,9 +19,8 @@ def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
 
     Returns:
         A row for each size. `p_c` is interpolated linearly between the densities `below` and
-        `above`, and `p_c_error` is the standard error that their velocities give it; how far
-        apart they are limits it too. Where there is no estimate these are NaN, and `reason`
-        says why.
+        `above`. `p_c_error` combines the errors of their velocities with their distance apart.
+        Where there is no estimate these are NaN, and `reason` says why.
     """
     summary = getattr(sweep, "summary", None)
     if not isinstance(summary, pd.DataFrame):
@@ -45,9 +44,11 @@ def _crossing(points: pd.DataFrame, level: float) -> dict[str, float | str]:
     i = falls[0]
     width, drop = p[i + 1] - p[i], v[i] - v[i + 1]
     way = (v[i] - level) / drop
+    sampling_error = width / drop * math.hypot((1 - way) * error[i], way * error[i + 1])
+    grid_error = width / math.sqrt(12)  # A sharp fall could be anywhere between the two.
     return {
         "p_c": p[i] + way * width,
-        "p_c_error": width / drop * math.hypot((1 - way) * error[i], way * error[i + 1]),
+        "p_c_error": math.hypot(sampling_error, grid_error),
         "below": p[i],
         "above": p[i + 1],
         "reason": "",

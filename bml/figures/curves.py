@@ -66,6 +66,7 @@ def draw_series(axes: Axes, curves: Curves, name: str, colour: ColorType) -> Non
     lower = np.maximum(mean - error, mean / 3) if logarithmic else mean - error
     axes.fill_between(t, lower, mean + error, color=colour, alpha=0.25, linewidth=0)
     axes.set(xscale="log", yscale="log" if logarithmic else "linear")
+    axes.minorticks_off()  # Over this many decades they are a blur, and most of the drawing time.
 
 
 def draw_fit(axes: Axes, fit: Fit) -> None:

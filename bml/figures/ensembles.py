@@ -25,6 +25,7 @@ def save_png_and_pdf(figure: Figure, stem: Path) -> list[Path]:
     paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
     for path in paths:
         save_figure(figure, path)
+        figure.set_layout_engine("none")  # The layout is found once, and serves both.
     return paths
 
 
@@ -35,6 +36,9 @@ def series_figure(points: Sequence[Curves], name: str) -> Figure:
             draw_series(axes, curves, name, colour)
             if name == "D_perp" and isinstance(curves.fit, Fit):
                 draw_fit(axes, curves.fit)
+        starts = [curves.fit.window[0] for curves in points if isinstance(curves.fit, Fit)]
+        if name == "D_perp" and starts:
+            figure.axes[0].set_xlim(left=min(starts) / 10)
     return figure
 
 
@@ -111,7 +115,7 @@ def styles(values: Sequence[float]) -> dict[float, tuple[ColorType, str]]:
     distinct = sorted(set(values))
     colours: Sequence[ColorType] = COLOURS
     if len(distinct) >= len(COLOURS):  # The last is black, which is kept for fits.
-        colours = [mpl.colormaps["viridis"](x) for x in np.linspace(0, 0.92, len(distinct))]
+        colours = [mpl.colormaps["viridis"](x) for x in np.linspace(0, 0.82, len(distinct))]
     return {value: (colours[i], MARKERS[i % len(MARKERS)]) for i, value in enumerate(distinct)}
 
 

@@ -39,7 +39,8 @@ def parallel_figure(points: Sequence[Curves]) -> Figure:
     def mark_start(axes: Axes, curves: Curves) -> None:
         start = curves.series["D_parallel"][0]
         axes.axhline(start, color="0.4", linestyle=":", linewidth=1, label="value at $t$ = 0")
-        axes.legend(loc="lower left")
+        if curves.density == published.CURVE_DENSITIES[0]:
+            axes.legend(loc="lower left")
 
     return _six_panels(points, "D_parallel", mark_start)
 

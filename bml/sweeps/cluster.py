@@ -25,6 +25,7 @@ _MAX_TASK_LENGTH = 2**14
 _MIN_THREADS = 4
 """Assumed while the cluster is starting: it grows only if it sees tasks waiting."""
 _RECOUNT_SECONDS = 2.0
+_CONNECT_SECONDS = 10
 
 _choosing = threading.Lock()
 
@@ -35,6 +36,7 @@ class ClusterWorkers:
         self._backend = backend
         self._executor = client.get_executor(pure=False)
         self._instances: dict[Point, int] = {}
+        self._announced: set[tuple[str, str]] = set()
         self._threads = sum(client.nthreads().values())
         self._counted_at = monotonic()
 
@@ -57,10 +59,22 @@ class ClusterWorkers:
     def submit(self, task: Task) -> Future[Finished]:
         arguments = (task, self._instances[task.point], self._backend, VERSION)
         future: Future[Finished] = self._executor.submit(run_task, *arguments)
+        future.add_done_callback(self._announce)
         return future
 
     def fraction_done(self, task: Task) -> float:
         return 0.0
+
+    def close(self) -> None:
+        """Cancel what has not started. Dask cannot stop a running task, and drops its result."""
+        self._executor.shutdown(wait=False)
+
+    def _announce(self, future: Future[Finished]) -> None:
+        if not future.cancelled() and future.exception() is None:
+            origin = future.result().origin
+            if (origin.backend, origin.device) not in self._announced:
+                self._announced.add((origin.backend, origin.device))
+                log.info("A worker runs with %s", origin)
 
 
 @contextmanager
@@ -74,7 +88,7 @@ def cluster_workers(scheduler: object, backend: str) -> Iterator[ClusterWorkers]
         if scheduler.asynchronous or scheduler.status != "running":
             raise ValueError("the Dask Client must be open, and not asynchronous")
         workers = ClusterWorkers(scheduler, backend)
-        stack.callback(workers._executor.shutdown, wait=False)
+        stack.callback(workers.close)
         try:
             yield workers
         except KilledWorker as error:
@@ -93,7 +107,7 @@ def _connect(address: str) -> Client:
     if not address.strip():
         raise ValueError("the scheduler's address is empty; it looks like tcp://HOST:8786")
     try:
-        return Client(address, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
     except ValueError as error:

@@ -1,6 +1,5 @@
 """Hands the missing work of a sweep to workers, and what they finish to a store."""
 
-import logging
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -22,8 +21,6 @@ from bml.sweeps.tasks import Finished, Task, Workers
 
 if TYPE_CHECKING:
     from distributed import Client
-
-log = logging.getLogger("bml")
 
 _POLL_SECONDS = 0.1
 _MAX_WORKERS = 4096
@@ -121,6 +118,7 @@ def _work(workers: Workers, store: Store, progress: Callable[[float], object]) -
             running[workers.submit(task)] = task
         # Without a timeout, Ctrl-C would not get through on Windows.
         finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+        # Failures go last, so that what finished beside them is kept.
         for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
             task = running.pop(future)
             _keep(store, task, future.result())

@@ -69,8 +69,9 @@ class LocalWorkers:
     def tasks(self, missing: Missing) -> Iterator[Task]:
         self._plans = plan_points(missing, self._backend, self._cores)
         self._at_once = tasks_at_once(self._plans, self._cores)
-        for origin in dict.fromkeys(Origin.of(plan.choice) for plan in self._plans.values()):
-            log.info("Using %s on %s: %s", *origin)
+        choices = {(p.size, plan.choice.name): plan.choice for p, plan in self._plans.items()}
+        for (size, _), choice in choices.items():
+            log.info("L = %d runs with %s", size, Origin.of(choice))
         for point, gaps in missing.items():
             yield from cut(point, gaps, self._plans[point].task_length)
 

@@ -31,6 +31,9 @@ class Origin(NamedTuple):
     def of(cls, choice: Choice) -> "Origin":
         return cls(choice.name, choice.backend.device, choice.reason)
 
+    def __str__(self) -> str:
+        return f"{self.backend} on {self.device}: {self.reason}"
+
 
 class Finished(NamedTuple):
     tally: Tally

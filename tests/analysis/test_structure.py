@@ -32,7 +32,7 @@ def sweep_with(velocities):
 def test_the_critical_density_is_interpolated():
     row = bml.critical_density(sweep_with([1, 0.9, 0.1, 0])).iloc[0]
     assert (row["below"], row["p_c"], row["above"]) == pytest.approx((0.2, 0.25, 0.3))
-    assert row["p_c_error"] == pytest.approx(0.1 / 0.8 * 0.04 / np.sqrt(2))
+    assert row["p_c_error"] ** 2 == pytest.approx((0.1 / 0.8 * 0.04) ** 2 / 2 + 0.1**2 / 12)
     lower = bml.critical_density(sweep_with([1, 0.9, 0.1, 0]), level=0.95)
     assert lower["p_c"][0] == pytest.approx(0.15)
 

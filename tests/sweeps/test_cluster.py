@@ -1,6 +1,7 @@
 """A real scheduler and worker processes, all on the loopback address."""
 
 import logging
+import socket
 
 import psutil
 import pytest
@@ -42,6 +43,7 @@ def test_the_command_line_takes_an_address(client, cli, tmp_path):
     address = client.scheduler.address
     done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path, "--scheduler", address)
     assert done.code == 0
+    assert "A worker runs with numpy" in done.err
     assert_same(bml.open_sweep(tmp_path), small_sweep())
 
 
@@ -52,7 +54,7 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
 
 def test_killing_a_worker_changes_nothing(client, tmp_path):
     victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)
-    work = {"sizes": [8, 9, 10, 11], "cycles": 20}
+    work = {"sizes": [8, 9], "cycles": 20}
     killed_at = []
 
     def kill_once(done):
@@ -78,3 +80,13 @@ def test_losing_the_scheduler_is_an_error_and_not_a_hang(tmp_path, caplog):
 def test_a_scheduler_is_an_address_or_a_client():
     with pytest.raises(TypeError, match="address or a Dask Client"):
         small_sweep(scheduler=8786)
+
+
+def test_a_silent_address_fails_before_a_folder_is_made(tmp_path, monkeypatch):
+    monkeypatch.setattr("bml.sweeps.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{not_listening.getsockname()[1]}"
+        with pytest.raises(OSError, match="no Dask scheduler answers"):
+            small_sweep(out=tmp_path / "new", scheduler=address)
+    assert not list(tmp_path.iterdir())

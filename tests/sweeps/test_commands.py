@@ -17,7 +17,7 @@ def test_sweep_prints_a_table_and_draws_d(cli, tmp_path):
     done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path)
     assert done.code == 0
     assert "free flow" in done.out
-    assert "Using numpy" in done.err
+    assert "L = 8 runs with numpy" in done.err
     assert (tmp_path / "distance.png").read_bytes().startswith(b"\x89PNG")
     assert_same(bml.open_sweep(tmp_path), small_sweep())
 

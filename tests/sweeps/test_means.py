@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.stats import binomtest
 
 import bml
 from bml.lattice import free_moves
@@ -86,8 +87,6 @@ def test_one_instance_has_no_error():
 
 @pytest.mark.parametrize(("count", "trials"), [(0, 10), (3, 10), (190, 1000), (7, 7)])
 def test_intervals_are_wilsons(count, trials):
-    from scipy.stats import binomtest
-
     expected = binomtest(count, trials).proportion_ci(method="wilson")
     assert wilson_interval(count, trials) == pytest.approx(tuple(expected))
 

@@ -1,4 +1,5 @@
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_
         ({"workers": 0}, ValueError, "workers"),
         ({"backend": "numpi"}, ValueError, "unknown backend"),
         ({"progress": True}, TypeError, "progress"),
-        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, ValueError, "not both"),
+        ({"workers": 2, "scheduler": object()}, ValueError, "not both"),
         ({"out": 3}, TypeError, "path"),
     ],
 )
@@ -82,8 +83,6 @@ def test_a_failing_backend_stops_the_sweep_and_keeps_the_rest(tmp_path, monkeypa
 @pytest.fixture
 def loads(monkeypatch):
     """The threads that each batch was given, and how many batches existed at that moment."""
-    import weakref
-
     load, alive, seen = NumpyBackend.load, weakref.WeakSet(), []
 
     def watched(self, lattices, time, threads):
