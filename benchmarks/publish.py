@@ -5,18 +5,15 @@ from pathlib import Path
 
 from bml.bench.plot import throughput_figure
 from bml.bench.results import Benchmark, load_benchmark
-from bml.bench.tables import setting
+from bml.bench.tables import format_rate, setting
 from bml.bench.workloads import WORKLOADS
 from bml.figures.style import save_figure
 
 
 def markdown(benchmark: Benchmark) -> str:
     """Median cell updates per second, with a star on the runs that were cut short."""
-    rates = {
-        (r.workload, r.backend, r.size): f"{r.rate.median:.1e}{'' if r.plan.whole else '*'}"
-        for r in benchmark.results
-        if r.status == "ok" and r.plan
-    }
+    timed = [result for result in benchmark.results if result.status == "ok"]
+    rates = {(r.workload, r.backend, r.size): format_rate(r) for r in timed}
     sizes = sorted({size for _, _, size in rates})
     rows = [["workload", "backend", *(f"L = {size}" for size in sizes)], ["---"] * (2 + len(sizes))]
     for workload in WORKLOADS:
@@ -24,7 +21,7 @@ def markdown(benchmark: Benchmark) -> str:
             cells = [rates.get((workload, entrant.name, size), "") for size in sizes]
             if any(cells):
                 rows.append([workload, entrant.name, *cells])
-    table = [f"| {' | '.join(row)} |".replace("e+0", "e").replace("e+", "e") for row in rows]
+    table = [f"| {' | '.join(row)} |" for row in rows]
     return "\n".join([*(f"- {line}" for line in setting(benchmark)), "", *table])
 
 

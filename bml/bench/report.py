@@ -23,17 +23,16 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 img { width: 100%; min-width: 44rem; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .6rem; text-align: left; white-space: nowrap; }
-td:last-child { white-space: normal; min-width: 7rem; }
 tbody { border-top: 1px solid #bbb; }
 tbody tr:first-child { font-weight: 600; }
-li { overflow-wrap: anywhere; }
+li, p { overflow-wrap: anywhere; }
 </style>
 <h1>BML benchmark</h1>"""
 _HOW_TO_READ = (
     "A cell update is one cell for one step, counted up to the step at which a run settles. "
     "Rates are medians, and bands span the quartiles. Compiling is left out of every rate, and "
     "transfers out of the stepping rates. Memory is the peak of the backend's process on the "
-    "host. Slow backends' runs are cut short to save time."
+    "host."
 )
 
 
@@ -77,7 +76,8 @@ def _table(table: tables.Table) -> str:
         by_size[row[0]] = f"{by_size.get(row[0], '')}<tr>{_each('td', row)}</tr>\n"
     bodies = "".join(f"<tbody>{rows}</tbody>" for rows in by_size.values())
     head = f"<thead><tr>{_each('th', table.columns)}</tr></thead>"
-    return f'<h3>{escape(table.title)}</h3><div class="wide"><table>{head}{bodies}</table></div>'
+    grid = f'<div class="wide"><table>{head}{bodies}</table></div>'
+    return f"<h3>{escape(table.title)}</h3>{grid}{_each('p', table.notes)}"
 
 
 def _each(tag: str, texts: Iterable[str]) -> str:

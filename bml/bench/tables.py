@@ -8,13 +8,14 @@ from bml.bench.results import Benchmark, Result
 from bml.bench.workloads import WORKLOADS
 from bml.machine import format_bytes
 
-_NONE = "-"
+_NONE, _CUT_SHORT = "-", "*"
 
 
 class Table(NamedTuple):
     title: str
     columns: list[str]
     rows: list[list[str]]
+    notes: list[str]
 
 
 def setting(benchmark: Benchmark) -> list[str]:
@@ -33,16 +34,14 @@ def setting(benchmark: Benchmark) -> list[str]:
 
 
 def rankings(benchmark: Benchmark) -> Iterator[Table]:
-    columns = ["L", "rank", "backend", "updates/s", "quartiles", "of best"]
-    columns += ["compile", "transfer", "memory", "note"]
+    columns = ["L", "#", "backend", "updates/s", "quartiles", "compile", "transfer", "memory"]
     for name, workload in WORKLOADS.items():
-        rows = [
-            [str(size), *_ranking_row(result, rank, ranked[0])]
-            for size, ranked in _ranked(benchmark.results, name).items()
-            for rank, result in enumerate(ranked, 1)
-        ]
+        rows, notes = [], []
+        for size, ranked in _ranked(benchmark.results, name).items():
+            rows += [[str(size), *_ranking_row(r, rank)] for rank, r in enumerate(ranked, 1)]
+            notes += [f"{r.backend} at L = {size}: {r.problem}" for r in ranked if r.problem]
         if rows:
-            yield Table(workload.title, columns, rows)
+            yield _table(workload.title, columns, rows, notes)
 
 
 def recommendation(benchmark: Benchmark) -> list[str]:
@@ -82,7 +81,12 @@ def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
             rates = [_compared(first, None), *(_compared(other, first) for other in others)]
             rows.append([str(size), backend, *rates])
         if rows:
-            yield Table(workload.title, columns, rows)
+            yield _table(workload.title, columns, rows, [])
+
+
+def format_rate(result: Result) -> str:
+    mantissa, _, exponent = f"{result.rate.median:.2e}".partition("e")
+    return f"{mantissa}e{int(exponent)}{'' if result.plan and result.plan.whole else _CUT_SHORT}"
 
 
 def format_seconds(seconds: float) -> str:
@@ -111,27 +115,31 @@ def _winners(benchmark: Benchmark, workload: str) -> list[Result]:
     return [ranked[0] for ranked in _ranked(timed, workload).values()]
 
 
-def _ranking_row(result: Result, rank: int, best: Result) -> list[str]:
+def _table(title: str, columns: list[str], rows: list[list[str]], notes: list[str]) -> Table:
+    starred = any(_CUT_SHORT in cell for row in rows for cell in row)
+    key = [f"{_CUT_SHORT} The run was cut short to save time."] if starred else []
+    return Table(title, columns, rows, key + notes)
+
+
+def _ranking_row(result: Result, rank: int) -> list[str]:
     if result.status != "ok" or result.plan is None:
-        return [_NONE, result.backend, *[_NONE] * 6, f"{result.status}: {result.problem}"]
-    rate, plan = result.rate, result.plan
+        return [_NONE, result.backend, result.status, *[_NONE] * 4]
+    rate, compiling = result.rate, result.plan.compile_seconds
     return [
         str(rank),
         result.backend,
-        f"{rate.median:.2e}",
+        format_rate(result),
         f"{rate.lower / rate.median - 1:+.0%} {rate.upper / rate.median - 1:+.0%}",
-        f"{rate.median / best.rate.median:.2g}",
-        format_seconds(plan.compile_seconds) if plan.compile_seconds >= 0.01 else _NONE,
+        format_seconds(compiling) if compiling >= 0.01 else _NONE,
         format_seconds(result.transfer_seconds) if result.transfer_seconds else _NONE,
         format_bytes(result.peak_bytes) if result.peak_bytes else _NONE,
-        "" if plan.whole else f"cut to {plan.steps} steps",
     ]
 
 
 def _compared(result: Result | None, first: Result | None) -> str:
     if result is None or result.status != "ok":
         return result.status if result else _NONE
-    text = f"{result.rate.median:.2e}"
+    text = format_rate(result)
     if first and first.status == "ok":
         text += f" (x{result.rate.median / first.rate.median:.3g})"
     return text

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bml import checks
+from bml.cli.conformance import split_names
 from bml.cli.options import Json, parse_sizes
 from bml.cli.output import FAILED, fail, note, print_json, print_table, progress_bar
 
@@ -31,7 +32,7 @@ def _option(name: str, metavar: str, text: str) -> Any:
 _Files = Annotated[
     list[Path] | None,
     typer.Argument(
-        metavar="[FILE.json]...", help="Show or compare saved --json results instead of timing."
+        metavar="FILE.json", help="Show or compare saved --json results instead of timing."
     ),
 ]
 _Sizes = Annotated[
@@ -126,7 +127,7 @@ def show(benchmarks: dict[str, Benchmark], as_json: bool) -> None:
         typer.echo("\n".join([*([f"[{label}]"] if others else []), *tables.setting(benchmark), ""]))
     for table in tables.comparison(benchmarks) if others else tables.rankings(first):
         print_table(table.columns, table.rows, table.title)
-        typer.echo()
+        typer.echo("\n".join([*table.notes, ""]))
     for label, benchmark in benchmarks.items():
         heading = f"Recommendation for {label}" if others else "Recommendation"
         typer.echo("\n  ".join([heading, *tables.recommendation(benchmark)]))
@@ -148,7 +149,7 @@ def _backend_names(options: list[str] | None) -> list[str]:
     from bml.registry import backend_names
 
     known = backend_names()
-    names = [name.strip() for option in options or known for name in option.split(",")]
+    names = split_names(options) or known
     for name in names:
         if name.partition(":")[0] not in known:
             raise ValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")

@@ -59,14 +59,15 @@ def test_a_wrong_or_missing_backend_fails_the_command(cli, monkeypatch, tmp_path
 def test_the_ranking_puts_the_fastest_first_and_failures_last():
     [table] = tables.rankings(made_up(LAPTOP))
     assert [" ".join(row[:4]) for row in table.rows] == [
-        "32 1 a 4.00e+09",
-        "32 2 b 1.00e+09",
-        "64 1 a 4.00e+09",
-        "64 - b -",
-        "128 1 textbook 9.00e+09",
-        "128 2 b 8.00e+09",
-        "128 3 a 4.00e+09",
+        "32 1 a 4.00e9",
+        "32 2 b 1.00e9",
+        "64 1 a 4.00e9",
+        "64 - b failed",
+        "128 1 textbook 9.00e9",
+        "128 2 b 8.00e9",
+        "128 3 a 4.00e9",
     ]
+    assert table.notes == ["b at L = 64: trouble"]
 
 
 def test_only_backends_are_recommended():
@@ -85,8 +86,8 @@ def test_two_machines_side_by_side(cli, tmp_path):
     assert done.code == 0
     lines = [" ".join(line.split()) for line in done.out.splitlines()]
     assert "L backend laptop, updates/s desktop, updates/s" in lines
-    assert "32 fastest backend 4.00e+09 4.00e+11 (x100)" in lines
-    assert "32 a 4.00e+09 8.00e+09 (x2)" in lines
+    assert "32 fastest backend 4.00e9 4.00e11 (x100)" in lines
+    assert "32 a 4.00e9 8.00e9 (x2)" in lines
     assert "64 b failed -" in lines
 
     page = (tmp_path / "both.html").read_text(encoding="utf-8")

@@ -67,7 +67,7 @@ def test_without_the_flag_no_benchmark_runs():
 
 def test_the_table_for_the_docs_holds_the_medians():
     benchmark = made_up({("a", "bare", 32): 4e9, ("a", "bare", 64): 2.5e11})
-    assert publish.markdown(benchmark).endswith("| bare | a | 4.0e9 | 2.5e11 |")
+    assert publish.markdown(benchmark).endswith("| bare | a | 4.00e9 | 2.50e11 |")
 
 
 @pytest.mark.parametrize(
