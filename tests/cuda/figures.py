@@ -12,7 +12,7 @@ from tests.emulator import emulated_backends
 
 
 class Multiprocessor(NamedTuple):
-    """From the table of compute capabilities in NVIDIA's CUDA programming guide."""
+    """The most that one multiprocessor of a card holds at once."""
 
     warps: int
     blocks: int

@@ -11,6 +11,8 @@ from tests.emulator.errors import UnsupportedError
 from tests.emulator.threads import WARP
 
 _SPECIAL_REGISTERS = ("%tid.x", "%ntid.x", "%ctaid.x", "%nctaid.x", "%dynamic_smem_size")
+# A vector's length shows in its operands, and every atomic is taken as relaxed and card-wide.
+_IMPLIED = "v2", "v4", "relaxed", "gpu", "sys"
 _UNDEFINED = 0xDEADBEEFDEADBEEF
 EXIT = -1
 
@@ -55,7 +57,7 @@ class _Translator:
 
     def _plain(self, statement):
         operands = statement.operands
-        match (statement.name, *(m for m in statement.modifiers if m not in ("v2", "v4"))):
+        match (statement.name, *(m for m in statement.modifiers if m not in _IMPLIED)):
             case ("ld", "param", kind) if kind in TYPES:
                 inputs = [self._reader(operands[1].strip("[]"), TYPES[kind])]
                 return self._compute(operands[0], lambda value: value, inputs)

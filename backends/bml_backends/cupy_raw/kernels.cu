@@ -271,7 +271,8 @@ INLINE void evolve(const uint2* source, uint2* target, const u32* slots, u64* to
 
     if (place.owner) {
         UNROLLED (int k = 0; k < CHUNK; k++)
-            if (patch.holds(k)) target[start + k * words.length] = make_uint2(patch.h[k], patch.v[k]);
+            if (patch.holds(k))
+                target[start + k * words.length] = make_uint2(patch.h[k], patch.v[k]);
     }
 }
 

@@ -1,0 +1,19 @@
+"""`cuda.jit` with our options, as decorators that keep a function's type."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import cuda
+
+from bml_backends.numba_cuda.planner import MAX_THREADS
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    # Without link-time optimisation a card runs the very PTX that the tests execute.
+    return cast(_Function, cuda.jit(launch_bounds=MAX_THREADS, lto=False)(function))
+
+
+def device(function: _Function) -> _Function:
+    return cast(_Function, cuda.jit(device=True, forceinline=True)(function))
