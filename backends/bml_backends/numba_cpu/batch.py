@@ -94,7 +94,9 @@ class CpuBatch(Batch):
 
     def _open_ledger(self, every: int, samples: int) -> tuple[Task, Ints]:
         totals = np.zeros((3, len(self._live), len(self.store.edges) - 1, samples), np.int64)
-        return Task(self._time, every, self._tile, self._sparse_below), totals
+        # Measuring slows the dense engine alone.
+        sparse_below = self._sparse_below if every else self._sparse_below * 2 // 3
+        return Task(self._time, every, self._tile, sparse_below), totals
 
     def _run(self, every: int, samples: int, steps: int) -> Ints:
         task, totals = self._open_ledger(every, samples)
@@ -107,16 +109,14 @@ class CpuBatch(Batch):
         store, live = self.store, self._live
         segments = len(store.edges) - 1
         epochs = max(1, _UPDATES_PER_CALL // (len(live) * store.size**2 * EPOCH))
-        if segments == 1:
-            end = min(end, start + epochs * EPOCH)
-            advance(store, live, task, totals, start, end, ALL_SEGMENTS)
-        elif store.status[live, :, layout.BLOCKED].mean() < self._tuning.events_per_thread:
-            end = min(end, start + epochs * EPOCH)
-            advance(store, live, task, totals, start, end, ALL_SEGMENTS)
-        else:
+        blocked = store.status[live, :, layout.BLOCKED]
+        if segments > 1 and blocked.mean() >= self._tuning.events_per_thread:
             end = min(end, start + EPOCH)
             self._share(lambda only: advance(store, live, task, totals, start, end, only), segments)
             advance(store, live, task, totals, start, end, NO_SEGMENT)
+        else:
+            end = min(end, start + epochs * EPOCH)
+            advance(store, live, task, totals, start, end, ALL_SEGMENTS)
         return end
 
     def _share(self, work: Callable[[int], None], parts: int) -> None:

@@ -6,18 +6,6 @@ from bml_backends.numba_cpu.simd import LANES, Pointer, Vector, funnel, load, sp
 
 
 @inline
-def wrap_up(row: int, size: int) -> int:
-    """`row % size` for a row from `-size` to `size - 1`."""
-    return row + size if row < 0 else row
-
-
-@inline
-def wrap_down(row: int, size: int) -> int:
-    """`row % size` for a row from 0 to `2 * size - 1`."""
-    return row - size if row >= size else row
-
-
-@inline
 def top_bit(segment: Segment, word: int) -> int:
     """The highest bit of a word that stands for a row."""
     return min(63, segment.size - 1 - 64 * word)
@@ -29,18 +17,8 @@ def row_bits(segment: Segment, word: int) -> Vector:
 
 
 @inline
-def window(segment: Segment, plane: Pointer, column: int, row: int) -> int:
-    """The 64 bits of a column from `row` on, round the ring. L must be at least 64."""
-    index = (row >> 6) * segment.pitch + column
-    bits = funnel(plane[index], plane[index + segment.pitch], row)
-    if row > segment.size - 64:
-        bits |= plane[column] << (segment.size - row)
-    return bits
-
-
-@inline
 def windows(segment: Segment, plane: Pointer, column: int, row: int) -> Vector:
-    """`window` for a vector of columns."""
+    """For a vector of columns, the 64 bits from `row` on round the ring. L is at least 64."""
     index = (row >> 6) * segment.pitch + column
     bits = funnel(load(plane, index), load(plane, index + segment.pitch), row)
     if row > segment.size - 64:
@@ -49,20 +27,13 @@ def windows(segment: Segment, plane: Pointer, column: int, row: int) -> Vector:
 
 
 @inline
-def _turned_v(segment: Segment, word: int, column: int, shift: int) -> Vector:
-    """A word of V columns as it would be stored with `V_SHIFT` equal to `shift`."""
-    row = (64 * word + shift - segment.status[V_SHIFT]) % segment.size
-    return windows(segment, segment.v, column, row) & row_bits(segment, word)
-
-
-@inline
 def straighten(segment: Segment) -> None:
     """Turn the V plane back, so that its bits stand for the same rows as those of H."""
-    if segment.status[V_SHIFT] == 0:
-        return
-    for column in range(0, segment.owned + HALO, LANES):
+    shift = segment.status[V_SHIFT]
+    for column in range(0, segment.owned + HALO if shift else 0, LANES):
         for word in range(segment.words):
-            store(segment.spare, word * LANES, _turned_v(segment, word, column, 0))
+            turned = windows(segment, segment.v, column, (64 * word - shift) % segment.size)
+            store(segment.spare, word * LANES, turned & row_bits(segment, word))
         for word in range(segment.words):
             store(segment.v, word * segment.pitch + column, load(segment.spare, word * LANES))
     segment.status[V_SHIFT] = 0
@@ -70,12 +41,13 @@ def straighten(segment: Segment) -> None:
 
 @inline
 def refresh_halo(segment: Segment, following: Segment) -> None:
+    turn = segment.status[V_SHIFT] - following.status[V_SHIFT]
     for word in range(segment.words):
-        start = word * segment.pitch
+        start, row = word * segment.pitch, (64 * word + turn) % segment.size
         for column in range(0, HALO, LANES):
-            target = start + segment.owned + column
-            store(segment.h, target, load(following.h, start + column))
-            store(segment.v, target, _turned_v(following, word, column, segment.status[V_SHIFT]))
+            v = windows(following, following.v, column, row) & row_bits(segment, word)
+            store(segment.v, start + segment.owned + column, v)
+            store(segment.h, start + segment.owned + column, load(following.h, start + column))
 
 
 @inline

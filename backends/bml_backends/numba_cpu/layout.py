@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bml.arrays import Ints
 from bml.jit import inline
-from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
+from bml_backends.numba_cpu.simd import LANES, Pointer, offset, pointer_to
 
 EPOCH = 128
 """Steps between halo refreshes: 64 for each species, so one word shows all a car can meet."""
@@ -23,6 +23,9 @@ REACH = 3
 
 HALO = REACH * EPOCH // 2 + 8
 SMALLEST_WITH_HALO = 256
+
+SCAN_LISTS = 3
+"""The room for the cars that open an epoch's meetings, in list capacities."""
 
 _LINE = 8  # Words in a cache line.
 _SCRATCH_ROWS = 4
@@ -64,10 +67,10 @@ class Segment(NamedTuple):
     """Two rows."""
     status: Pointer
     spare: Pointer
-    """Room for a vector of columns, and for a list of all such vectors."""
+    """The number of meetings at each step, then room for one working list at a time."""
     events: Pointer
     capacity: int
-    """The length of each of the `EPOCH + 2` lists in `events`."""
+    """The longest that a list in `events` may get; each has room for one more vector."""
 
 
 def allocate(size: int, lattices: int, segments: int, capacity: int) -> Store:
@@ -81,10 +84,13 @@ def allocate(size: int, lattices: int, segments: int, capacity: int) -> Store:
         planes[:, segment, 0, _LINE : _LINE + owned] = -1
     status = _aligned_zeros(lattices, segments, _STATUS_WORDS)
     status[..., BLOCKED] = size**2
-    spare = np.empty(
-        (lattices, segments, max(_LINE * words, pitch) + EPOCH if halo else 0), np.int64
+    spare_words = (
+        EPOCH + max(LANES * words, pitch, 2 * (SCAN_LISTS * capacity + 2 * LANES)) if halo else 0
     )
-    events = np.empty((lattices, segments, EPOCH + 2, capacity), np.int32)
+    spare = np.empty((lattices, segments, spare_words), np.int64)
+    events = np.empty(
+        (lattices, segments, EPOCH + 2 + SCAN_LISTS, capacity + LANES if capacity else 0), np.int32
+    )
     return Store(size, edges, planes, status, spare, events)
 
 
@@ -113,5 +119,5 @@ def segment_of(store: Store, lattice: int, index: int) -> Segment:
         status=pointer_to(store.status[lattice, index]),
         spare=pointer_to(store.spare[lattice, index]),
         events=pointer_to(store.events[lattice, index]),
-        capacity=store.events.shape[3],
+        capacity=store.events.shape[3] - LANES,
     )

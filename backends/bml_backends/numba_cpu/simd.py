@@ -1,4 +1,4 @@
-"""Vectors, raw pointers and bit counting for Numba. This is the only module that speaks LLVM.
+"""Vectors and raw pointers for Numba. This is the only module that speaks LLVM.
 
 LLVM lowers these to AVX-512, AVX2, SSE2 or NEON, whichever the machine has. Words are int64
 throughout, because Numba turns mixed signed and unsigned arithmetic into floats.
@@ -14,22 +14,29 @@ from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+_HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+LANES = 8 if _HAS_AVX512 else 4
 
-_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
+_INT32, _WORD = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_WORD, LANES)
 
 
 class Vector(Protocol):
-    """`LANES` words. Shifts move every lane by the same count, from 0 to 63, and fill with 0."""
+    """`LANES` words. An int on the right stands for that word in every lane.
 
-    def __and__(self, other: "Vector") -> "Vector": ...
-    def __or__(self, other: "Vector") -> "Vector": ...
-    def __xor__(self, other: "Vector") -> "Vector": ...
-    def __add__(self, other: "Vector") -> "Vector": ...
+    Shifts take counts from 0 to 63 and fill with zeros. `<` gives all ones where it holds.
+    """
+
+    def __and__(self, other: "Vector | int") -> "Vector": ...
+    def __or__(self, other: "Vector | int") -> "Vector": ...
+    def __xor__(self, other: "Vector | int") -> "Vector": ...
+    def __add__(self, other: "Vector | int") -> "Vector": ...
+    def __sub__(self, other: "Vector | int") -> "Vector": ...
+    def __mul__(self, other: "Vector | int") -> "Vector": ...
+    def __lshift__(self, other: "Vector | int") -> "Vector": ...
+    def __rshift__(self, other: "Vector | int") -> "Vector": ...
+    def __lt__(self, other: "Vector | int") -> "Vector": ...
     def __invert__(self) -> "Vector": ...
-    def __lshift__(self, count: int) -> "Vector": ...
-    def __rshift__(self, count: int) -> "Vector": ...
 
 
 class Pointer(Protocol):
@@ -68,20 +75,23 @@ def _primitive(result: Any = None) -> Callable[[Callable[..., Any]], Callable[..
     return register
 
 
-def _call(builder: Any, name: str, *values: Any, result: Any = None) -> Any:
-    kind = values[0].type
-    suffix = f"v{LANES}i64" if kind == _VECTOR else "i64"
-    signature = ir.FunctionType(result or kind, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, values)
+def _call(builder: Any, name: str, *values: Any, result: Any = _VECTOR) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    name = f"llvm.{name}.v{LANES}i64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 def _shuffle(builder: Any, low: Any, high: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(_INDEX, LANES), lanes))
+    return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
 
 
 def _vector_address(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+    vector = ir.VectorType(pointer.type.pointee, LANES)
+    return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+
+
+def _nonzero(builder: Any, vector: Any) -> Any:
+    return builder.icmp_unsigned("!=", vector, _VECTOR(None))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -101,25 +111,63 @@ def offset(builder: Any, pointer: Any, elements: Any) -> Any:
 
 @_primitive(_vector_type)
 def load(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.load(_vector_address(builder, pointer, index), align=8)
+    """Consecutive elements; narrower ones than words are widened."""
+    return builder.zext(builder.load(_vector_address(builder, pointer, index), align=4), _VECTOR)
 
 
 @_primitive(types.none)
 def store(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
-    builder.store(vector, _vector_address(builder, pointer, index), align=8)
+    address = _vector_address(builder, pointer, index)
+    builder.store(builder.trunc(vector, address.type.pointee), address, align=4)
     return cgutils.voidptr_t(None)
 
 
 @_primitive(_vector_type)
-def splat(builder: Any, word: Any) -> Any:
-    """The same word in every lane."""
-    first = builder.insert_element(_VECTOR(None), word, _INDEX(0))
-    return _shuffle(builder, first, first, [0] * LANES)
+def gather(builder: Any, pointer: Any, indices: Any) -> Any:
+    """Written as plain loads, which measured faster than the gather instruction."""
+    words = _VECTOR(None)
+    for lane in map(_INT32, range(LANES)):
+        word = builder.load(builder.gep(pointer, [builder.extract_element(indices, lane)]))
+        words = builder.insert_element(words, word, lane)
+    return words
 
 
 @_primitive(types.int64)
-def lane(builder: Any, vector: Any, index: Any) -> Any:
-    return builder.extract_element(vector, index)
+def append(builder: Any, pointer: Any, count: Any, vector: Any, wanted: Any) -> Any:
+    """Add the `wanted` (non-zero) lanes to a list, and return its new length.
+
+    The list needs room for a whole vector.
+    """
+    flags = _nonzero(builder, wanted)
+    if _HAS_AVX512:
+        store(
+            builder,
+            pointer,
+            count,
+            _call(builder, "x86.avx512.mask.compress", vector, vector, flags),
+        )
+        return builder.add(
+            count, builder.ctpop(builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _WORD))
+        )
+    for lane in map(_INT32, range(LANES)):
+        element = builder.trunc(builder.extract_element(vector, lane), pointer.type.pointee)
+        builder.store(element, builder.gep(pointer, [count]))
+        count = builder.add(count, builder.zext(builder.extract_element(flags, lane), _WORD))
+    return count
+
+
+@_primitive(_vector_type)
+def splat(builder: Any, word: Any) -> Any:
+    """The same word in every lane. A vector is returned as it is."""
+    if word.type == _VECTOR:
+        return word
+    first = builder.insert_element(_VECTOR(None), word, _INT32(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+@_primitive(_vector_type)
+def lane_numbers(builder: Any) -> Any:
+    return _VECTOR(list(range(LANES)))
 
 
 @_primitive()
@@ -128,70 +176,70 @@ def next_lanes(builder: Any, vector: Any, following: Any) -> Any:
     return _shuffle(builder, vector, following, list(range(1, LANES + 1)))
 
 
-@_primitive()
-def minimum(builder: Any, a: Any, b: Any) -> Any:
-    return _call(builder, "smin", a, b)
-
-
 @_primitive(types.int64)
 def lane_sum(builder: Any, vector: Any) -> Any:
     return _call(builder, "vector.reduce.add", vector, result=_WORD)
 
 
-@_primitive(types.int64)
-def nonzero_lanes(builder: Any, vector: Any) -> Any:
-    """A word whose bit k says whether lane k holds anything."""
-    flags = builder.icmp_unsigned("!=", vector, _VECTOR(None))
-    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _WORD)
+@_primitive(types.boolean)
+def any_lane(builder: Any, vector: Any) -> Any:
+    flags = builder.bitcast(_nonzero(builder, vector), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", flags, flags.type(0))
 
 
 @_primitive()
 def is_nonzero(builder: Any, vector: Any) -> Any:
     """1 in each lane that holds anything, else 0."""
-    return builder.zext(builder.icmp_unsigned("!=", vector, _VECTOR(None)), _VECTOR)
+    return builder.zext(_nonzero(builder, vector), _VECTOR)
 
 
 @_primitive()
-def popcount(builder: Any, bits: Any) -> Any:
-    return _call(builder, "ctpop", bits)
+def minimum(builder: Any, a: Any, b: Any) -> Any:
+    return _call(builder, "smin", a, b)
+
+
+@_primitive()
+def popcount(builder: Any, vector: Any) -> Any:
+    return _call(builder, "ctpop", vector)
+
+
+@_primitive()
+def trailing_zeros(builder: Any, vector: Any) -> Any:
+    return _call(builder, "cttz", vector, cgutils.false_bit)
+
+
+@_primitive()
+def leading_zeros(builder: Any, vector: Any) -> Any:
+    return _call(builder, "ctlz", vector, cgutils.false_bit)
 
 
 @_primitive()
 def funnel(builder: Any, low: Any, high: Any, start: Any) -> Any:
-    """The 64 bits from bit `start % 64` of `low` on into `high`; for words or for vectors."""
-    return _call(
-        builder, "fshr", high, low, splat(builder, start) if low.type == _VECTOR else start
+    """The 64 bits from bit `start % 64` of `low` on into `high`."""
+    return _call(builder, "fshr", high, low, splat(builder, start))
+
+
+def _binary_operator(symbol: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    type_callable(symbol)(
+        lambda context: (
+            lambda a, b: _vector_type(a, types.unliteral(b)) if a == _vector_type else None
+        )
     )
+    for right in _VectorType, types.Integer:
+        lower_builtin(symbol, _VectorType, right)(
+            lambda context, builder, _, values: emit(builder, values[0], splat(builder, values[1]))
+        )
 
 
-@_primitive()
-def trailing_zeros(builder: Any, word: Any) -> Any:
-    return _call(builder, "cttz", word, cgutils.false_bit)
-
-
-@_primitive()
-def leading_zeros(builder: Any, word: Any) -> Any:
-    return _call(builder, "ctlz", word, cgutils.false_bit)
-
-
-def _overload(symbol: Callable[..., Any], instruction: str, *operands: Any) -> None:
-    def match(*arguments: Any) -> Any:
-        return _vector_type if tuple(map(types.unliteral, arguments)) == operands else None
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = [value if value.type == _VECTOR else splat(builder, value) for value in values]
-        return getattr(builder, instruction)(*vectors)
-
-    typer = (lambda a, b: match(a, b)) if len(operands) == 2 else (lambda a: match(a))
-    type_callable(symbol)(lambda context: typer)
-    lower_builtin(symbol, *map(type, operands))(emit)
-
-
-_overload(operator.and_, "and_", _vector_type, _vector_type)
-_overload(operator.or_, "or_", _vector_type, _vector_type)
-_overload(operator.xor, "xor", _vector_type, _vector_type)
-_overload(operator.add, "add", _vector_type, _vector_type)
-_overload(operator.iadd, "add", _vector_type, _vector_type)
-_overload(operator.invert, "not_", _vector_type)
-_overload(operator.lshift, "shl", _vector_type, types.int64)
-_overload(operator.rshift, "lshr", _vector_type, types.int64)
+_binary_operator(operator.and_, ir.IRBuilder.and_)
+_binary_operator(operator.or_, ir.IRBuilder.or_)
+_binary_operator(operator.xor, ir.IRBuilder.xor)
+_binary_operator(operator.add, ir.IRBuilder.add)
+_binary_operator(operator.iadd, ir.IRBuilder.add)
+_binary_operator(operator.sub, ir.IRBuilder.sub)
+_binary_operator(operator.mul, ir.IRBuilder.mul)
+_binary_operator(operator.lshift, ir.IRBuilder.shl)
+_binary_operator(operator.rshift, ir.IRBuilder.lshr)
+_binary_operator(operator.lt, lambda b, x, y: b.sext(b.icmp_signed("<", x, y), _VECTOR))
+type_callable(operator.invert)(lambda context: lambda a: a if a == _vector_type else None)
+lower_builtin(operator.invert, _VectorType)(lambda context, builder, _, v: builder.not_(v[0]))

@@ -5,128 +5,124 @@ keeps both its column and its bit. docs/cpu-kernel.md shows why no blocked car i
 """
 
 from bml.jit import inline, subroutine
+from bml_backends.numba_cpu import agenda, lookout
 from bml_backends.numba_cpu.agenda import (
+    ROW_BITS,
+    ROW_MASK,
     H,
     V,
-    event_at,
-    expect_meeting,
-    find_meetings,
-    find_queues,
+    load_places,
     meetings_at,
-    place_of,
+    places_at,
+    propose,
     queue_of,
-    v_cars_approaching,
 )
-from bml_backends.numba_cpu.columns import window, wrap_down, wrap_up
 from bml_backends.numba_cpu.dense import survey, whole_vectors
-from bml_backends.numba_cpu.layout import BLOCKED, EPOCH, HALO, IS_SPARSE, QUEUED, V_SHIFT, Segment
+from bml_backends.numba_cpu.forecast import forecast_h_cars, forecast_v_cars
+from bml_backends.numba_cpu.layout import BLOCKED, HALO, IS_SPARSE, QUEUED, V_SHIFT, Segment
 from bml_backends.numba_cpu.ledger import Ledger, d_perp, position
-from bml_backends.numba_cpu.simd import LANES, Pointer, leading_zeros, trailing_zeros
+from bml_backends.numba_cpu.lookout import wrap_down, wrap_up
+from bml_backends.numba_cpu.scan import find_meetings, find_queue
+from bml_backends.numba_cpu.simd import LANES, append, lane_sum, splat
 
 
 @inline
-def _flip(segment: Segment, plane: Pointer, column: int, row: int, bit: int) -> None:
-    plane[(row >> 6) * segment.pitch + column] ^= bit << (row & 63)
-
-
-@inline
-def _lift_blocked(segment: Segment, species: int, step: int, shift: int) -> int:
-    """Take the blocked cars off their plane, list them in the queue, and return how many."""
-    plane = segment.v if species == V else segment.h
+def _hold_meetings(segment: Segment, species: int, step: int, shift: int) -> int:
+    """Add the cars that the other species blocks to the queue, and return its length."""
     blocked, count = queue_of(segment, species), segment.status[QUEUED + species]
-    for index in range(count):
-        column, row = place_of(blocked[index])
-        _flip(segment, plane, column, row, 1)
-
     meetings, expected = meetings_at(segment, step)
-    last_met = segment.scratch
-    for index in range(expected):
-        column, h_row = place_of(meetings[index])
-        # Repeats are harmless, but would go on repeating for the rest of the epoch.
-        is_repeat = last_met[column] == event_at(step, h_row)
-        last_met[column] = event_at(step, h_row)
-
-        h_cars = window(segment, segment.h, column, h_row)
-        v_cars = v_cars_approaching(segment, column + (species == H), h_row, shift)
-        met = h_cars & (v_cars < 0)
+    agenda.pad(segment, meetings, expected)
+    proposed = 0
+    for index in range(0, expected, LANES):
+        columns, h_rows = load_places(meetings, index)
+        v_rows = wrap_up(segment, h_rows - shift)
+        h_cars = lookout.h_cars_from(segment, columns, h_rows)
+        v_cars = lookout.v_cars_up_to(segment, columns + (1 - species), v_rows)
+        met = h_cars & v_cars >> 63
         if species == H:
-            row, h_cars = h_row, h_cars ^ met
+            count = append(blocked, count, places_at(columns, h_rows), met)
+            h_cars = h_cars ^ met
         else:
-            row, v_cars = wrap_up(h_row - shift, segment.size), v_cars ^ met << 63
-        _flip(segment, plane, column, row, met)
-        blocked[count] = event_at(column, row)
-        count += met
+            count = append(blocked, count, places_at(columns, v_rows), met)
+            v_cars = v_cars ^ met << 63
 
         # Whether or not those two cars were still there, the nearest on each side meet next.
-        to_next_h = trailing_zeros(h_cars)
-        next_step = step + 2 * (to_next_h + leading_zeros(v_cars)) + EPOCH * is_repeat
-        expect_meeting(segment, next_step, column, wrap_down(h_row + to_next_h, segment.size))
+        to_h = lookout.distance_to_h(segment, h_cars, h_rows)
+        turns = to_h + lookout.distance_to_v(v_cars, v_rows)
+        places = places_at(columns, wrap_down(segment, h_rows + to_h))
+        proposed = propose(segment, proposed, turns * 2 + step, places, splat(-1))
+    agenda.book(segment, proposed)
     return count
 
 
 @inline
-def _set_back(segment: Segment, species: int, step: int, shift: int, count: int) -> int:
-    """Put the blocked cars down one column back, and return how many were in owned columns."""
+def _set_back(segment: Segment, species: int, count: int) -> tuple[int, int]:
+    """Move the queued cars back a column, and queue their new places instead.
+
+    Return how many arrived, and how many left owned columns.
+    """
     plane = segment.v if species == V else segment.h
-    blocked, one_car = queue_of(segment, species), 1 << 32 * species
-    owned = 0
+    queue, one_car = queue_of(segment, species), 1 << 32 * species
+    lifted = 0
     for index in range(count):
-        column, row = place_of(blocked[index])
+        place = queue[index]
+        word = ((place & ROW_MASK) >> 6) * segment.pitch + (place >> ROW_BITS)
+        if plane[word] >> (place & 63) & 1:  # Else it was listed twice.
+            plane[word] ^= 1 << (place & 63)
+            queue[lifted] = place
+            lifted += 1
+
+    arrived = owned = 0
+    for index in range(lifted):
+        column, row = queue[index] >> ROW_BITS, queue[index] & ROW_MASK
         owned += column < segment.owned
         segment.cars[column] -= one_car
-        if column == 0:
-            continue  # The segment before this one sees it arrive from its halo.
-        column, row = column - 1, wrap_up(row - species, segment.size)
-        segment.cars[column] += one_car
-        _flip(segment, plane, column, row, 1)
-
-        if species == H:
-            next_shift = wrap_down(shift + 1, segment.size)
-            for ahead in range(2):
-                turns = leading_zeros(v_cars_approaching(segment, column + ahead, row, next_shift))
-                expect_meeting(segment, step + 1 + ahead + 2 * turns, column, row)
-        else:
-            own_row = wrap_down(row + shift, segment.size)
-            for ahead in range(2):
-                h_cars = window(segment, segment.h, column - 1 + ahead, own_row)
-                turns = trailing_zeros(h_cars >> ahead)
-                h_row = wrap_down(own_row + ahead + turns, segment.size)
-                expect_meeting(segment, step + 1 + ahead + 2 * turns, column - 1 + ahead, h_row)
-    return owned
+        if column > 0:  # Else the segment before this one sees it arrive from its halo.
+            if species == V:
+                row = (row or segment.size) - 1
+            segment.cars[column - 1] += one_car
+            plane[(row >> 6) * segment.pitch + column - 1] |= 1 << (row & 63)
+            queue[arrived] = (column - 1) << ROW_BITS | row
+            arrived += 1
+    return arrived, owned
 
 
 @inline
-def _queue_followers(segment: Segment, species: int, count: int) -> int:
-    """Replace the blocked cars in the queue by those now directly behind them; count the owned."""
+def _queue_followers(segment: Segment, species: int, arrived: int) -> int:
+    """Replace the arrivals in the queue by the cars directly behind them; count the owned ones."""
     plane = segment.v if species == V else segment.h
     queue = queue_of(segment, species)
-    queued = owned = 0
-    for index in range(count):
-        column, row = place_of(queue[index])
-        column, row = column - 2, wrap_up(row - 2 * species, segment.size)
-        is_car = plane[(row >> 6) * segment.pitch + column] >> (row & 63) & 1
-        queue[queued] = event_at(column, row)
-        queued += is_car
-        owned += is_car & (column < segment.owned)
+    agenda.pad(segment, queue, arrived)
+    queued, owned = 0, splat(0)
+    for index in range(0, arrived, LANES):
+        columns, rows = load_places(queue, index)
+        columns, rows = columns - 1, wrap_up(segment, rows - species)
+        is_car = lookout.words_at(segment, plane, columns, rows) >> (rows & 63) & 1
+        queued = append(queue, queued, places_at(columns, rows), is_car)
+        owned += is_car & (columns < segment.owned)
     segment.status[QUEUED + species] = queued
-    return owned
+    pairs: int = lane_sum(owned)
+    return pairs
 
 
 @inline
 def _take_step(segment: Segment, species: int, step: int) -> tuple[int, int]:
     """Return the blocked cars, and the pairs of this species afterwards."""
-    shift = wrap_down(segment.status[V_SHIFT] + species, segment.size)
+    shift = (segment.status[V_SHIFT] + species) % segment.size
     segment.status[V_SHIFT] = shift
-    count = _lift_blocked(segment, species, step, shift)
-    blocked = _set_back(segment, species, step, shift, count)
-    return blocked, _queue_followers(segment, species, count)
+    arrived, blocked = _set_back(segment, species, _hold_meetings(segment, species, step, shift))
+    if species == H:
+        forecast_h_cars(segment, queue_of(segment, H), arrived, step + 1, V)
+    else:
+        forecast_v_cars(segment, queue_of(segment, V), arrived, step + 1)
+    return blocked, _queue_followers(segment, species, arrived)
 
 
 @inline
 def _owned_pairs(segment: Segment, species: int) -> int:
     queue, pairs = queue_of(segment, species), 0
     for index in range(segment.status[QUEUED + species]):
-        pairs += place_of(queue[index])[0] < segment.owned
+        pairs += queue[index] >> ROW_BITS < segment.owned
     return pairs
 
 
@@ -138,12 +134,11 @@ def run_sparse(segment: Segment, ledger: Ledger, start: int, end: int) -> int:
     """
     first_unknown = segment.owned & -LANES if segment.status[IS_SPARSE] else 0
     survey(segment, first_unknown, whole_vectors(segment.owned + HALO))
-    find_queues(segment, first_unknown)
-    if max(segment.status[QUEUED + H], segment.status[QUEUED + V]) >= segment.capacity:
+    for species in range(2):
+        if not find_queue(segment, species, first_unknown):
+            return start
+    if not find_meetings(segment, start % 2):
         return start
-    find_meetings(segment, start)
-    for column in range(segment.owned + HALO):
-        segment.scratch[column] = -1
 
     h_pairs, v_pairs = _owned_pairs(segment, H), _owned_pairs(segment, V)
     overlap, all_blocked = -1, 0  # -1: not known.

@@ -1,0 +1,98 @@
+"""Fills the sparse engine's lists at the start of an epoch, from the planes themselves."""
+
+from bml.jit import inline, subroutine
+from bml_backends.numba_cpu import agenda
+from bml_backends.numba_cpu.agenda import ROW_BITS, V, places_at
+from bml_backends.numba_cpu.columns import windows
+from bml_backends.numba_cpu.forecast import forecast_h_cars
+from bml_backends.numba_cpu.layout import EPOCH, HALO, QUEUED, SCAN_LISTS, V_SHIFT, Segment
+from bml_backends.numba_cpu.simd import (
+    LANES,
+    Pointer,
+    Vector,
+    any_lane,
+    append,
+    is_nonzero,
+    lane_numbers,
+    load,
+    minimum,
+    offset,
+    trailing_zeros,
+)
+
+
+@inline
+def _list_cars(places: Pointer, count: int, room: int, cars: Vector, column: int, word: int) -> int:
+    """Append the places of `cars`. A count that reaches `room` means that some were lost."""
+    while count < room:
+        found = places_at(lane_numbers() + column, trailing_zeros(cars) + 64 * word)
+        count = append(places, count, found, cars)
+        cars = cars & (cars - 1)
+        if not any_lane(cars):
+            break
+    return count
+
+
+@subroutine
+def find_queue(segment: Segment, species: int, first: int) -> bool:
+    """Bring a queue up to date for the columns from `first` on; return whether it fits."""
+    plane = segment.v if species == V else segment.h
+    queue, count = agenda.queue_of(segment, species), 0
+    for index in range(segment.status[QUEUED + species] if first else 0):
+        queue[count] = queue[index]
+        count += queue[index] >> ROW_BITS < first
+    for word in range(segment.words):
+        target_row = (64 * word + species) % segment.size
+        for column in range(first, segment.owned + HALO, LANES):
+            cars = load(plane, word * segment.pitch + column)
+            queued = cars & windows(segment, plane, column + 1, target_row)
+            count = _list_cars(queue, count, segment.capacity, queued, column, word)
+    segment.status[QUEUED + species] = count
+    return count < segment.capacity
+
+
+@inline
+def _list_mixed_columns(segment: Segment, mixed: Pointer) -> int:
+    """List the vectors of columns in which the two species can meet at all."""
+    count = 0
+    for column in range(0, segment.owned + HALO, LANES):
+        here, beyond = load(segment.cars, column), load(segment.cars, column + 1)
+        mixed[count] = column
+        count += any_lane(minimum(here & (2**32 - 1), (here | beyond) >> 32))
+    return count
+
+
+@inline
+def _oncoming(segment: Segment, column: int, row: int) -> Vector:
+    return windows(segment, segment.v, column, row) | windows(segment, segment.v, column + 1, row)
+
+
+@inline
+def _front_cars(h: Vector, v: Vector, v_above: Vector) -> Vector:
+    """The H cars that some V car will reach before it reaches any other in the same word."""
+    # Adding a V bit to the gaps sends a carry along them, which stops at the next H car.
+    gaps = ~h
+    v = v | is_nonzero(v_above)
+    return h & (v | (gaps + (v & gaps)))
+
+
+@subroutine
+def find_meetings(segment: Segment, mover: int) -> bool:
+    """Book the first meetings of an epoch whose first step moves `mover`; say whether all fit."""
+    shift = segment.status[V_SHIFT] + (mover == V)
+    mixed = offset(segment.spare, EPOCH)
+    vectors = _list_mixed_columns(segment, mixed)
+    fronts, count, room = agenda.scan_list(segment), 0, SCAN_LISTS * segment.capacity
+    for word in range(segment.words):
+        row = (64 * word - shift) % segment.size
+        row_above = (row - 64) % segment.size
+        for index in range(vectors):
+            column = mixed[index]
+            h = load(segment.h, word * segment.pitch + column)
+            v, v_above = _oncoming(segment, column, row), _oncoming(segment, column, row_above)
+            count = _list_cars(fronts, count, room, _front_cars(h, v, v_above), column, word)
+    if count >= room:
+        return False
+    agenda.clear_meetings(segment)
+    forecast_h_cars(segment, fronts, count, 0, mover)
+    return True
