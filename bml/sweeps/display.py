@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_POINTS_DRAWN = 40
+_SHORT_NAMES = {"size": "L", "density": "p", "instances": "runs", "free_flow": "free flow"}
+"""With these the table fits in 80 columns."""
 
 
 def short_table(summary: pd.DataFrame) -> pd.DataFrame:
@@ -20,9 +22,10 @@ def short_table(summary: pd.DataFrame) -> pd.DataFrame:
     if summary["missing"].any():
         counts.append("missing")
     table = summary[counts].map("{:.12g}".format)
-    for name in "cycles_to_free_flow", "final_velocity":
-        table[name] = list(map(with_error, summary[name], summary[f"{name}_sem"]))
-    return table.rename(columns=lambda name: name.replace("_", " "))
+    cycles = map(with_error, summary["cycles_to_free_flow"], summary["cycles_to_free_flow_sem"])
+    table["cycles to free flow"] = list(cycles)
+    table["velocity"] = summary["final_velocity"].map("{:.4f}".format).replace("nan", "-")
+    return table.rename(columns=_SHORT_NAMES)
 
 
 def with_error(value: float, error: float) -> str:

@@ -5,10 +5,14 @@ HDF5 works only on memory here. It may crash on a full disk or a damaged file, a
 
 import hashlib
 import io
+import math
+import zlib
+from typing import Any
 
 import h5netcdf
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from bml.evolution import NEVER
 from bml.settling import OUTCOMES
@@ -18,7 +22,7 @@ from bml.sweeps.tally import Tally, row_type
 from bml.sweeps.variables import Variable
 
 _DIGEST_BYTES = 32
-_VALUES_PER_BLOCK = 2**15
+_VALUES_PER_BLOCK = 2**14
 
 
 def encode(point: Point, tally: Tally, *, with_means: bool) -> bytes:
@@ -28,8 +32,12 @@ def encode(point: Point, tally: Tally, *, with_means: bool) -> bytes:
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         file.attrs.update(variables.attributes(point))
-        _write(file, contents)
-        _write(file.create_group("exact"), {"sums": exact})
+        _declare(file, contents)
+        _declare(file.create_group("exact"), {"sums": exact})
+    with h5py.File(buffer, "r+") as file:
+        for name, variable in (contents | {"exact/sums": exact}).items():
+            if file[name].chunks:
+                _fill(file[name], variable.values)
     return buffer.getvalue() + hashlib.sha256(buffer.getbuffer()).digest()
 
 
@@ -52,26 +60,31 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> Tally | None:
         return Tally(file["exact/sums"][...] if with_sums else Tally.empty(point).sums, (rows,))
 
 
-def _write(group: h5netcdf.Group, contents: dict[str, Variable]) -> None:
+def _declare(group: h5netcdf.Group, contents: dict[str, Variable]) -> None:
+    """Create the variables. Text is written too, and numbers are left to `_fill`."""
     for name, (dimensions, values, attributes) in contents.items():
         for dimension, length in zip(dimensions, values.shape, strict=True):
             if dimension not in group.dimensions:
                 group.dimensions[dimension] = length
         if values.dtype.kind == "U":
-            variable = group.create_variable(
-                name, dimensions, h5py.string_dtype(), data=values.astype(object)
-            )
+            text = values.astype(object)
+            variable = group.create_variable(name, dimensions, h5py.string_dtype(), data=text)
         else:
-            # Blocks that hold one moment each compress far better, and faster.
+            # Blocks that hold one moment each compress far better.
             across = (1, 1) if values.ndim == 3 else values.shape[1:]
-            along = min(len(values), _VALUES_PER_BLOCK // int(np.prod(across)))
+            block = (min(len(values), _VALUES_PER_BLOCK // math.prod(across)), *across)
             variable = group.create_variable(
-                name,
-                dimensions,
-                data=values,
-                chunks=(along, *across),
-                shuffle=True,
-                compression="gzip",
-                compression_opts=1,
+                name, dimensions, values.dtype, chunks=block, shuffle=True, compression="gzip"
             )
         variable.attrs.update(attributes)
+
+
+def _fill(dataset: h5py.Dataset, values: NDArray[Any]) -> None:
+    """Do the work of HDF5's shuffle and gzip filters, with zlib's much faster run-length mode."""
+    for where in dataset.iter_chunks():
+        block = np.zeros(dataset.chunks, values.dtype)
+        block[: len(values[where])] = values[where]
+        shuffled = block.view(np.uint8).reshape(block.size, -1).T.tobytes()
+        deflater = zlib.compressobj(strategy=zlib.Z_RLE)
+        data = deflater.compress(shuffled) + deflater.flush()
+        dataset.id.write_direct_chunk([axis.start for axis in where], data)

@@ -58,6 +58,13 @@ def test_plain_xarray_and_pandas_read_it(unbroken):
     pd.testing.assert_frame_equal(table, opened.summary, rtol=1e-13)
 
 
+def test_variables_of_many_blocks_read_back(tmp_path, monkeypatch):
+    monkeypatch.setattr("bml.sweeps.netcdf._VALUES_PER_BLOCK", 200)
+    on_disk, in_memory = small_sweep(out=tmp_path, cycles=30), small_sweep(cycles=30)
+    assert_same(on_disk, in_memory)
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "L8_p0.5.nc"), in_memory.point(8, 0.5))
+
+
 def test_a_version_1_folder_opens_and_resumes(partial):
     before = contents(partial)
     opened = bml.open_sweep(partial)
