@@ -8,10 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from bml.analysis import Fit, NoFit, critical_density, diagonal_profiles, fit_relaxation
     from bml.contract import Backend, BackendError, BackendUnavailableError, Batch, Counts
+    from bml.files import load_lattice, save_lattice
     from bml.random_start import random_lattice
     from bml.run import Run
     from bml.simulation import simulate
+    from bml.sweeps import Sweep, open_sweep, sweep
 
 __all__ = [
     "Backend",
@@ -19,9 +22,19 @@ __all__ = [
     "BackendUnavailableError",
     "Batch",
     "Counts",
+    "Fit",
+    "NoFit",
     "Run",
+    "Sweep",
+    "critical_density",
+    "diagonal_profiles",
+    "fit_relaxation",
+    "load_lattice",
+    "open_sweep",
     "random_lattice",
+    "save_lattice",
     "simulate",
+    "sweep",
 ]
 
 _HOMES = {
@@ -30,9 +43,19 @@ _HOMES = {
     "BackendUnavailableError": "contract",
     "Batch": "contract",
     "Counts": "contract",
+    "Fit": "analysis",
+    "NoFit": "analysis",
     "Run": "run",
+    "Sweep": "sweeps",
+    "critical_density": "analysis",
+    "diagonal_profiles": "analysis",
+    "fit_relaxation": "analysis",
+    "load_lattice": "files",
+    "open_sweep": "sweeps",
     "random_lattice": "random_start",
+    "save_lattice": "files",
     "simulate": "simulation",
+    "sweep": "sweeps",
 }
 
 

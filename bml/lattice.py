@@ -16,8 +16,12 @@ _STRIP_CELLS = 2**18
 
 def strips(size: int, at_least: int = 1) -> Iterator[slice]:
     """Cut `size` rows or columns into slices that fit in cache."""
-    lines = max(at_least, _STRIP_CELLS // size)
-    return (slice(first, min(first + lines, size)) for first in range(0, size, lines))
+    return _slices(size, max(at_least, _STRIP_CELLS // size))
+
+
+def _slices(total: int, length: int) -> Iterator[slice]:
+    length = max(1, length)
+    return (slice(first, min(first + length, total)) for first in range(0, total, length))
 
 
 def as_lattice(lattice: ArrayLike) -> Cells:
@@ -61,12 +65,16 @@ def _check_values(strip: np.ndarray, first_row: int) -> None:
 
 def count_cars(lattices: Cells) -> tuple[Ints, Ints]:
     """Return the number of H cars and of V cars in each of a stack of lattices."""
-    h_cars, v_cars = np.zeros((2, len(lattices)), np.int64)
-    for rows in strips(lattices.shape[-1]):
-        for index, strip in enumerate(lattices[:, rows]):
-            h_cars[index] += np.count_nonzero(strip & H_CAR)
-            v_cars[index] += np.count_nonzero(strip & V_CAR)
-    return h_cars, v_cars
+    count, size, _ = lattices.shape
+    cars = np.zeros((2, count), np.int64)
+    for members in _slices(count, _STRIP_CELLS // size**2):
+        for rows in strips(size):
+            cells = lattices[members, rows]
+            for totals, species in zip(cars, (H_CAR, V_CAR), strict=True):
+                # Counting bits is several times faster than counting along an axis.
+                bits = np.packbits((cells & species).reshape(len(cells), -1), axis=1)
+                totals[members] += np.bitwise_count(bits).sum(axis=1, dtype=np.uint32)
+    return cars[0], cars[1]
 
 
 def h_turns(start: int | Ints, end: int | Ints) -> Ints:

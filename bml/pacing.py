@@ -4,7 +4,7 @@ from time import perf_counter
 
 _SECONDS_PER_CALL = 0.1
 _FIRST_CALL_UPDATES = 2**23
-_MAX_GROWTH = 8
+_MAX_GROWTH = 64
 
 
 class Pacer:

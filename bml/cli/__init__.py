@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bml.cli import backends
+from bml.cli import backends, bench, conformance, plot, reproduce, run, sweep
 from bml.cli.output import FAILED, USAGE, fail
 
 app = typer.Typer(
@@ -16,7 +16,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command(epilog=run.EXAMPLE)(run.run)
+app.command(epilog=sweep.EXAMPLE)(sweep.sweep)
+app.command(epilog=plot.EXAMPLE)(plot.plot)
+app.command(epilog=reproduce.EXAMPLE)(reproduce.reproduce)
 app.command(epilog=backends.EXAMPLE)(backends.backends)
+app.command(epilog=conformance.EXAMPLE)(conformance.conformance)
+app.command(epilog=bench.EXAMPLE)(bench.bench)
 
 
 def _print_version(wanted: bool) -> None:

@@ -67,8 +67,7 @@ def clear_meetings(segment: Segment) -> None:
 def propose(segment: Segment, count: int, steps: Vector, places: Vector, wanted: Vector) -> int:
     """Add to the `count` meetings awaiting `book`. The next epoch will find those beyond this."""
     proposals = offset(segment.spare, EPOCH)
-    new_count: int = append(proposals, count, steps << 32 | places, wanted & (steps < EPOCH))
-    return new_count
+    return append(proposals, count, steps << 32 | places, wanted & (steps < EPOCH))
 
 
 @inline

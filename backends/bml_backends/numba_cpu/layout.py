@@ -84,13 +84,11 @@ def allocate(size: int, lattices: int, segments: int, capacity: int) -> Store:
         planes[:, segment, 0, _LINE : _LINE + owned] = -1
     status = _aligned_zeros(lattices, segments, _STATUS_WORDS)
     status[..., BLOCKED] = size**2
-    spare_words = (
-        EPOCH + max(LANES * words, pitch, 2 * (SCAN_LISTS * capacity + 2 * LANES)) if halo else 0
-    )
-    spare = np.empty((lattices, segments, spare_words), np.int64)
-    events = np.empty(
-        (lattices, segments, EPOCH + 2 + SCAN_LISTS, capacity + LANES if capacity else 0), np.int32
-    )
+    list_room = capacity + LANES if capacity else 0
+    # Each car that the scan lists may propose two meetings.
+    working_list = max(LANES * words, pitch, 2 * (SCAN_LISTS + 1) * list_room)
+    spare = np.empty((lattices, segments, EPOCH + working_list if capacity else 0), np.int64)
+    events = np.empty((lattices, segments, EPOCH + 2 + SCAN_LISTS, list_room), np.int32)
     return Store(size, edges, planes, status, spare, events)
 
 

@@ -33,16 +33,14 @@ def wrap_down(segment: Segment, rows: Vector) -> Vector:
 
 @inline
 def words_at(segment: Segment, plane: Pointer, columns: Vector, rows: Vector) -> Vector:
-    words: Vector = gather(plane, (rows >> 6) * segment.pitch + columns)
-    return words
+    return gather(plane, (rows >> 6) * segment.pitch + columns)
 
 
 @inline
 def _bits_from(segment: Segment, plane: Pointer, columns: Vector, rows: Vector) -> Vector:
     low = words_at(segment, plane, columns, rows)
     high = words_at(segment, offset(plane, segment.pitch), columns, rows)
-    bits: Vector = funnel(low, high, rows)
-    return bits
+    return funnel(low, high, rows)
 
 
 @inline
@@ -59,11 +57,9 @@ def v_cars_up_to(segment: Segment, columns: Vector, rows: Vector) -> Vector:
 
 @inline
 def distance_to_h(segment: Segment, h_cars: Vector, rows: Vector) -> Vector:
-    distances: Vector = minimum(trailing_zeros(h_cars), splat(segment.size) - rows)
-    return distances
+    return minimum(trailing_zeros(h_cars), splat(segment.size) - rows)
 
 
 @inline
 def distance_to_v(v_cars: Vector, rows: Vector) -> Vector:
-    distances: Vector = minimum(leading_zeros(v_cars), rows + 1)
-    return distances
+    return minimum(leading_zeros(v_cars), rows + 1)

@@ -40,7 +40,7 @@ def pack(store: Store, lattices: Cells, h_origin: int, first_row: int, last_row:
                         cells = offset(pointer_to(lattices[lattice, row]), j)
                         count = 0
                         for k in range(length):
-                            is_car = np.int64(cells[k]) >> species & 1
+                            is_car = int(cells[k]) >> species & 1
                             words[k] |= is_car << (row & 63)
                             count += is_car
                         cars[species, lattice] += count

@@ -7,6 +7,7 @@ throughout, because Numba turns mixed signed and unsigned arithmetic into floats
 import inspect
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 from llvmlite import ir
@@ -17,6 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 _HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 LANES = 8 if _HAS_AVX512 else 4
 
+_Emit = Callable[..., Any]
 _INT32, _WORD = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_WORD, LANES)
 
@@ -54,25 +56,29 @@ _vector_type = _VectorType("Vector")
 register_model(_VectorType)(lambda manager, type_: models.PrimitiveModel(manager, type_, _VECTOR))
 
 
-def _primitive(result: Any = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _primitive(result: Any, emit: _Emit) -> _Emit:
     """Make `emit(builder, *values)` callable from kernels, without the builder.
 
-    With no `result` type given, the result has the type of the first argument.
+    A `result` of None stands for the type of the first argument.
     """
 
-    def register(emit: Callable[..., Any]) -> Callable[..., Any]:
-        def typer(*arguments: Any) -> Any:
-            return (result or types.unliteral(arguments[0]))(*map(types.unliteral, arguments))
+    def typer(*arguments: Any) -> Any:
+        return (result or arguments[0])(*map(types.unliteral, arguments))
 
-        _, *parameters = inspect.signature(emit).parameters.values()
-        typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        type_callable(emit)(lambda context: typer)
-        lower_builtin(emit, types.VarArg(types.Any))(
-            lambda context, builder, signature, values: emit(builder, *values)
-        )
-        return emit
+    _, *parameters = inspect.signature(emit).parameters.values()
+    typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    type_callable(emit)(lambda context: typer)
+    lower_builtin(emit, types.VarArg(types.Any))(
+        lambda context, builder, signature, values: emit(builder, *values)
+    )
+    return emit
 
-    return register
+
+_gives_vector: Callable[[_Emit], Callable[..., Vector]] = partial(_primitive, _vector_type)
+_gives_pointer: Callable[[_Emit], Callable[..., Pointer]] = partial(_primitive, None)
+_gives_int: Callable[[_Emit], Callable[..., int]] = partial(_primitive, types.int64)
+_gives_bool: Callable[[_Emit], Callable[..., bool]] = partial(_primitive, types.boolean)
+_gives_nothing: Callable[[_Emit], Callable[..., None]] = partial(_primitive, types.none)
 
 
 def _call(builder: Any, name: str, *values: Any, result: Any = _VECTOR) -> Any:
@@ -104,25 +110,25 @@ def pointer_to(typing_context: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), emit
 
 
-@_primitive()
+@_gives_pointer
 def offset(builder: Any, pointer: Any, elements: Any) -> Any:
     return builder.gep(pointer, [elements])
 
 
-@_primitive(_vector_type)
+@_gives_vector
 def load(builder: Any, pointer: Any, index: Any) -> Any:
     """Consecutive elements; narrower ones than words are widened."""
     return builder.zext(builder.load(_vector_address(builder, pointer, index), align=4), _VECTOR)
 
 
-@_primitive(types.none)
+@_gives_nothing
 def store(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
     address = _vector_address(builder, pointer, index)
     builder.store(builder.trunc(vector, address.type.pointee), address, align=4)
     return cgutils.voidptr_t(None)
 
 
-@_primitive(_vector_type)
+@_gives_vector
 def gather(builder: Any, pointer: Any, indices: Any) -> Any:
     """Written as plain loads, which measured faster than the gather instruction."""
     words = _VECTOR(None)
@@ -132,7 +138,7 @@ def gather(builder: Any, pointer: Any, indices: Any) -> Any:
     return words
 
 
-@_primitive(types.int64)
+@_gives_int
 def append(builder: Any, pointer: Any, count: Any, vector: Any, wanted: Any) -> Any:
     """Add the `wanted` (non-zero) lanes to a list, and return its new length.
 
@@ -156,7 +162,7 @@ def append(builder: Any, pointer: Any, count: Any, vector: Any, wanted: Any) -> 
     return count
 
 
-@_primitive(_vector_type)
+@_gives_vector
 def splat(builder: Any, word: Any) -> Any:
     """The same word in every lane. A vector is returned as it is."""
     if word.type == _VECTOR:
@@ -165,61 +171,61 @@ def splat(builder: Any, word: Any) -> Any:
     return _shuffle(builder, first, first, [0] * LANES)
 
 
-@_primitive(_vector_type)
+@_gives_vector
 def lane_numbers(builder: Any) -> Any:
     return _VECTOR(list(range(LANES)))
 
 
-@_primitive()
+@_gives_vector
 def next_lanes(builder: Any, vector: Any, following: Any) -> Any:
     """Lanes 1, 2, … of `vector`, then lane 0 of `following`."""
     return _shuffle(builder, vector, following, list(range(1, LANES + 1)))
 
 
-@_primitive(types.int64)
+@_gives_int
 def lane_sum(builder: Any, vector: Any) -> Any:
     return _call(builder, "vector.reduce.add", vector, result=_WORD)
 
 
-@_primitive(types.boolean)
+@_gives_bool
 def any_lane(builder: Any, vector: Any) -> Any:
     flags = builder.bitcast(_nonzero(builder, vector), ir.IntType(LANES))
     return builder.icmp_unsigned("!=", flags, flags.type(0))
 
 
-@_primitive()
+@_gives_vector
 def is_nonzero(builder: Any, vector: Any) -> Any:
     """1 in each lane that holds anything, else 0."""
     return builder.zext(_nonzero(builder, vector), _VECTOR)
 
 
-@_primitive()
+@_gives_vector
 def minimum(builder: Any, a: Any, b: Any) -> Any:
     return _call(builder, "smin", a, b)
 
 
-@_primitive()
+@_gives_vector
 def popcount(builder: Any, vector: Any) -> Any:
     return _call(builder, "ctpop", vector)
 
 
-@_primitive()
+@_gives_vector
 def trailing_zeros(builder: Any, vector: Any) -> Any:
     return _call(builder, "cttz", vector, cgutils.false_bit)
 
 
-@_primitive()
+@_gives_vector
 def leading_zeros(builder: Any, vector: Any) -> Any:
     return _call(builder, "ctlz", vector, cgutils.false_bit)
 
 
-@_primitive()
+@_gives_vector
 def funnel(builder: Any, low: Any, high: Any, start: Any) -> Any:
     """The 64 bits from bit `start % 64` of `low` on into `high`."""
     return _call(builder, "fshr", high, low, splat(builder, start))
 
 
-def _binary_operator(symbol: Callable[..., Any], emit: Callable[..., Any]) -> None:
+def _binary_operator(symbol: Callable[..., Any], emit: _Emit) -> None:
     type_callable(symbol)(
         lambda context: (
             lambda a, b: _vector_type(a, types.unliteral(b)) if a == _vector_type else None

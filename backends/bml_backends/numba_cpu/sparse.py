@@ -101,8 +101,7 @@ def _queue_followers(segment: Segment, species: int, arrived: int) -> int:
         queued = append(queue, queued, places_at(columns, rows), is_car)
         owned += is_car & (columns < segment.owned)
     segment.status[QUEUED + species] = queued
-    pairs: int = lane_sum(owned)
-    return pairs
+    return lane_sum(owned)
 
 
 @inline
