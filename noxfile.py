@@ -1,0 +1,146 @@
+"""Development tasks. `nox --list` names them, and plain `nox` runs the quick ones."""
+
+import os
+import runpy
+import shutil
+import stat
+import sys
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nox
+
+nox.options.default_venv_backend = "uv|virtualenv"
+nox.options.sessions = ["lint", "types", "tests"]
+
+ROOT = Path(__file__).parent
+RUFF = "ruff~=0.17.8"
+MYPY = ("mypy~=2.5.0", "pandas-stubs", "types-psutil")
+ALL_BACKENDS = ("numba-cuda", "cupy", "jax", "numba-cpu")
+
+
+def _extra_for_this_card() -> str | None:
+    driver = runpy.run_path(str(ROOT / "backends/bml_backends/cuda_common/driver.py"))
+    extra: str | None = driver["fitting_extra"]()
+    return extra
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Run ruff on all code."""
+    session.install(RUFF)
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Run strict mypy on the source."""
+    session.install("-e", ".[cluster,jax]", "nox", *MYPY)
+    session.run("mypy")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests, with every optional dependency that works without a GPU."""
+    session.install("-e", ".[test,cluster,jax,cuda-test]")
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def conformance(session: nox.Session) -> None:
+    """Compare all backends bit for bit: on the card if there is one, and otherwise emulated."""
+    required = ALL_BACKENDS
+    if extra := _extra_for_this_card():
+        session.install("-e", f".[{extra}]")
+        command = "bml"
+    else:
+        session.install("-e", ".[jax,cuda-test]")
+        command = "tests.emulator"
+    if sys.platform == "darwin":  # It has no CUDA compilers.
+        required = required[2:]
+    arguments = session.posargs or [f"--require={name}" for name in required]
+    session.run("python", "-m", command, *["conformance"] * bool(extra), *arguments)
+
+
+@nox.session
+def benchmark(session: nox.Session) -> None:
+    """Time every backend that runs here; arguments after `--` go to pytest."""
+    session.install("-e", f".[test,{_extra_for_this_card() or 'jax'}]")
+    session.run("pytest", "--benchmark", *session.posargs)
+
+
+@nox.session(python="3.11", venv_backend="uv")
+def oldest(session: nox.Session) -> None:
+    """Run the tests on the lowest declared version of Python and of each dependency."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = [*project["dependencies"], *extras["test"], *extras["cluster"]]
+    session.install("-e", ".", *(requirement.replace(">=", "==") for requirement in declared))
+    session.run("pytest", *session.posargs)
+
+
+@nox.session(python="3.13")
+def newest(session: nox.Session) -> None:
+    """Run the tests on Python 3.13, which also gets the newest JAX."""
+    tests(session)
+
+
+@nox.session
+@nox.parametrize("source", ["wheel", "git"], ids=["wheel", "git"])
+def package(session: nox.Session, source: str) -> None:
+    """Install as a user would, and work from another directory; then the same, read-only."""
+    with TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        target = f"git+{ROOT.as_uri()}"
+        if source == "wheel":
+            session.install("build")
+            session.run("python", "-m", "build", "--outdir", temporary, silent=True)
+            target = str(next(folder.glob("*.whl")))
+        session.run("python", "-m", "venv", str(folder / "venv"))
+        scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
+        session.run(str(scripts / "pip"), "install", target, external=True, silent=True)
+        for name in "bml/py.typed", "bml_backends/py.typed", "bml_backends/cupy_raw/kernels.cu":
+            if not any(folder.glob(f"venv/**/site-packages/{name}")):
+                session.error(f"{name} was not installed")
+
+        (home := folder / "home").mkdir()
+        env = {"HOME": str(home), "XDG_CACHE_HOME": None, "XDG_CONFIG_HOME": None}
+        # Read-only comes first, before anything has been cached.
+        with _read_only(session, folder / "venv", home) as prefix:
+            _use(session, [*prefix, str(scripts / "bml")], folder / "read-only", env)
+        _use(session, [str(scripts / "bml")], folder / "writable", env)
+
+
+def _use(session: nox.Session, bml: list[str], folder: Path, env: dict[str, str | None]) -> None:
+    folder.mkdir()
+    with session.chdir(folder):
+        for arguments in (
+            "sweep --size 64,256 --density 0.05,0.25 --instances 20 --out first",
+            "conformance --require numba-cpu",
+            "bench --quick",
+        ):
+            session.run(*bml, *arguments.split(), env=env, external=True, silent=True)
+
+
+@contextmanager
+def _read_only(session: nox.Session, *folders: Path) -> Iterator[list[str]]:
+    """Yield what to put before a command so that it cannot write to `folders`."""
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    if is_root and not shutil.which("setpriv"):
+        session.error("root ignores permissions; install setpriv, or run this as another user")
+    prefix = ["setpriv", "--bounding-set=-dac_override"] * is_root
+    paths = [path for top in folders for path in (top, *top.rglob("*")) if not path.is_symlink()]
+    modes = {path: path.stat().st_mode for path in paths}
+    try:
+        for path, mode in modes.items():
+            path.chmod(mode & ~stat.S_IWUSR)
+        for folder in folders if os.name == "posix" else []:
+            session.run(*prefix, "test", "!", "-w", str(folder), external=True)
+        yield prefix
+    finally:
+        for path, mode in modes.items():
+            path.chmod(mode)

@@ -1,4 +1,4 @@
-from bml.cli import main
+from bml.cli import launch
 
 if __name__ == "__main__":
-    main()
+    launch()

@@ -7,6 +7,7 @@ import platformdirs
 import psutil
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUP = Path("/proc/self/cgroup")
 
 
 def usable_cores() -> int:
@@ -47,7 +48,7 @@ def format_bytes(count: float) -> str:
 
 def _cgroup_memory_limits() -> list[int]:
     try:
-        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        own = Path(_OWN_CGROUP.read_text().rpartition("::/")[2].strip())
         files = [_CGROUP_ROOT / group / "memory.max" for group in (own, *own.parents)]
         limits = [file.read_text().strip() for file in files if file.exists()]
     except OSError:

@@ -11,6 +11,8 @@ from bml.self_test import run_self_test
 SPEC = "numpy"
 AUTO = "auto"
 
+_GROUP = "bml.backends"
+
 _lock = threading.RLock()
 _opened: dict[str, Backend] = {}
 _tested: set[str] = set()
@@ -29,7 +31,9 @@ class Status:
 
 def backend_names() -> list[str]:
     """Every installed backend, whether or not it can run here; the spec comes first."""
-    return sorted(_entry_points(), key=lambda name: (name != SPEC, name))
+    return sorted(
+        {point.name for point in entry_points(group=_GROUP)}, key=lambda name: (name != SPEC, name)
+    )
 
 
 def get_backend(name: str, *, self_test: bool = True) -> Backend:
@@ -63,27 +67,30 @@ def status(name: str, *, self_test: bool = True) -> Status:
         return Status(name, available=False, reason=reason, fix=error.fix)
 
 
-def _entry_points() -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group="bml.backends")}
+def _package_of(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.module
 
 
 def _open(full_name: str) -> Backend:
     name, _, device = full_name.partition(":")
-    point = _entry_points().get(name)
-    if point is None:
+    points = [point for point in entry_points(group=_GROUP) if point.name == name]
+    if not points:
         known = [*backend_names(), AUTO]
         guess = "".join(f" (did you mean '{n}'?)" for n in get_close_matches(name, known, n=1))
         raise ValueError(f"unknown backend '{name}'{guess}; choose from {', '.join(known)}")
+    point = points[0]
+    if any(other.value != point.value for other in points):
+        packages = " and ".join(sorted(map(_package_of, points)))
+        raise BackendUnavailableError(f"{packages} each register that name", "remove all but one")
     try:
         backend_class = point.load()
         backend = backend_class(device) if device else backend_class()
     except BackendUnavailableError:
         raise
     except Exception as error:  # One broken plug-in must not take the others down.
-        package = point.dist.name if point.dist else point.module
         raise BackendUnavailableError(
             f"loading {point.value} raised {type(error).__name__}: {error}",
-            f"reinstall or remove the package {package}",
+            f"reinstall or remove the package {_package_of(point)}",
         ) from error
     if not isinstance(backend, Backend):
         raise BackendUnavailableError(

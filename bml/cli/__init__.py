@@ -1,11 +1,14 @@
 """The `bml` command. Each subcommand has a module, which imports nothing heavy until it runs."""
 
+import os
 import sys
 
 import typer
 
 from bml.cli import backends, bench, conformance, plot, reproduce, run, sweep
 from bml.cli.output import FAILED, USAGE, fail
+
+_INTERRUPTED = 130
 
 app = typer.Typer(
     help="Simulate the Biham-Middleton-Levine traffic model.",
@@ -52,5 +55,15 @@ def main() -> None:
         fail(f"out of memory. {error}", FAILED)
     except (RuntimeError, OSError) as error:
         fail(str(error), FAILED)
-    except KeyboardInterrupt:
-        sys.exit(130)
+
+
+def launch() -> None:
+    """`main` as a whole process."""
+    try:
+        main()
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            # All files are closed. A worker that is still compiling would hold up a normal exit.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        raise

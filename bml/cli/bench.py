@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bml import checks
-from bml.cli.conformance import split_names
-from bml.cli.options import Json, parse_sizes
+from bml.cli.options import Json, Threads, option, parse_sizes, split_names
 from bml.cli.output import FAILED, fail, note, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -25,10 +24,6 @@ EXAMPLE = (
 )
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 _Files = Annotated[
     list[Path] | None,
     typer.Argument(
@@ -36,19 +31,16 @@ _Files = Annotated[
     ),
 ]
 _Sizes = Annotated[
-    str | None, _option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
+    str | None, option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
 ]
 _Backends = Annotated[
     list[str] | None,
-    _option("--backend", "NAME,...", "Time only these.  [default: all that run here]"),
-]
-_Threads = Annotated[
-    int | None, _option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
+    option("--backend", "NAME,...", "Time only these.  [default: all that run here]"),
 ]
 _Quick = Annotated[
     bool, typer.Option("--quick", help="Fewer sizes and shorter runs: under a minute, not ten.")
 ]
-_Report = Annotated[Path | None, _option("--report", "FILE.html", "Write a page with plots.")]
+_Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
 _Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the report if it exists.")]
 
 
@@ -56,7 +48,7 @@ def bench(
     files: _Files = None,
     size: _Sizes = None,
     backend: _Backends = None,
-    threads: _Threads = None,
+    threads: Threads = None,
     quick: _Quick = False,
     report: _Report = None,
     overwrite: _Overwrite = False,

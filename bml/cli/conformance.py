@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bml.cli.options import Json
+from bml.cli.options import Json, split_names
 from bml.cli.output import FAILED, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -42,10 +42,6 @@ def conformance(
             on_progress=progress,
         )
     show(report, as_json)
-
-
-def split_names(options: list[str] | None) -> list[str]:
-    return [name.strip() for option in options or [] for name in option.split(",")]
 
 
 def show(report: "Report", as_json: bool = False) -> None:

@@ -1,12 +1,20 @@
 """Options that several subcommands share, and their parsers."""
 
 from decimal import Decimal, InvalidOperation
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 _MAX_RANGE = 10_000
 
+
+def option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+Threads = Annotated[
+    int | None, option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 BackendName = Annotated[
     str,
@@ -16,6 +24,11 @@ BackendName = Annotated[
         help="A name from `bml backends`, with a device as in cupy:1, or auto for the fastest.",
     ),
 ]
+
+
+def split_names(options: list[str] | None) -> list[str]:
+    """Names may be separated by commas, or given by repeating the option."""
+    return [name.strip() for given in options or [] for name in given.split(",")]
 
 
 def parse_sizes(text: str) -> list[int]:

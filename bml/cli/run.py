@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bml import checks
-from bml.cli.options import BackendName, Json
+from bml.cli.options import BackendName, Json, Threads, option
 from bml.cli.output import note, print_json, progress_bar
 
 if TYPE_CHECKING:
@@ -26,58 +26,51 @@ _DEFAULT_CYCLES = 100
 _DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
-_Size = Annotated[int | None, _option("--size", "L", "Side of a random lattice, in cells.")]
-_Density = Annotated[float | None, _option("--density", "P", "Its cars per cell, from 0 to 1.")]
-_Seed = Annotated[int | None, _option("--seed", "N", "Selects an ensemble.  [default: 0]")]
+_Size = Annotated[int | None, option("--size", "L", "Side of a random lattice, in cells.")]
+_Density = Annotated[float | None, option("--density", "P", "Its cars per cell, from 0 to 1.")]
+_Seed = Annotated[int | None, option("--seed", "N", "Selects an ensemble.  [default: 0]")]
 _Instance = Annotated[
-    int | None, _option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
+    int | None, option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
 ]
 _HShare = Annotated[
-    float | None, _option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
+    float | None, option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
 ]
 _Exact = Annotated[
     bool, typer.Option("--exact", help="Place exactly P*L*L cars, not each cell by chance.")
 ]
 _Source = Annotated[
-    Path | None, _option("--from", "FILE", "Start from a .npz, .npy, .csv, .tsv or .txt instead.")
+    Path | None, option("--from", "FILE", "Start from a .npz, .npy, .csv, .tsv or .txt instead.")
 ]
 _StartTime = Annotated[
     int | None,
-    _option(
+    option(
         "--start-time",
         "T",
         "Time of the start, in steps; H cars move at even times.  [default: that of a .npz, or 0]",
     ),
 ]
-_Steps = Annotated[int | None, _option("--steps", "N", "Length in steps; each moves one species.")]
+_Steps = Annotated[int | None, option("--steps", "N", "Length in steps; each moves one species.")]
 _Cycles = Annotated[
     float | None,
-    _option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
+    option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
 ]
-_Every = Annotated[int, _option("--every", "N", "Steps between samples.")]
-_Threads = Annotated[
-    int | None, _option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
-]
+_Every = Annotated[int, option("--every", "N", "Steps between samples.")]
 _Save = Annotated[
     list[Path] | None,
-    _option(
+    option(
         "--save",
         "FILE",
         "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv or .txt; "
         "or a picture: .png, .pdf or .svg. May be repeated.",
     ),
 ]
-_Series = Annotated[Path | None, _option("--series", "FILE.csv", "Save every sample.")]
+_Series = Annotated[Path | None, option("--series", "FILE.csv", "Save every sample.")]
 _Plot = Annotated[
-    Path | None, _option("--plot", "FILE", "Plot D and velocity against time: .png, .pdf or .svg.")
+    Path | None, option("--plot", "FILE", "Plot D and velocity against time: .png, .pdf or .svg.")
 ]
-_Movie = Annotated[Path | None, _option("--movie", "FILE.gif", "Film the run until it settles.")]
+_Movie = Annotated[Path | None, option("--movie", "FILE.gif", "Film the run until it settles.")]
 _Frames = Annotated[
-    int | None, _option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]")
+    int | None, option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]")
 ]
 _CoMoving = Annotated[
     bool, typer.Option("--co-moving", help="Film in the frame where free bands stand still.")
@@ -98,7 +91,7 @@ def run(
     cycles: _Cycles = None,
     every: _Every = 2,
     backend: BackendName = "auto",
-    threads: _Threads = None,
+    threads: Threads = None,
     save: _Save = None,
     series: _Series = None,
     plot: _Plot = None,
@@ -146,7 +139,7 @@ def run(
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
     if outputs.movie:
-        from bml.figures.movie import save_movie
+        from bml.movie import save_movie
 
         with progress_bar("Filming") as update:
             save_movie(

@@ -122,6 +122,9 @@ def _few_blocked_cars() -> Iterator[Case]:
         )
     crowds = partial(states.converging_crowds, 321)
     yield ContractCase(name="sudden-crowding", lattices=crowds, calls=[Record(2, 400)])
+    crossings = partial(states.busy_crossings, 288)
+    calls = [Record(2, 2), Record(2, 300)]
+    yield ContractCase(name="slow-crowding", lattices=crossings, calls=calls)
 
 
 def _long_runs() -> Iterator[Case]:

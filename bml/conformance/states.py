@@ -47,3 +47,11 @@ def converging_crowds(size: int) -> Cells:
     lattice = V_CAR * cars * (rows < size // 8)
     lattice += H_CAR * cars * ((size // 2 <= rows) & (rows < 5 * size // 8))
     return np.asarray(lattice, np.uint8)[np.newaxis]
+
+
+def busy_crossings(size: int) -> Cells:
+    """One busy row across two busy columns, in which queues slowly grow."""
+    lattice = np.zeros((size, size), np.uint8)
+    lattice[1::2, 10 :: size // 2] = V_CAR
+    lattice[0, ::2] = H_CAR
+    return lattice[np.newaxis]

@@ -4,8 +4,8 @@ import sys
 
 import typer
 
-from bml.cli.conformance import Backends, Cases, Required, show, split_names
-from bml.cli.options import Json
+from bml.cli.conformance import Backends, Cases, Required, show
+from bml.cli.options import Json, split_names
 from bml.cli.output import progress_bar
 from bml.conformance.suite import check
 from tests.emulator import emulated_backends

@@ -12,9 +12,9 @@ from PIL import Image, ImageColor, ImageSequence
 
 import bml
 from bml.figures.lattice import block_densities, draw_lattice
-from bml.figures.movie import frame_times, ride_along, save_movie
 from bml.figures.run import envelope, save_plot
 from bml.figures.style import BLUE, VERMILION
+from bml.movie import frame_times, ride_along, save_movie
 
 RGB = np.array([ImageColor.getrgb(colour) for colour in ("white", BLUE, VERMILION)])
 

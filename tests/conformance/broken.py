@@ -1,0 +1,112 @@
+"""Backends with one planted fault each."""
+
+import numpy as np
+
+from bml import Backend, BackendUnavailableError, spec
+from bml_backends.numba_cpu import NumbaCpuBackend
+
+
+def built_on_the_spec(batch_class):
+    class Broken(Backend):
+        def load(self, lattices, time, threads):
+            return batch_class(lattices, time)
+
+    Broken.__qualname__ = batch_class.__name__
+    Broken.__module__ = __name__
+    return Broken
+
+
+@built_on_the_spec
+class Correct(spec.NumpyBatch):
+    pass
+
+
+@built_on_the_spec
+class WrongWrap(spec.NumpyBatch):
+    """H cars that cross the edge come back one row down, as in a flattened array."""
+
+    def _take_steps(self, steps):
+        moves = 0
+        for _ in range(steps):
+            before = self.H[..., 0].copy()
+            moves = moves + super()._take_steps(1)
+            crossed = self.H[..., 0] & ~before
+            self.H[..., 0] = self.H[..., 0] & before | np.roll(crossed, 1, axis=-1)
+        return moves
+
+
+@built_on_the_spec
+class SwappedParity(spec.NumpyBatch):
+    def __init__(self, lattices, time):
+        super().__init__(lattices, time + 1)
+
+
+@built_on_the_spec
+class WrongPerp(spec.NumpyBatch):
+    """Uses the even-time term at odd times too."""
+
+    def record(self, every, samples):
+        counts = super().record(every, samples)
+        counts.d_perp[:, -1] = spec.d_perp(self.H, self.V, 0)
+        return counts
+
+
+@built_on_the_spec
+class LateSlip(spec.NumpyBatch):
+    """Goes wrong in one cell, in the middle of a long advance."""
+
+    def _take_steps(self, steps):
+        moves = 0
+        for _ in range(steps):
+            moves = moves + super()._take_steps(1)
+            if self.t == 50:
+                self.H[1, 4, 9], self.V[1, 4, 9] = 1 - self.H[1, 4, 9], 0
+        return moves
+
+
+@built_on_the_spec
+class KeepsTheWrongOnes(spec.NumpyBatch):
+    def keep(self, indices):
+        super().keep(np.arange(len(indices)))
+
+
+@built_on_the_spec
+class NarrowIntegers(spec.NumpyBatch):
+    def record(self, every, samples):
+        counts = super().record(every, samples)
+        return counts._replace(moves=counts.moves.astype(np.int32))
+
+
+@built_on_the_spec
+class Crashing(spec.NumpyBatch):
+    def advance(self, steps):
+        raise IndexError("off the end")
+
+
+class Overflowing(NumbaCpuBackend):
+    """Counts moves in 32 bits."""
+
+    def load(self, lattices, time, threads):
+        batch = super().load(lattices, time, threads)
+        record = batch.record
+
+        def wrapped(every, samples):
+            counts = record(every, samples)
+            return counts._replace(moves=counts.moves % 2**32)
+
+        batch.record = wrapped
+        return batch
+
+
+class Absent(Correct):
+    def __init__(self):
+        raise BackendUnavailableError("there is no abacus", "buy one")
+
+
+class Unloadable(Correct):
+    def __init__(self):
+        raise ImportError("no module named 'abacus'")
+
+
+class NotABackend:
+    pass

@@ -1,0 +1,90 @@
+"""The shape of the package: what is public, which way imports point, and what loads when."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bml
+
+PACKAGE = Path(bml.__file__).parent
+
+# Each may import only from those before it; docs/architecture.md says what they do.
+LAYERS = [
+    *("arrays", "atomic", "checks", "jit", "machine"),
+    *("contract", "spec", "lattice", "random_start", "observables", "self_test", "registry"),
+    *("pacing", "settling", "evolution"),
+    *("analysis", "figures", "bench", "auto"),
+    *("run", "simulation", "movie", "files", "sweeps"),
+    *("conformance", "paper", "cli", "__main__"),
+]
+
+# Released programs depend on these. Add to them, but never take away.
+SIGNATURES = {
+    "random_lattice": "size, density, *, seed=0, instance=0, h_share=0.5, exact=False",
+    "simulate": "lattice, steps=None, *, cycles=None, start_time=0, every=2, backend='auto', "
+    "density=None, threads=None, progress=None",
+    "sweep": "sizes, densities, instances=100, *, cycles=100, seed=0, every=2, out=None, "
+    "backend='auto', workers=None, scheduler=None, progress=None",
+    "open_sweep": "path",
+    "load_lattice": "path, *, return_time=False",
+    "save_lattice": "path, lattice, time=0",
+    "fit_relaxation": "point, *, gamma=1.1, window=(1, None)",
+    "critical_density": "sweep, level=0.5",
+    "diagonal_profiles": "lattice, time=0",
+}
+CLASSES = "Backend BackendError BackendUnavailableError Batch Counts Fit NoFit Run Sweep".split()  # noqa: SIM905
+
+
+def imports_at_run_time(node):
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports_at_run_time(child)
+
+
+def test_imports_point_one_way():
+    upwards = []
+    for file in PACKAGE.rglob("*.py"):
+        layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        allowed = [] if layer == "__init__" else LAYERS[: LAYERS.index(layer) + 1]
+        for name in imports_at_run_time(ast.parse(file.read_text(encoding="utf-8"))):
+            top, *inner = name.split(".")
+            if top == "bml_backends" or (top == "bml" and inner and inner[0] not in allowed):
+                upwards.append(f"{file.name} imports {name}")
+    assert upwards == []
+
+
+def test_only_the_intended_names_are_public():
+    assert sorted(bml.__all__) == sorted([*SIGNATURES, *CLASSES])
+    assert [name for name in dir(bml) if not name.startswith("_")] == sorted(bml.__all__)
+    assert all(getattr(bml, name).__doc__ for name in bml.__all__)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_public_signatures(name):
+    parameters = inspect.signature(getattr(bml, name)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == f"({SIGNATURES[name]})"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        ("--help", "numpy numba scipy pandas xarray matplotlib jax cupy"),
+        ("sweep --help", "numpy numba scipy pandas xarray matplotlib jax cupy"),
+        ("run --size 8 --density 0.2", "pandas xarray matplotlib jax cupy distributed"),
+    ],
+)
+def test_nothing_heavy_loads_before_it_is_needed(arguments, unwanted):
+    command = [sys.executable, "-X", "importtime", "-m", "bml", *arguments.split()]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in log.splitlines()}
+    assert "typer" in loaded
+    assert loaded.isdisjoint(unwanted.split())

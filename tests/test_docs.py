@@ -1,0 +1,80 @@
+"""The manual's examples run, its links lead somewhere, and its references are complete."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+
+import bml
+from bml.cli import app
+
+ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(path):
+    return (ROOT / path).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/lattices.md"])
+def test_python_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    assert code
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"(?:^|/)bml (.*)", "".join(blocks(README, "sh")), re.MULTILINE)
+    assert commands[0].startswith("sweep --size 256,1024")
+    for command in commands:
+        if command.split()[0] not in ("bench", "conformance", "reproduce"):  # Each takes minutes.
+            assert cli(*shlex.split(command, comments=True)).code == 0, command
+        else:
+            assert cli(*shlex.split(command, comments=True), "--help").code == 0, command
+    assert (tmp_path / "runs/first/distance.png").exists()
+
+
+def test_ci_runs_the_readmes_test_command():
+    [command] = re.findall(r".*nox -s tests", "".join(blocks(README, "sh")))
+    assert command in read(".ci/run").splitlines()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page)):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(linked), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(README)] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    assert [name for name in bml.__all__ if f"`{name}" not in read("docs/python.md")] == []
+
+
+def test_every_option_is_in_the_reference():
+    sections = dict(
+        re.findall(r"^## `bml (\w+)`(.*?)(?=^## |\Z)", read("docs/cli.md"), re.S | re.M)
+    )
+    for name, command in typer.main.get_command(app).commands.items():
+        options = {flag for option in command.params for flag in option.opts if flag[0] == "-"}
+        assert options == set(re.findall(r"`(--[\w-]+)", sections[name])), name
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {bml.__version__}\n" in read("CITATION.cff")
