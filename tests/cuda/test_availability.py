@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -135,3 +136,11 @@ def test_cupy_gets_a_cache_where_home_cannot_be_written(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "environ", {"HOME": home, "USERPROFILE": home})
     cupy_raw._ensure_kernel_cache()
     assert Path(os.environ["CUPY_CACHE_DIR"]).is_dir()
+
+
+def test_a_numpy_too_new_for_numba_cuda_is_named(install, monkeypatch):
+    install(MockDriver())
+    monkeypatch.setitem(sys.modules, "numba_cuda", SimpleNamespace(__version__="0.30.4"))
+    monkeypatch.delattr("numpy.row_stack", raising=False)
+    with pytest.raises(BackendUnavailableError, match=r"NumPy older than 2\.5.*pip install"):
+        NumbaCudaBackend()

@@ -3,6 +3,8 @@
 import os
 from importlib import import_module
 
+import numpy as np
+
 from bml.contract import BackendUnavailableError
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
@@ -29,7 +31,10 @@ class NumbaCudaBackend(CudaBackend):
 
 
 def _load_numba_cuda() -> int:
-    import_module("numba_cuda")  # Without it, `numba.cuda` is Numba's own, outdated target.
+    # Without this package, `numba.cuda` is Numba's own, outdated target.
+    version = import_module("numba_cuda").__version__
+    if version.startswith("0.30.") and not hasattr(np, "row_stack"):
+        raise ImportError(f"version {version} needs a NumPy older than 2.5")
     import_module("numba.cuda")
     return int(import_module("cuda.bindings").__version__.partition(".")[0])
 
