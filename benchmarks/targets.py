@@ -26,7 +26,6 @@ from benchmarks.dense import Dense
 from bml.auto import Job, choose_backend, estimate_seconds
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.machine import format_bytes, usable_cores
-from bml.sweeps import sweep
 
 T = TypeVar("T")
 Meter = Callable[[], float]
@@ -38,7 +37,7 @@ _HASWELL = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt,+sse4.2,-avx512f",
 }
-_FEWEST_ROUNDS, _MOST_ROUNDS, _SECONDS_PER_ROW = 3, 15, 3.0
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SECONDS_PER_ROW = 5, 41, 12.0
 
 
 class Figure(NamedTuple):
@@ -93,7 +92,7 @@ def _sweep(size: int, instances: int, workers: int, cycles: float = 100) -> floa
     """Seconds for a whole `bml.sweep` of one point into a new folder."""
     with TemporaryDirectory(prefix="bml-targets-") as folder:
         began = perf_counter()
-        sweep(
+        bml.sweep(
             sizes=[size],
             densities=[RELAXING],
             instances=instances,
@@ -133,7 +132,7 @@ def _small_sweep() -> Figure:
 
 def _sweep_on_two_cores() -> Figure:
     _sweep(1024, 2, workers=2)
-    ratio, two, one = _alternate(lambda: 1 / _sweep(1024, 24, 2), lambda: 1 / _sweep(1024, 24, 1))
+    ratio, two, one = _alternate(lambda: 1 / _sweep(1024, 100, 2), lambda: 1 / _sweep(1024, 100, 1))
     return Figure(ratio, f"{1 / two:.2f} s against {1 / one:.2f} s")
 
 
@@ -167,12 +166,12 @@ def _auto_from_cold() -> Figure:
     return Figure(100 * choosing / working, detail)
 
 
-def _run_memory(size: int = 8192) -> Figure:
+def _run_memory(size: int = 4096) -> Figure:
     _run(1024, BUSY, 64, 2)
-    lattice = bml.random_lattice(size, BUSY)
+    lattice = bml.random_lattice(size, RELAXING)
     reset_peak_memory()
     before = peak_memory()
-    run = bml.simulate(lattice, 256, threads=1, backend=CPU)
+    run = bml.simulate(lattice, cycles=100, every=128, threads=1, backend=CPU)
     extra = peak_memory() - before - run.lattice.nbytes
     return Figure(extra / size**2, f"{format_bytes(extra)} at L = {size}")
 
@@ -227,7 +226,7 @@ TARGETS = dict(
         at_most=1,
     ),
     "cores-sweep": Target(
-        "a sweep of 24 instances at L = 1024, two cores against one", _sweep_on_two_cores, "×", 1.8
+        "a sweep of 100 instances at L = 1024, two cores against one", _sweep_on_two_cores, "×", 1.8
     ),
     "cores-measured": Target(
         "one run at L = 4096, p = 0.35, first 2 cycles, two cores against one",
@@ -243,7 +242,7 @@ TARGETS = dict(
     ),
     "large": Target("L = 16384 against L = 4096, 2048 steps with D", _large_lattice, "×", 0.7),
     "memory-run": Target(
-        "memory of a run, beyond the lattices passed in and returned",
+        "memory of a relaxation, beyond the lattices passed in and returned",
         partial(_in_new_process, _run_memory),
         "B/cell",
         at_most=1,

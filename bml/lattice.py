@@ -70,10 +70,9 @@ def count_cars(lattices: Cells) -> tuple[Ints, Ints]:
     for members in _slices(count, _STRIP_CELLS // size**2):
         for rows in strips(size):
             cells = lattices[members, rows]
+            axes = (1, 2) if len(cells) > 1 else None  # Without axes it is several times faster.
             for totals, species in zip(cars, (H_CAR, V_CAR), strict=True):
-                # Counting bits is several times faster than counting along an axis.
-                bits = np.packbits((cells & species).reshape(len(cells), -1), axis=1)
-                totals[members] += np.bitwise_count(bits).sum(axis=1, dtype=np.uint32)
+                totals[members] += np.count_nonzero(cells & species, axis=axes)
     return cars[0], cars[1]
 
 

@@ -1,5 +1,6 @@
 """The `bml` command. Each subcommand has a module, which imports nothing heavy until it runs."""
 
+import gc
 import os
 import sys
 
@@ -67,3 +68,5 @@ def launch() -> None:
             sys.stdout.flush()
             os._exit(_INTERRUPTED)
         raise
+    finally:
+        gc.freeze()  # Collecting Numba's objects on the way out takes a quarter of a short run.
