@@ -6,7 +6,7 @@ of their own kind, which are certain to be blocked at their next turn.
 """
 
 from bml.jit import inline
-from bml_backends.numba_cpu.layout import EPOCH, HALO, Segment
+from bml_backends.numba_cpu.layout import EPOCH, HALO, HALO_MARGIN, REACH, Segment
 from bml_backends.numba_cpu.simd import LANES, Pointer, Vector, append, load, offset, splat, store
 
 H, V = 0, 1
@@ -65,9 +65,14 @@ def clear_meetings(segment: Segment) -> None:
 
 @inline
 def propose(segment: Segment, count: int, steps: Vector, places: Vector, wanted: Vector) -> int:
-    """Add to the `count` meetings awaiting `book`. The next epoch will find those beyond this."""
-    proposals = offset(segment.spare, EPOCH)
-    return append(proposals, count, steps << 32 | places, wanted & (steps < EPOCH))
+    """Add to the `count` meetings that await `book`.
+
+    Left out are those beyond the epoch, which the next will find, and those too far into the halo
+    for their effect to reach an owned column before the halo is refreshed.
+    """
+    horizon = ((splat(EPOCH) - steps) * REACH >> 1) + (segment.owned + HALO_MARGIN)
+    wanted = wanted & (steps < EPOCH) & (places >> ROW_BITS < horizon)
+    return append(offset(segment.spare, EPOCH), count, steps << 32 | places, wanted)
 
 
 @inline

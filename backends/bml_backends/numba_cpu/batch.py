@@ -19,12 +19,14 @@ from bml_backends.numba_cpu.simd import LANES
 _UPDATES_PER_CALL = 2**34
 _CELLS_PER_CALL = 2**26
 
+_SPARE_EVENTS = 100  # Short lists fluctuate the most.
+
 
 @dataclass(frozen=True)
 class Tuning:
     """Sizes that decide the speed, and never the results."""
 
-    tile_bytes: int = 2**19
+    tile_bytes: int = 2**18
     vectors_per_event: float = 4.0
     """The dense engine updates this many vectors in the time the sparse one handles a car."""
     list_slack: float = 2.0
@@ -39,10 +41,9 @@ class CpuBatch(Batch):
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
         count, size, _ = lattices.shape
         self._tuning = tuning
-        self._threads = threads
         self._pool = ThreadPoolExecutor(max(1, threads - 1), "bml-cpu")
         self._live = np.arange(count)
-        # Only the parity of the time matters. Column 0 is the diagonal that the turns have led to.
+        # Counted from the even time at which column 0 of both planes was diagonal 0.
         self._time = time % 2
 
         room = min(size**2 // tuning.cells_per_segment, size // tuning.columns_per_segment)
@@ -51,9 +52,8 @@ class CpuBatch(Batch):
         vectors = words * size / segments / LANES if size >= layout.SMALLEST_WITH_HALO else 0
         self._sparse_below = int(vectors / tuning.vectors_per_event)
         self._tile = max(LANES, tuning.tile_bytes // (16 * words) & -LANES)
-        capacity = (
-            int(self._sparse_below / 2 * tuning.list_slack + 100) if self._sparse_below else 0
-        )
+        events_per_step = self._sparse_below // 2
+        capacity = int(events_per_step * tuning.list_slack) + _SPARE_EVENTS if vectors else 0
         self.store = layout.allocate(size, count, segments, capacity)
 
         self._cars = np.zeros((2, count), np.int64)
@@ -63,14 +63,14 @@ class CpuBatch(Batch):
         advance(self.store, self._live, task, totals, 0, 1, NO_SEGMENT)
 
     def record(self, every: int, samples: int) -> Counts:
-        turns = self._time + every * np.arange(samples + 1)
+        times = self._time + every * np.arange(samples + 1)
         totals = self._run(every, samples, every * samples)
         measure(self.store, self._live, totals)
         d_parallel, d_perp, blocked = totals.sum(axis=2) if totals.shape[2] > 1 else totals[:, :, 0]
         h_cars, v_cars = self._cars[:, self._live, np.newaxis]
         # An even number of steps gives every sample the same turns.
-        turns = turns if every % 2 else turns[:2]
-        moves = np.subtract(free_moves(h_cars, v_cars, turns[:-1], turns[1:]), blocked, out=blocked)
+        times = times if every % 2 else times[:2]
+        moves = np.subtract(free_moves(h_cars, v_cars, times[:-1], times[1:]), blocked, out=blocked)
         return Counts(d_parallel, d_perp, moves)
 
     def advance(self, steps: int) -> None:

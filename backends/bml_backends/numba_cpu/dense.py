@@ -29,15 +29,14 @@ def _take_turn(
     segment: Segment, ledger: Ledger, time: int, end: int, first: int, last: int
 ) -> tuple[int, int]:
     """Take a double step if possible, or else a single one; return steps and blocked cars."""
-    sample, steps_to_sample = position(ledger, time)
-    sampled = steps_to_sample == ledger.every and sample > 0
+    sample, steps_to_sample, sampled = position(ledger, time)
     double = time % 2 == 0 and min(steps_to_sample, end - time) >= 2
     if not double:
         do = Pass(time % 2 == 0, time % 2 == 1, True, sampled)
         blocked, pairs = _run_any_pass(segment, first, last, do)
     elif sampled:
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, True, True))
-    elif ledger.every or end - time < 4:
+    elif ledger.every or end - time < 4:  # The last count of an epoch chooses the next engine.
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, True, False))
     else:
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, False, False))

@@ -21,7 +21,10 @@ EPOCH = 128
 REACH = 3
 """Columns that influence crosses in a double step."""
 
-HALO = REACH * EPOCH // 2 + 8
+HALO_MARGIN = 8
+"""Columns to spare, for measuring and for an odd step."""
+
+HALO = REACH * EPOCH // 2 + HALO_MARGIN
 SMALLEST_WITH_HALO = 256
 
 SCAN_LISTS = 3
@@ -30,8 +33,11 @@ SCAN_LISTS = 3
 _LINE = 8  # Words in a cache line.
 _SCRATCH_ROWS = 4
 
-# What a segment remembers between epochs: the indices into `Segment.status`.
-V_SHIFT, IS_SPARSE, BLOCKED, QUEUED, DENSE_STEPS, SPARSE_STEPS, OVERFLOWS = 0, 1, 2, 3, 5, 6, 7
+# Indices into `Segment.status`, which is what a segment remembers between epochs.
+V_SHIFT, IS_SPARSE = 0, 1
+BLOCKED = 2  # Cars per double step, lately.
+QUEUED = 3  # The lengths of the H queue and, at the next index, the V queue.
+DENSE_STEPS, SPARSE_STEPS, OVERFLOWS = 5, 6, 7  # For tests and profiling.
 _STATUS_WORDS = 8
 
 

@@ -19,12 +19,12 @@ class Ledger(NamedTuple):
 
 
 @inline
-def position(ledger: Ledger, time: int) -> tuple[int, int]:
-    """Return the next sample after `time`, and the steps until it."""
+def position(ledger: Ledger, time: int) -> tuple[int, int, bool]:
+    """Return the next sample after `time`, the steps to it, and whether one falls on `time`."""
     if ledger.every == 0:
-        return 0, 2**62
-    sample = (time - ledger.start) // ledger.every
-    return sample, ledger.start + (sample + 1) * ledger.every - time
+        return 0, 2**62, False
+    sample, since_last = divmod(time - ledger.start, ledger.every)
+    return sample, ledger.every - since_last, since_last == 0 and sample > 0
 
 
 @inline

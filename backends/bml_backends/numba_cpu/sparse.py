@@ -147,8 +147,8 @@ def run_sparse(segment: Segment, ledger: Ledger, start: int, end: int) -> int:
         if events >= segment.capacity:
             return time
 
-        sample, steps_to_sample = position(ledger, time)
-        if steps_to_sample == ledger.every and sample > 0:
+        sample, _, sampled = position(ledger, time)
+        if sampled:
             if overlap < 0:
                 overlap = d_perp(segment, 0, segment.owned)
             ledger.d_parallel[sample - 1] += h_pairs + v_pairs
