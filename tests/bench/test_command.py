@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -148,3 +149,8 @@ def test_bad_input_is_refused_before_any_work(cli, monkeypatch, tmp_path, argume
     assert (done.code, done.out) == (2, "")
     assert message in done.err
     assert (tmp_path / "old.html").read_text() == "mine"
+
+
+def test_results_saved_in_format_1_still_open(cli):
+    saved = Path(__file__).with_name("version_1.json")
+    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
