@@ -81,7 +81,7 @@ def test_thinning_a_curve_keeps_its_spikes():
     assert (len(thinned), thinned.min(), thinned.max()) == (4000, -3, 5)
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(("density", "steps"), [(0, 10), (1, 10), (0.3, 0)])
 def test_runs_with_nothing_to_show_plot_quietly(tmp_path, density, steps):
     save_plot(tmp_path / "a.svg", simulate(bml.random_lattice(8, density), steps), "title")
