@@ -19,7 +19,6 @@ nox.options.sessions = ["lint", "types", "tests"]
 ROOT = Path(__file__).parent
 RUFF = "ruff~=0.17.8"
 MYPY = ("mypy~=2.5.0", "pandas-stubs", "types-psutil")
-ALL_BACKENDS = ("numba-cuda", "cupy", "jax", "numba-cpu")
 
 
 def _extra_for_this_card() -> str | None:
@@ -53,17 +52,15 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def conformance(session: nox.Session) -> None:
     """Compare all backends bit for bit: on the card if there is one, and otherwise emulated."""
-    required = ALL_BACKENDS
     if extra := _extra_for_this_card():
         session.install("-e", f".[{extra}]")
-        command = "bml"
+        command = ["bml", "conformance"]
     else:
         session.install("-e", ".[jax,cuda-test]")
-        command = "tests.emulator"
-    if sys.platform == "darwin":  # It has no CUDA compilers.
-        required = required[2:]
-    arguments = session.posargs or [f"--require={name}" for name in required]
-    session.run("python", "-m", command, *["conformance"] * bool(extra), *arguments)
+        command = ["python", "-m", "tests.emulator"]
+    has_cuda_compilers = sys.platform != "darwin"
+    required = "jax,numba-cpu" + (",numba-cuda,cupy" if has_cuda_compilers else "")
+    session.run(*command, *(session.posargs or ["--require", required]))
 
 
 @nox.session
