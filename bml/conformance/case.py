@@ -36,8 +36,6 @@ class Case(ABC):
     lattices: Callable[[], Cells]
     start_time: int = 0
     threads: int = 1
-    light: bool = False
-    """Cheap enough for an emulated backend."""
     long: bool = False
     """Too long for the spec, so that a faster kernel without shortcuts sets the standard."""
 

@@ -25,7 +25,6 @@ _SIZES = sorted(
     {1, 2, 6, 97, 301, 545, 1000, 1100, 4093, 4095, 4096}
     | {2**power + step for power in range(2, 12) for step in (-1, 0, 1)}
 )
-_LIGHT_SIZES = {1, 2, 3, 5, 31, 32, 33, 64, 65, 129, 301, 512, 545, 1024, 1100, 4096}
 _DENSITIES = (0.0, 0.01, 0.1, 0.25, 0.33, 0.4, 0.5, 0.75, 0.99, 1.0)
 _PARITIES = {"even": 0, "odd": 1}
 _HELD_AS: dict[str, Callable[[Cells], np.ndarray]] = {
@@ -54,14 +53,12 @@ def _sizes() -> Iterator[Case]:
         else:
             calls, densities = [Record(1, 1), Record(2, 2), Advance(5)], (0.3,)
         for parity, time in _PARITIES.items():
-            is_first_choice = time == size % 2
-            if is_first_choice or size <= 129:
+            if time == size % 2 or size <= 129:
                 yield ContractCase(
                     name=f"size-{size}-{parity}",
                     lattices=partial(drawn, size, *densities),
                     start_time=time,
                     calls=calls,
-                    light=is_first_choice and size in _LIGHT_SIZES,
                 )
 
 
@@ -81,7 +78,6 @@ def _states() -> Iterator[Case]:
                 lattices=lattices,
                 start_time=time + 2**40,
                 calls=calls,
-                light=(name, time) in {("densities", 0), ("hand-built-33", 1), ("all-2x2", 1)},
             )
 
 
@@ -89,7 +85,7 @@ def _runs() -> Iterator[Case]:
     flowing, jamming = partial(drawn, 48, 0.1), partial(drawn, 48, 0.6)
     yield RunCase(name="free-flow", lattices=flowing, duration=10**12)
     yield RunCase(name="free-flow-unsampled", lattices=flowing, duration=10**12 + 1, every=None)
-    yield RunCase(name="jam", lattices=jamming, duration=10**12, every=1, start_time=1, light=True)
+    yield RunCase(name="jam", lattices=jamming, duration=10**12, every=1, start_time=1)
     yield RunCase(name="jam-between-samples", lattices=jamming, duration=10**12, every=10**6 + 1)
     yield RunCase(name="intermediate", lattices=partial(drawn, 89, 0.36), duration=3000, every=7)
     for name, held_as in _HELD_AS.items():
@@ -98,15 +94,12 @@ def _runs() -> Iterator[Case]:
             lattices=partial(drawn, 65, 0.3),
             held_as=held_as,
             duration=21,
-            light=name == "transposed",
         )
     mixed = (0.0, 0.05, 0.7, 0.15, 0.5, 0.25, 1.0, 0.35)
     ensemble = partial(EnsembleCase, duration=1001, lattices=partial(drawn, 24, *mixed * 5))
     yield ensemble(name="settling-batch")
     yield ensemble(name="settling-batch-odd", start_time=1, every=3, threads=3)
-    yield ensemble(
-        name="settling-batch-small", lattices=partial(drawn, 9, *mixed), duration=150, light=True
-    )
+    yield ensemble(name="settling-batch-small", lattices=partial(drawn, 9, *mixed), duration=150)
 
 
 def _few_blocked_cars() -> Iterator[Case]:

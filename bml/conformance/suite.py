@@ -137,9 +137,11 @@ def _check_spec(spec: Backend, reproduce: str) -> Result:
 
 
 def _reason_to_skip(case: Case, backend: Backend) -> str:
-    if backend.emulated and not case.light:
-        return "too heavy to emulate"
-    if case.long and _estimate_seconds(case, backend) > _LONG_CASE_SECONDS:
+    if not case.long:
+        return ""
+    if backend.emulated:
+        return "too long to emulate"
+    if _estimate_seconds(case, backend) > _LONG_CASE_SECONDS:
         return f"would take over {_LONG_CASE_SECONDS} s; name it with --case to run it"
     return ""
 

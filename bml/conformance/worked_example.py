@@ -17,7 +17,6 @@ CASE = RunCase(
     lattices=lambda: np.array([_START], np.uint8),
     duration=13,
     every=1,
-    light=True,
 )
 ANSWERS = [
     *(Observation(name, np.arange(9), np.array([values])) for name, values in _SERIES.items()),

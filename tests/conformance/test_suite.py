@@ -98,7 +98,7 @@ def test_slow_and_emulated_backends_skip_heavy_cases_with_a_reason(monkeypatch):
     report = check(list(stand_ins), stand_ins=stand_ins)
     assert [(r.verdict, r.detail.split(";")[0]) for r in report.results] == [
         ("skip", "would take over 0 s"),
-        ("skip", "too heavy to emulate"),
+        ("skip", "too long to emulate"),
     ]
 
 
