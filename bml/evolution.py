@@ -73,13 +73,14 @@ class Evolution:
         keep_lattices: bool = False,
     ) -> None:
         """Load a checked, C-contiguous stack of lattices; no reference to it is kept."""
+        self.size = lattices.shape[-1]
+        self.schedule = schedule
         self.h_cars, self.v_cars = count_cars(lattices)
         self.final_lattices: dict[int, Cells] = {}
         """With `keep_lattices`, each lattice at the end time, by its number."""
 
         self._backend = backend
         self._threads = threads
-        self._schedule = schedule
         self._keep_lattices = keep_lattices
         self._batch = self._load(lattices, schedule.start_time)
         self._members = np.arange(len(lattices))
@@ -89,7 +90,7 @@ class Evolution:
         self._settled_d_parallel = np.zeros(len(lattices), np.int64)
         self._settled_d_perp = np.zeros((len(lattices), 2), np.int64)
         self._watch = Watch(len(lattices), self._time)
-        self._pacer = Pacer(lattices.shape[-1], len(lattices))
+        self._pacer = Pacer(self.size, len(lattices))
 
     def run(
         self,
@@ -97,7 +98,7 @@ class Evolution:
         on_progress: Callable[[int, int], object] = lambda steps_done, still_running: None,
     ) -> Endings:
         """Run to the end. `on_progress` is called several times a second, and may raise to stop."""
-        schedule = self._schedule
+        schedule = self.schedule
         self._on_block = on_block
         self._record(0, 1)
         while len(self._members) and self._time < schedule.end_time:
@@ -123,7 +124,7 @@ class Evolution:
         return self._backend.load(read_only, time, self._threads)
 
     def _take_steps(self, most: int) -> None:
-        every = self._schedule.every
+        every = self.schedule.every
         if every is None:
             if most > 2:
                 self._batch.advance(most - 2)
@@ -131,7 +132,7 @@ class Evolution:
                 self._watch.skip_to(self._members, self._time)
             self._record(min(most, 2), 1)
             return
-        to_next_sample = every - (self._time - self._schedule.start_time) % every
+        to_next_sample = every - (self._time - self.schedule.start_time) % every
         if to_next_sample == every <= most:
             room = max(1, _MAX_BLOCK_SAMPLES // len(self._members))
             self._record(every, min(most // every, room))
@@ -145,8 +146,8 @@ class Evolution:
         self._time += interval * count
         settled = self._watch.observe(self._members, counts, times)
 
-        if every := self._schedule.every:
-            sample, past_it = divmod(self._time - self._schedule.start_time, every)
+        if every := self.schedule.every:
+            sample, past_it = divmod(self._time - self.schedule.start_time, every)
             if past_it:
                 self._unsampled_moves[self._members] += counts.moves[:, 0]
             else:
@@ -157,7 +158,7 @@ class Evolution:
                 self._report(Block(self._members, sample + 1 - count, counts))
             if settled.any():
                 self._note_settled_values(counts, settled, both_parities=bool(every % 2))
-                if past_it and sample + 1 < self._schedule.samples:
+                if past_it and sample + 1 < self.schedule.samples:
                     self._predict_sample(self._members[settled], sample + 1, every - past_it)
 
         if settled.any():
@@ -175,7 +176,7 @@ class Evolution:
         members = self._members[jammed]
         self._settled_d_parallel[members] = counts.d_parallel[jammed, -1]
         self._settled_d_perp[members] = counts.d_perp[jammed, -1:]
-        if len(members) and (both_parities or (self._time - self._schedule.start_time) % 2):
+        if len(members) and (both_parities or (self._time - self.schedule.start_time) % 2):
             one_step_on = self._load(self._fetch(jammed), self._time + 1).record(0, 1)
             self._settled_d_perp[members, (self._time + 1) % 2] = one_step_on.d_perp[:, 0]
 
@@ -200,7 +201,7 @@ class Evolution:
             return
         for member, lattice in zip(self._members[which], self._fetch(which), strict=True):
             if self._watch.outcomes[member] == FREE_FLOW:
-                flow_freely(lattice, self._time, self._schedule.end_time)
+                flow_freely(lattice, self._time, self.schedule.end_time)
             self.final_lattices[int(member)] = lattice
 
     def _fetch(self, which: Flags) -> Cells:
@@ -208,9 +209,9 @@ class Evolution:
         return lattices if which.all() else lattices[which]
 
     def _settled_at(self) -> Ints:
-        start, every = self._schedule.start_time, self._schedule.every
+        start, every = self.schedule.start_time, self.schedule.every
         if every is None:
             return np.full(len(self._watch.since), NEVER)
         sample = -((start - self._watch.since) // every)
-        sampled = (self._watch.outcomes != UNSETTLED) & (sample < self._schedule.samples)
+        sampled = (self._watch.outcomes != UNSETTLED) & (sample < self.schedule.samples)
         return np.where(sampled, start + sample * every, NEVER)

@@ -62,25 +62,23 @@ def simulate(
         raise TypeError(f"progress must be a function or None, not {progress!r}")
     require_memory(2 * size**2, f"a run of size {size}", "choose a smaller size")
 
-    some_rows = cells[:: max(1, size // 64)]
-    rough_density = np.count_nonzero(some_rows) / some_rows.size
-    job = Job(size, 1, schedule.steps, schedule.every, threads, rough_density)
-    return run_on(choose_backend(backend, job), cells, schedule, threads, density, progress)
-
-
-def run_on(
-    choice: Choice,
-    cells: Cells,
-    schedule: Schedule,
-    threads: int,
-    density: float | None = None,
-    progress: Callable[[int], object] | None = None,
-) -> Run:
-    """`simulate`, once the arguments are checked and the backend is chosen."""
-    size = len(cells)
+    job = Job(size, 1, schedule.steps, schedule.every, threads, _rough_density(cells))
+    choice = choose_backend(backend, job)
     evolution = Evolution(
         choice.backend, cells[np.newaxis], schedule, threads=threads, keep_lattices=True
     )
+    del cells  # It may be our own copy, which is larger than all that the backend holds.
+    return finish_run(evolution, choice, density, progress)
+
+
+def finish_run(
+    evolution: Evolution,
+    choice: Choice,
+    density: float | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Run:
+    """Run an evolution of one lattice, made with `keep_lattices`, to its end."""
+    size, schedule = evolution.size, evolution.schedule
     series = _Series(schedule, size)
     endings = evolution.run(series.append, lambda done, _: progress and progress(done))
 
@@ -102,6 +100,11 @@ def run_on(
         backend=choice.name,
         backend_reason=choice.reason,
     )
+
+
+def _rough_density(cells: Cells) -> float:
+    some_rows = cells[:: max(1, len(cells) // 64)]
+    return float(np.count_nonzero(some_rows) / some_rows.size)
 
 
 def _schedule(

@@ -14,7 +14,7 @@ from bml.contract import Backend, Batch, Counts
 from bml.evolution import NEVER, Block, Evolution, Schedule
 from bml.lattice import as_lattice
 from bml.settling import OUTCOMES
-from bml.simulation import run_on
+from bml.simulation import finish_run
 
 LATTICE = "lattice"
 
@@ -147,6 +147,9 @@ class _ScheduledCase(Case):
     def schedule(self) -> Schedule:
         return Schedule(self.start_time, self.duration, self.every)
 
+    def evolution(self, backend: Backend, lattices: Cells) -> Evolution:
+        return Evolution(backend, lattices, self.schedule, threads=self.threads, keep_lattices=True)
+
     def cut_short(self, steps: int) -> Case:
         return replace(self, duration=steps)
 
@@ -159,7 +162,7 @@ class RunCase(_ScheduledCase):
 
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattice = as_lattice(self.held_as(self.lattices()[0]))
-        run = run_on(Choice("", backend, ""), lattice, self.schedule, self.threads)
+        run = finish_run(self.evolution(backend, lattice[np.newaxis]), Choice("", backend, ""))
         for quantity in _RUN_SERIES:
             yield Observation(quantity, run.t, getattr(run, quantity)[np.newaxis])
         end = np.array([run.time])
@@ -181,7 +184,7 @@ class EnsembleCase(_ScheduledCase):
             samples = slice(block.first, block.first + block.counts.moves.shape[1])
             series[:, block.members, samples] = block.counts
 
-        evolution = Evolution(backend, lattices, schedule, threads=self.threads, keep_lattices=True)
+        evolution = self.evolution(backend, lattices)
         endings = evolution.run(fill)
         times = schedule.start_time + (schedule.every or 0) * np.arange(schedule.samples)
         # How far a lattice is followed after it settles depends on the backend's speed.

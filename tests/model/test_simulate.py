@@ -1,3 +1,4 @@
+import weakref
 from unittest.mock import patch
 
 import numpy as np
@@ -105,6 +106,20 @@ def test_the_callers_array_is_never_changed_or_returned(backend, steps):
     bml.simulate(lattice, steps, backend=backend).lattice[:] = 9
     assert np.array_equal(lattice, before)
     assert lattice.flags.writeable
+
+
+def test_a_converted_copy_of_the_lattice_is_freed_before_the_run(monkeypatch):
+    copies, alive = [], []
+
+    def convert(lattice, as_lattice=simulation.as_lattice):
+        cells = as_lattice(lattice)
+        copies.append(weakref.ref(cells))
+        return cells
+
+    monkeypatch.setattr(simulation, "as_lattice", convert)
+    lattice = bml.random_lattice(32, 0.4).T
+    bml.simulate(lattice, 2, backend="numba-cpu", progress=lambda _: alive.append(copies[0]()))
+    assert [copy is None for copy in alive] == [True]
 
 
 def test_progress_is_reported_and_can_stop_the_run():
