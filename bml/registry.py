@@ -11,7 +11,7 @@ from bml.self_test import run_self_test
 SPEC = "numpy"
 AUTO = "auto"
 
-_GROUP = "bml.backends"
+GROUP = "bml.backends"
 
 _lock = threading.RLock()
 _opened: dict[str, Backend] = {}
@@ -32,7 +32,7 @@ class Status:
 def backend_names() -> list[str]:
     """Every installed backend, whether or not it can run here; the spec comes first."""
     return sorted(
-        {point.name for point in entry_points(group=_GROUP)}, key=lambda name: (name != SPEC, name)
+        {point.name for point in entry_points(group=GROUP)}, key=lambda name: (name != SPEC, name)
     )
 
 
@@ -73,7 +73,7 @@ def _package_of(point: EntryPoint) -> str:
 
 def _open(full_name: str) -> Backend:
     name, _, device = full_name.partition(":")
-    points = [point for point in entry_points(group=_GROUP) if point.name == name]
+    points = [point for point in entry_points(group=GROUP) if point.name == name]
     if not points:
         known = [*backend_names(), AUTO]
         guess = "".join(f" (did you mean '{n}'?)" for n in get_close_matches(name, known, n=1))

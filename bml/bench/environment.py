@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from bml.machine import usable_cores
+from bml.registry import GROUP
 
 _PACKAGES = ("numpy", "numba", "numba-cuda", "cupy", "cupy-cuda12x", "cupy-cuda13x", "jaxlib")
 _SETTINGS = (
@@ -75,7 +76,7 @@ def _cpu() -> str:
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
-    for point in sorted(metadata.entry_points(group="bml.backends"), key=lambda p: p.name):
+    for point in sorted(metadata.entry_points(group=GROUP), key=lambda p: p.name):
         if point.dist:
             versions[point.dist.name] = point.dist.version
     for package in _PACKAGES:

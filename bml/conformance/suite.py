@@ -92,7 +92,7 @@ def _check_case(
     standard: _Standard | None = None
     for name, backend in backends.items():
         reproduce = f"{command} --backend {name} --case {case.name}"
-        if name == (NO_SHORTCUTS if case.long else SPEC) or (name == SPEC and case.long):
+        if name == SPEC or (name == NO_SHORTCUTS and case.long):
             if case is worked_example.CASE:
                 results.append(_check_spec(backend, reproduce))
             continue
