@@ -1,0 +1,42 @@
+"""A program written against a release gives the same values today. Keys may only be added."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+RELEASES = {
+    values.parent: json.loads(values.read_text(encoding="utf-8"))
+    for values in sorted(Path(__file__).parent.glob("*/values.json"))
+}
+
+
+def differences(found, released, where=""):
+    if isinstance(released, dict) and isinstance(found, dict):
+        for key, value in released.items():
+            yield from differences(found.get(key, "missing"), value, f"{where}/{key}")
+    elif isinstance(released, list) and isinstance(found, list) and len(found) == len(released):
+        for index, pair in enumerate(zip(found, released, strict=True)):
+            yield from differences(*pair, f"{where}/{index}")
+    # Series are pinned by their hashes. Loose floats include fits, whose last digits vary by CPU.
+    elif found != (pytest.approx(released, rel=1e-9) if isinstance(released, float) else released):
+        yield f"{where} is {found!r}, and was {released!r}"
+
+
+@pytest.mark.parametrize(
+    ("release", "part"),
+    [pytest.param(r, part, id=f"{r.name}-{part}") for r in RELEASES for part in RELEASES[r]],
+)
+def test_a_released_program_gives_the_same_values(release, part, tmp_path):
+    command = [sys.executable, release / "program.py", part]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert list(differences(json.loads(done.stdout), RELEASES[release][part])) == []
+
+
+def test_only_added_keys_go_unnoticed():
+    released = {"a": [1, {"b": 0.5}], "c": None}
+    assert list(differences(released | {"new": 1}, released)) == []
+    assert len(list(differences({"a": [2, {"b": 0.5000001}]}, released))) == 3
