@@ -3,6 +3,7 @@
 import argparse
 
 from benchmarks.rivals import rivals
+from bml._util.errors import InputError
 from bml.cli.bench import exit_if_failed, measure, show
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -12,7 +13,7 @@ parser.add_argument("--quick", action="store_true", help="fewer sizes and shorte
 options = parser.parse_args()
 try:
     benchmark = measure(options.size, None, options.threads, options.quick, rivals())
-except ValueError as error:
+except InputError as error:
     parser.error(str(error))
 show({"this machine": benchmark}, as_json=True)
 exit_if_failed(benchmark, every_entrant_required=False)

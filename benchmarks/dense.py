@@ -7,8 +7,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from bml.arrays import Cells
-from bml.contract import BackendError
+from bml._util.arrays import Cells
+from bml.backend.contract import BackendError
 
 SIZE_MULTIPLE = 512
 

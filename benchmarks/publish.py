@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from bml._util.errors import InputError
 from bml.bench.plot import throughput_figure
 from bml.bench.results import Benchmark, load_benchmark
 from bml.bench.tables import format_rate, setting
@@ -32,7 +33,7 @@ def main() -> None:
     options = parser.parse_args()
     try:
         benchmark = load_benchmark(options.results)
-    except ValueError as error:
+    except InputError as error:
         parser.error(str(error))
     options.plot.parent.mkdir(parents=True, exist_ok=True)
     with throughput_figure({"": benchmark}) as figure:

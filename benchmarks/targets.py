@@ -23,9 +23,11 @@ from unittest.mock import patch
 
 import bml
 from benchmarks.dense import Dense
-from bml.auto import Job, choose_backend, estimate_seconds
+from bml._util.machine import format_bytes, usable_cores
+from bml.backend.auto import Job, choose_backend, estimate_seconds
 from bml.bench.memory import peak_memory, reset_peak_memory
-from bml.machine import format_bytes, usable_cores
+from bml.model import Model
+from bml.sweeps.workers.local import run_ensemble
 
 T = TypeVar("T")
 Meter = Callable[[], float]
@@ -83,7 +85,7 @@ def _run(
         seconds = perf_counter() - began
         if every is None and run.outcome != "unsettled":
             raise RuntimeError("the run settled unseen, so its work is unknown")
-        return size**2 * (steps if run.settled_at is None else run.settled_at) / seconds
+        return run.model.cells * (steps if run.settled_at is None else run.settled_at) / seconds
 
     return meter
 
@@ -113,7 +115,9 @@ def _in_new_process(function: Callable[[], T], environment: dict[str, str] | Non
 
 
 def _against_y(size: int, density: float, cycles: int, every: int | None) -> Figure:
-    ratio, rate, y = _alternate(_run(size, density, cycles * 2 * size, every), _yardstick())
+    ratio, rate, y = _alternate(
+        _run(size, density, Model.square(size).steps_in(cycles), every), _yardstick()
+    )
     return Figure(ratio, f"{rate:.2e} updates/s; Y = {y:.2e}")
 
 
@@ -151,17 +155,19 @@ def _jax_against_numpy() -> Figure:
 
 
 def _auto_against_fixed(size: int) -> Figure:
-    steps = 100 * 2 * size
+    steps = Model.square(size).steps_in(100)
     return _compare_runs(*(_run(size, RELAXING, steps, 2, backend=name) for name in ("auto", CPU)))
 
 
 def _auto_from_cold() -> Figure:
-    job = Job(1024, 3000, 100 * 2048, every=2, threads=usable_cores(), density=RELAXING)
+    job = Job(
+        Model.square(1024), 3000, 100 * 2048, every=2, threads=usable_cores(), density=RELAXING
+    )
     _run(64, BUSY, 64, 2)
     with TemporaryDirectory() as empty, patch.dict(os.environ, BML_CACHE_DIR=empty):
         began = perf_counter()
-        name = choose_backend("auto", job).name
-        choosing, working = perf_counter() - began, estimate_seconds(name, job)
+        name = choose_backend("auto", [job], run_ensemble).name
+        choosing, working = perf_counter() - began, estimate_seconds(name, job, run_ensemble)
     detail = f"{choosing:.1f} s to choose {name}, for an estimated {working:.0f} s of work"
     return Figure(100 * choosing / working, detail)
 
@@ -173,7 +179,7 @@ def _run_memory(size: int = 4096) -> Figure:
     before = peak_memory()
     run = bml.simulate(lattice, cycles=100, every=128, threads=1, backend=CPU)
     extra = peak_memory() - before - run.lattice.nbytes
-    return Figure(extra / size**2, f"{format_bytes(extra)} at L = {size}")
+    return Figure(extra / run.model.cells, f"{format_bytes(extra)} at L = {size}")
 
 
 def _sweep_memory() -> Figure:

@@ -12,11 +12,11 @@ from dataclasses import asdict
 import pytest
 
 from benchmarks.rivals import Yardstick, rivals
-from bml.bench.process import BackendProcess
+from bml._util.machine import usable_cores
+from bml.backend.registry import backend_names
+from bml.bench.prepared import TimedBackend
 from bml.bench.session import all_cases, run_benchmark
 from bml.bench.workloads import FULL, QUICK
-from bml.machine import usable_cores
-from bml.registry import backend_names
 
 UPDATES_PER_OPERATION = 1e9
 
@@ -37,8 +37,8 @@ class ReplayClock:
 CLOCK = ReplayClock()
 
 
-def contenders():
-    return [*map(BackendProcess, backend_names()), *rivals()]
+def implementations():
+    return [*map(TimedBackend, backend_names()), *rivals()]
 
 
 def effort(config):
@@ -46,7 +46,7 @@ def effort(config):
 
 
 def pytest_generate_tests(metafunc):
-    names = [contender.name for contender in contenders()]
+    names = [implementation.name for implementation in implementations()]
     cases = [
         pytest.param(workload, size, name, id=f"{workload}-L{size}-{name}")
         for workload, size in all_cases(effort(metafunc.config).sizes)
@@ -61,7 +61,9 @@ def session(request):
     chosen = [item.callspec.params for item in request.session.items if item.path == request.path]
     cases = list(dict.fromkeys((params["workload"], params["size"]) for params in chosen))
     names = {params["name"] for params in chosen}
-    wanted = [contender for contender in contenders() if contender.name in names]
+    wanted = [
+        implementation for implementation in implementations() if implementation.name in names
+    ]
     return run_benchmark(wanted, cases, usable_cores(), effort(request.config))
 
 

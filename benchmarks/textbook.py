@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml import Backend, Batch, Counts
-from bml.arrays import Cells, Ints
+from bml._util.arrays import Cells, Ints
 
 F = TypeVar("F")
 Tallies = NDArray[np.uint16]

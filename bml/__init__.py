@@ -9,12 +9,21 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bml.analysis import Fit, NoFit, critical_density, diagonal_profiles, fit_relaxation
-    from bml.contract import Backend, BackendError, BackendUnavailableError, Batch, Counts
+    from bml.backend.contract import (
+        Backend,
+        BackendError,
+        BackendUnavailableError,
+        Batch,
+        Counts,
+        Start,
+    )
     from bml.files import load_lattice, save_lattice
-    from bml.random_start import random_lattice
-    from bml.run import Run
-    from bml.simulation import simulate
-    from bml.sweeps import Sweep, open_sweep, sweep
+    from bml.model import Model
+    from bml.model.random_start import Recipe, random_lattice
+    from bml.runs.run import Run
+    from bml.runs.simulation import simulate
+    from bml.sweeps.driver import sweep
+    from bml.sweeps.result import Sweep, open_sweep
 
 __all__ = [
     "Backend",
@@ -23,8 +32,11 @@ __all__ = [
     "Batch",
     "Counts",
     "Fit",
+    "Model",
     "NoFit",
+    "Recipe",
     "Run",
+    "Start",
     "Sweep",
     "critical_density",
     "diagonal_profiles",
@@ -38,24 +50,27 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Backend": "contract",
-    "BackendError": "contract",
-    "BackendUnavailableError": "contract",
-    "Batch": "contract",
-    "Counts": "contract",
+    "Backend": "backend.contract",
+    "BackendError": "backend.contract",
+    "BackendUnavailableError": "backend.contract",
+    "Batch": "backend.contract",
+    "Counts": "backend.contract",
     "Fit": "analysis",
+    "Model": "model",
     "NoFit": "analysis",
-    "Run": "run",
-    "Sweep": "sweeps",
+    "Recipe": "model.random_start",
+    "Run": "runs.run",
+    "Start": "backend.contract",
+    "Sweep": "sweeps.result",
     "critical_density": "analysis",
     "diagonal_profiles": "analysis",
     "fit_relaxation": "analysis",
     "load_lattice": "files",
-    "open_sweep": "sweeps",
-    "random_lattice": "random_start",
+    "open_sweep": "sweeps.result",
+    "random_lattice": "model.random_start",
     "save_lattice": "files",
-    "simulate": "simulation",
-    "sweep": "sweeps",
+    "simulate": "runs.simulation",
+    "sweep": "sweeps.driver",
 }
 
 

@@ -2,7 +2,7 @@
 
 from importlib import metadata
 
-from bml import registry
+from bml.backend import registry
 
 
 def install_plugins(monkeypatch, folder, backends, *, alone=False, version="1.0"):

@@ -4,23 +4,22 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import bml
+import bml_backends
 
 PACKAGE = Path(bml.__file__).parent
 
 # Each may import only from those before it; docs/architecture.md says what they do.
 LAYERS = [
-    *("arrays", "atomic", "checks", "jit", "machine"),
-    *("contract", "spec", "lattice", "random_start", "observables", "self_test", "registry"),
-    *("pacing", "settling", "evolution"),
-    *("analysis", "figures", "bench", "auto"),
-    *("run", "simulation", "movie", "files", "sweeps"),
-    *("conformance", "paper", "cli", "__main__"),
+    *("_util", "model", "backend", "analysis", "figures", "runs", "files", "sweeps"),
+    *("bench", "conformance", "paper", "cli", "__main__"),
 ]
+SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.py")]
 
 # Released programs depend on these. Add to them, but never take away.
 SIGNATURES = {
@@ -36,7 +35,10 @@ SIGNATURES = {
     "critical_density": "sweep, level=0.5",
     "diagonal_profiles": "lattice, time=0",
 }
-CLASSES = "Backend BackendError BackendUnavailableError Batch Counts Fit NoFit Run Sweep".split()  # noqa: SIM905
+CLASSES = [
+    *("Backend", "BackendError", "BackendUnavailableError", "Batch", "Counts"),
+    *("Fit", "NoFit", "Run", "Sweep", "Model", "Recipe", "Start"),
+]
 
 
 def imports_at_run_time(node):
@@ -59,6 +61,29 @@ def test_imports_point_one_way():
             if top == "bml_backends" or (top == "bml" and inner and inner[0] not in allowed):
                 upwards.append(f"{file.name} imports {name}")
     assert upwards == []
+
+
+def nodes(files, kind):
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in files)
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_one_name_means_one_class():
+    names = Counter(node.name.lstrip("_") for node in nodes(SOURCES, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_bad_input_is_never_a_plain_value_or_type_error():
+    raised = {
+        ast.unparse(node.exc).partition("(")[0] for node in nodes(SOURCES, ast.Raise) if node.exc
+    }
+    assert "InputValueError" in raised
+    assert not raised & {"ValueError", "TypeError"}
+
+
+def test_the_manual_shows_every_folder():
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text(encoding="utf-8")
+    assert {file.parent.name for file in SOURCES if f"{file.parent.name}/" not in page} == set()
 
 
 def test_only_the_intended_names_are_public():

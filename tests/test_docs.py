@@ -9,6 +9,7 @@ import typer
 
 import bml
 from bml.cli import app
+from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -78,3 +79,11 @@ def test_every_option_is_in_the_reference():
 
 def test_the_citation_names_this_version():
     assert f"\nversion: {bml.__version__}\n" in read("CITATION.cff")
+
+
+def test_the_manual_follows_the_table_of_variables():
+    rows = [
+        f"| `{n}` | `{'`, `'.join(v.dimensions)}` | {v.meaning} |" for n, v in VARIABLES.items()
+    ]
+    rows += [f"| `{name}` | {attribute.meaning} |" for name, attribute in ATTRIBUTES.items()]
+    assert [row for row in rows if row not in read("docs/sweeps.md")] == []

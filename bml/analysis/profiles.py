@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bml import checks
-from bml.arrays import Ints
-from bml.lattice import H_CAR, V_CAR, as_lattice, h_turns
-from bml.spec import cars_per_diagonal
+from bml._util import checks
+from bml._util.arrays import Ints
+from bml.model import Model
+from bml.model.lattice import H_CAR, V_CAR, as_lattice, h_turns
+from bml.model.spec import cars_per_diagonal
 
 
 def diagonal_profiles(lattice: ArrayLike, time: int = 0) -> tuple[Ints, Ints]:
@@ -17,6 +18,7 @@ def diagonal_profiles(lattice: ArrayLike, time: int = 0) -> tuple[Ints, Ints]:
     """
     cells = as_lattice(lattice)
     time = checks.whole_number("time", time)
+    diagonals = Model(cells.shape).diagonals
     turns = int(h_turns(0, time))
     h, v = (cars_per_diagonal((cells == car).view(np.uint8)) for car in (H_CAR, V_CAR))
-    return np.roll(h, -turns % len(cells)), np.roll(v, (turns - time) % len(cells))
+    return np.roll(h, -turns % diagonals), np.roll(v, (turns - time) % diagonals)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bml import checks
-from bml.arrays import Floats, Ints
+from bml._util import checks
+from bml._util.arrays import Floats, Ints
+from bml._util.errors import InputTypeError, InputValueError
+from bml.model import Model
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +74,7 @@ def fit_relaxation(
     """
     gamma, window = checked_options(gamma, window)
     if any(name not in getattr(point, "variables", ()) for name in _NEEDED):
-        raise TypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
+        raise InputTypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
     instances = point.sizes["instance"]
     if jams := int((point["outcome"] == "jammed").sum()):
         return NoFit(f"{jams} of {instances} runs jam, so the mean does not decay to zero")
@@ -105,17 +107,17 @@ def fit_relaxation(
 def checked_options(gamma: object, window: object) -> tuple[float | None, Window]:
     exponent = None if gamma is None else checks.real_number("gamma", gamma)
     if exponent is not None and abs(exponent) > 10:
-        raise ValueError(f"gamma must be between -10 and 10, not {gamma}")
+        raise InputValueError(f"gamma must be between -10 and 10, not {gamma}")
     if not isinstance(window, tuple | list) or len(window) != 2:
-        raise TypeError(f"window must be (first, last) in cycles, not {window!r}")
+        raise InputTypeError(f"window must be (first, last) in cycles, not {window!r}")
     first = checks.real_number("the window's start", window[0])
     last = None if window[1] is None else checks.real_number("the window's end", window[1])
     if first <= 0 or (last is not None and last <= first):
-        raise ValueError(f"the window must start after 0 and end later still, not {window}")
+        raise InputValueError(f"the window must start after 0 and end later still, not {window}")
     return exponent, (first, last)
 
 
-class _Estimate(NamedTuple):
+class _Solution(NamedTuple):
     log_amplitude: float
     rate: float
     """1/τ, in which the model is linear, and whose errors are therefore well behaved."""
@@ -125,7 +127,7 @@ class _Estimate(NamedTuple):
 
 class _Ensemble:
     def __init__(self, point: "xr.Dataset", gamma: float | None, window: Window) -> None:
-        cycle = 2 * int(point.attrs["size"])
+        cycle = Model.square(point.attrs["size"]).cycle
         self._gamma, self._window = gamma, window
         self._t = point["t"].to_numpy() / cycle
         self._mean = point["D_perp"].to_numpy()
@@ -136,7 +138,7 @@ class _Ensemble:
         self._d_perp = point["d_perp"].to_numpy()[:, first:].astype(np.int64)
         self._total = self._d_perp.sum(axis=0)
 
-    def fit(self, drawn: Ints) -> _Estimate | NoFit:
+    def fit(self, drawn: Ints) -> _Solution | NoFit:
         """Fit the mean of the instances `drawn`, finding the default window anew for them."""
         first, last = self._window
         if last is None:
@@ -167,7 +169,7 @@ class _Ensemble:
             log_mean += self._gamma * np.log(t)
         log_amplitude, rate, *free = np.linalg.lstsq(np.transpose(terms), log_mean)[0].tolist()
         gamma = free[0] if self._gamma is None else self._gamma
-        return _Estimate(log_amplitude, rate, gamma, (first, last))
+        return _Solution(log_amplitude, rate, gamma, (first, last))
 
 
 def _resamples(instances: int) -> Iterator[Ints]:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bml import checks
+from bml._util import checks
+from bml._util.errors import InputTypeError
 
 if TYPE_CHECKING:
-    from bml.sweeps import Sweep
+    from bml.sweeps.result import Sweep
 
 _COLUMNS = ["size", "p_c", "p_c_error", "below", "above", "reason"]
 
@@ -24,7 +25,7 @@ def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
     """
     summary = getattr(sweep, "summary", None)
     if not isinstance(summary, pd.DataFrame):
-        raise TypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
+        raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
     rows = [{"size": size} | _crossing(points, level) for size, points in summary.groupby("size")]
     return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[1:-1], float))

@@ -6,7 +6,9 @@ from html import escape
 from io import BytesIO
 from pathlib import Path
 
-from bml.atomic import atomic_path
+import pandas as pd
+
+from bml._util.atomic import atomic_path
 from bml.bench import tables
 from bml.bench.plot import throughput_figure
 from bml.bench.results import Benchmark
@@ -23,8 +25,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 img { width: 100%; min-width: 44rem; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .6rem; text-align: left; white-space: nowrap; }
-tbody { border-top: 1px solid #bbb; }
-tbody tr:first-child { font-weight: 600; }
+tr { border-bottom: 1px solid #ddd; }
 li, p { overflow-wrap: anywhere; }
 </style>
 <h1>BML benchmark</h1>"""
@@ -67,18 +68,10 @@ def _plot(benchmarks: Mapping[str, Benchmark]) -> str:
 
 
 def _list(lines: Iterable[str]) -> str:
-    return f"<ul>{_each('li', lines)}</ul>"
+    return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 
 
 def _table(table: tables.Table) -> str:
-    by_size: dict[str, str] = {}
-    for row in table.rows:
-        by_size[row[0]] = f"{by_size.get(row[0], '')}<tr>{_each('td', row)}</tr>\n"
-    bodies = "".join(f"<tbody>{rows}</tbody>" for rows in by_size.values())
-    head = f"<thead><tr>{_each('th', table.columns)}</tr></thead>"
-    grid = f'<div class="wide"><table>{head}{bodies}</table></div>'
-    return f"<h3>{escape(table.title)}</h3>{grid}{_each('p', table.notes)}"
-
-
-def _each(tag: str, texts: Iterable[str]) -> str:
-    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+    frame = pd.DataFrame(table.rows, columns=table.columns)
+    grid = frame.to_html(index=False, border=0)
+    return f'<h3>{escape(table.title)}</h3><div class="wide">{grid}</div>{_list(table.notes)}'

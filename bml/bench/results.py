@@ -3,27 +3,21 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
+import msgspec
 import numpy as np
 
-from bml.bench.environment import Environment
-from bml.bench.records import from_json
+from bml._util.errors import InputValueError
+from bml.backend.environment import Environment
+from bml.backend.process import BackendInfo
 from bml.bench.workloads import WORKLOADS
 
 FORMAT = 1
 
-
-@dataclass(frozen=True)
-class Entrant:
-    """A backend, or a program to compare with. It is timed unless there is a `problem`."""
-
-    name: str
-    device: str = ""
-    start_seconds: float = 0.0
-    """To import it, open the device and pass the self-test."""
-    problem: str = ""
-    is_backend: bool = True
+_Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e30)]
+_Seconds = Annotated[float, msgspec.Meta(ge=0, lt=1e30)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
 @dataclass(frozen=True)
@@ -32,20 +26,20 @@ class Plan:
 
     instances: int
     steps: int
-    updates: int
+    updates: _Count
     """Cell updates, up to the step at which each instance settled."""
     whole: bool
     """False if it was cut short to save time."""
-    compile_seconds: float
+    compile_seconds: _Seconds
     digest: str
     """Of the last lattice of instance 0."""
 
 
 @dataclass(frozen=True)
-class Sample:
-    seconds: float
-    transfer_seconds: float
-    peak_bytes: int | None
+class TimedRun:
+    seconds: _Positive
+    transfer_seconds: _Seconds
+    peak_bytes: _Count | None
 
 
 class Quartiles(NamedTuple):
@@ -58,11 +52,11 @@ class Quartiles(NamedTuple):
 class Result:
     backend: str
     workload: str
-    size: int
+    size: _Count
     status: Literal["ok", "wrong", "disputed", "failed", "skipped"] = "ok"
     problem: str = ""
     plan: Plan | None = None
-    samples: list[Sample] = field(default_factory=list)
+    samples: list[TimedRun] = field(default_factory=list)
 
     @property
     def rate(self) -> Quartiles:
@@ -85,7 +79,7 @@ class Benchmark:
     date: str
     environment: Environment
     threads: int
-    entrants: list[Entrant]
+    entrants: list[BackendInfo]
     results: list[Result]
 
     def to_json(self) -> dict[str, object]:
@@ -101,20 +95,19 @@ def load_benchmark(path: Path) -> Benchmark:
     try:
         stored = json.loads(path.read_bytes())
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise ValueError(f"it is not in format {FORMAT}")
-        benchmark = from_json(Benchmark, stored)
+            raise InputValueError(f"it is not in format {FORMAT}")
+        benchmark = msgspec.convert(stored, Benchmark)
         for result in benchmark.results:
             _check(result, [entrant.name for entrant in benchmark.entrants])
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not the output of `bml bench --json`: {error}") from error
+        raise InputValueError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise InputValueError(f"{path} is not the output of `bml bench --json`: {error}") from error
     return benchmark
 
 
 def _check(result: Result, names: list[str]) -> None:
     if result.workload not in WORKLOADS or result.backend not in names or not result.size:
-        raise ValueError(f"'{result.backend}' on '{result.workload}' is not a known case")
-    timed = result.samples and all(sample.seconds for sample in result.samples)
-    if result.status == "ok" and not (timed and result.plan and result.plan.updates):
-        raise ValueError(f"a result of '{result.backend}' has no timings")
+        raise InputValueError(f"'{result.backend}' on '{result.workload}' is not a known case")
+    if result.status == "ok" and not (result.samples and result.plan and result.plan.updates):
+        raise InputValueError(f"a result of '{result.backend}' has no timings")

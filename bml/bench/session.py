@@ -1,42 +1,46 @@
-"""Runs a whole benchmark: every case on every contender, interleaved and within a time limit."""
+"""Runs a whole benchmark: every case on every backend, interleaved and within a time limit."""
 
 import random
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from time import monotonic
-from typing import Protocol
+from typing import Protocol, TypeVar
 
-from bml.bench.environment import current_environment
-from bml.bench.process import OutOfTimeError
-from bml.bench.results import Benchmark, Entrant, Plan, Result, Sample
-from bml.bench.verify import WrongResultError
+from bml.backend.auto import timing_cache
+from bml.backend.auto.timings import Timing
+from bml.backend.contract import BackendError
+from bml.backend.environment import current_environment
+from bml.backend.process import BackendInfo, OutOfTimeError, WrongResultError
+from bml.bench.results import Benchmark, Plan, Result, TimedRun
 from bml.bench.workloads import WORKLOADS, Effort
-from bml.contract import BackendError
+
+T = TypeVar("T")
 
 _START_TIMEOUT = 180
 _FEWEST_SAMPLES = 3
 _LONG_SAMPLE = 5
 """In units of the time that a sample should take."""
-_THRIFT_AFTER = 0.7
-"""The part of its share of the time after which a contender gets only short runs."""
+_SHORT_RUNS_AFTER = 0.7
+"""The part of the time limit after which no run is given longer in order to be timed whole."""
 
 
-class Contender(Protocol):
+class Implementation(Protocol):
     """Something to time. Its methods raise `BackendError` if they fail."""
 
     name: str
 
-    def start(self, timeout: float) -> Entrant: ...
+    def start(self, timeout: float) -> BackendInfo: ...
 
     def prepare(
         self, workload: str, size: int, threads: int, effort: Effort, timeout: float
     ) -> Plan | None:
         """Make ready and check a case; return None if it cannot do that case at all."""
 
-    def sample(self, timeout: float) -> Sample: ...
+    def time(self, timeout: float) -> TimedRun: ...
 
     def close(self) -> None: ...
 
@@ -46,92 +50,87 @@ def all_cases(sizes: Sequence[int]) -> list[tuple[str, int]]:
 
 
 def run_benchmark(
-    contenders: Sequence[Contender],
+    implementations: Sequence[Implementation],
     cases: Sequence[tuple[str, int]],
     threads: int,
     effort: Effort,
     progress: Callable[[float, float], object] = lambda done, total: None,
 ) -> Benchmark:
-    """Time each `(workload, size)` of `cases`. The contenders are closed afterwards."""
+    """Time each `(workload, size)` of `cases`. The implementations are closed afterwards."""
     date = datetime.now(UTC).isoformat(timespec="seconds")
     results = []
     with ExitStack() as stack:
-        entrants = [_start(stack.enter_context(closing(each))) for each in contenders]
-        running = [each for each, e in zip(contenders, entrants, strict=True) if not e.problem]
+        entrants = [_start(stack.enter_context(closing(each))) for each in implementations]
+        running = [each for each, e in zip(implementations, entrants, strict=True) if not e.problem]
         limit = effort.limit * max(1, len(cases) / len(all_cases(effort.sizes)))
-        session = _Session(running, threads, effort, limit)
-        for done, (workload, size) in enumerate(cases):
+        began = monotonic()
+        for done, case in enumerate(cases):
             progress(done, len(cases))
-            results += session.run_case(workload, size)
+            if monotonic() > began + _SHORT_RUNS_AFTER * limit:
+                effort = replace(effort, patience=0)
+            results += _run_case(running, *case, threads, effort, began + limit)
     return Benchmark(date, current_environment(), threads, entrants, results)
 
 
-def _start(contender: Contender) -> Entrant:
+def _start(implementation: Implementation) -> BackendInfo:
     try:
-        entrant = contender.start(_START_TIMEOUT)
+        return implementation.start(_START_TIMEOUT)
     except BackendError as error:
-        entrant = Entrant(contender.name, problem=str(error))
-    if entrant.problem:
-        contender.close()
-    return entrant
+        return BackendInfo(implementation.name, problem=str(error))
 
 
-class _Session:
-    def __init__(
-        self, contenders: list[Contender], threads: int, effort: Effort, limit: float
-    ) -> None:
-        self._contenders, self._threads, self._effort = contenders, threads, effort
-        self._deadline = monotonic() + limit
-        self._share = limit / max(1, len(contenders))
-        self._spent: defaultdict[str, float] = defaultdict(float)
-        self._shuffler = random.Random(0)
-
-    def run_case(self, workload: str, size: int) -> list[Result]:
-        pairs = []
-        for contender in self._contenders:
-            result, effort = Result(contender.name, workload, size), self._effort
-            if self._spent[contender.name] > _THRIFT_AFTER * self._share:
-                effort = replace(effort, patience=0)
-            with self._turn(result) as timeout:
-                if timeout:
-                    result.plan = contender.prepare(workload, size, self._threads, effort, timeout)
-                    if result.plan is None:
-                        continue
-            pairs.append((contender, result))
-        _cross_check([result for _, result in pairs])
-
-        for _ in range(self._effort.samples):
-            for contender, result in self._shuffler.sample(pairs, len(pairs)):
-                if self._wants_sample(result):
-                    with self._turn(result) as timeout:
-                        if timeout:
-                            result.samples.append(contender.sample(timeout))
-        return [result for _, result in pairs]
-
-    def _wants_sample(self, result: Result) -> bool:
-        enough = len(result.samples) >= _FEWEST_SAMPLES and (
-            result.samples[-1].seconds > _LONG_SAMPLE * self._effort.sample_seconds
+def teach_auto(benchmark: Benchmark) -> None:
+    """Keep the results of a benchmark that has just run here, for "auto" to choose by."""
+    backends = {entrant.name: entrant for entrant in benchmark.entrants if entrant.is_backend}
+    timing_cache().add(
+        Timing(
+            result.backend,
+            WORKLOADS[result.workload].job(result.size, benchmark.threads).category,
+            result.rate.median if result.status == "ok" else 0.0,
+            backends[result.backend].device,
+            backends[result.backend].start_seconds,
+            wrong=result.status == "wrong",
         )
-        return result.status == "ok" and not enough
+        for result in benchmark.results
+        if result.backend in backends and result.status != "skipped"
+    )
 
-    @contextmanager
-    def _turn(self, result: Result) -> Iterator[float]:
-        """Yield the seconds that a contender may take, and note in `result` what goes wrong."""
-        began = monotonic()
-        timeout = max(0.0, min(self._effort.timeout, self._deadline - began))
+
+def _run_case(
+    implementations: list[Implementation],
+    workload: str,
+    size: int,
+    threads: int,
+    effort: Effort,
+    deadline: float,
+) -> list[Result]:
+    def attempt(result: Result, action: Callable[[float], T]) -> T | None:
+        """Call `action` with the seconds that it may take, and note in `result` what goes wrong."""
+        timeout = min(effort.timeout, deadline - monotonic())
         try:
-            yield timeout
-            if not timeout:
+            if timeout <= 0:
                 raise OutOfTimeError
+            return action(timeout)
         except BackendError as error:
-            if isinstance(error, OutOfTimeError) and timeout < self._effort.timeout:
-                if len(result.samples) < _FEWEST_SAMPLES:
-                    result.status, result.problem = "skipped", "the benchmark's time was up"
-            else:
+            if not isinstance(error, OutOfTimeError) or timeout == effort.timeout:
                 result.status = "wrong" if isinstance(error, WrongResultError) else "failed"
                 result.problem = str(error)
-        finally:
-            self._spent[result.backend] += monotonic() - began
+            elif len(result.samples) < _FEWEST_SAMPLES:
+                result.status, result.problem = "skipped", "the benchmark's time was up"
+            return None
+
+    results = {each: Result(each.name, workload, size) for each in implementations}
+    for each, result in results.items():
+        result.plan = attempt(result, partial(each.prepare, workload, size, threads, effort))
+    _cross_check(list(results.values()))
+    for turn in range(effort.samples):
+        for each, result in random.Random(turn).sample(list(results.items()), len(results)):
+            runs, long = result.samples, _LONG_SAMPLE * effort.sample_seconds
+            has_enough = len(runs) >= _FEWEST_SAMPLES and runs[-1].seconds > long
+            is_due = result.plan and result.status == "ok" and not has_enough
+            if is_due and (run := attempt(result, each.time)):
+                runs.append(run)
+    return [result for result in results.values() if result.plan or result.problem]
 
 
 def _cross_check(results: list[Result]) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import NamedTuple
 
+from bml._util.machine import format_bytes
 from bml.bench.results import Benchmark, Result
 from bml.bench.workloads import WORKLOADS
-from bml.machine import format_bytes
 
 _NONE, _CUT_SHORT = "-", "*"
 

@@ -1,18 +1,50 @@
-"""Checks on a benchmark run. The spec is too slow to repeat all of one, so it takes both ends."""
+"""Checks on what a benchmark computed, without which its time would mean nothing."""
+
+import hashlib
 
 import numpy as np
 
-from bml.arrays import Cells, Ints
-from bml.contract import BackendError, Counts
-from bml.lattice import H_CAR, V_CAR
-from bml.spec import NumpyBatch
+from bml._util.arrays import Cells, Ints
+from bml.backend.auto.chooser import Choice
+from bml.backend.auto.job import Job
+from bml.backend.contract import Backend, Counts
+from bml.backend.numpy_backend import NumpyBatch
+from bml.backend.process import WrongResultError
+from bml.model.lattice import H_CAR, V_CAR
+from bml.runs.evolution import Evolution
+from bml.runs.run import Run
+from bml.runs.simulation import finish_run
 
-_OPENING_UPDATES = 2**21
-_MOST_OPENING_SAMPLES = 32
+_SPEC_UPDATES, _MOST_SPEC_SAMPLES = 2**20, 32
 
 
-class WrongResultError(BackendError):
-    """A backend's answer is not the model's, so its time means nothing."""
+def checked_run(backend: Backend, job: Job, instance: int) -> Run:
+    """Run one instance. The spec is too slow to repeat all of it, so it takes both ends."""
+    start = job.start(instance)
+    evolution = Evolution(
+        backend, start, job.steps, job.every, threads=job.threads, keep_lattices=True
+    )
+    run = finish_run(evolution, Choice("", backend, ""))
+    verify(start.lattices()[0], run)
+    return run
+
+
+def verify(start: Cells, run: Run) -> None:
+    opening = run.t[: 1 + np.clip(_SPEC_UPDATES // run.model.cells, 1, _MOST_SPEC_SAMPLES)]
+    expected = NumpyBatch(start[np.newaxis], 0).record_at(opening)
+    for name, found, [right] in zip(Counts._fields, counts_of(run), expected, strict=True):
+        for time, one, other in zip(opening, found, right, strict=False):
+            require_equal(f"{name} at t = {time} differs from the spec", one, other)
+    for car, axis, line in (H_CAR, 1, "row"), (V_CAR, 0, "column"):
+        before, after = (
+            np.count_nonzero(cells == car, axis=axis) for cells in (start, run.lattice)
+        )
+        require_equal(f"a {line} of the last lattice has lost or gained cars", after, before)
+    if run.t[-1] in (run.time, run.settled_at):
+        closing = np.ravel(NumpyBatch(run.lattice[np.newaxis], 0).record(0, 1)[:2])
+        require_equal(
+            "the last sample is not that of the last lattice", counts_of(run)[:2, -1], closing
+        )
 
 
 def require_equal(what: str, found: object, expected: object) -> None:
@@ -20,18 +52,9 @@ def require_equal(what: str, found: object, expected: object) -> None:
         raise WrongResultError(what)
 
 
-def verify_run(start: Cells, counts: Ints, end: Cells) -> None:
-    """Check a run from time 0 whose `counts`, of shape (3, samples), are two steps apart."""
-    spec = NumpyBatch(start[np.newaxis], 0)
-    opening = np.clip(_OPENING_UPDATES // (2 * start.size), 1, _MOST_OPENING_SAMPLES)
-    for sample in range(min(1 + opening, counts.shape[1])):
-        expected = spec.record(2 if sample else 0, 1)
-        for name, found, right in zip(Counts._fields, counts[:, sample], expected, strict=True):
-            require_equal(f"{name} at t = {2 * sample} differs from the spec", found, right[0, 0])
+def digest(lattice: Cells) -> str:
+    return hashlib.sha256(lattice.tobytes()).hexdigest()[:16]
 
-    for car, axis, line in (H_CAR, 1, "row"), (V_CAR, 0, "column"):
-        before, after = (np.count_nonzero(cells == car, axis=axis) for cells in (start, end))
-        require_equal(f"a {line} of the last lattice has lost or gained cars", after, before)
 
-    closing = np.ravel(NumpyBatch(end[np.newaxis], 0).record(0, 1)[:2])
-    require_equal("the last sample is not that of the last lattice", counts[:2, -1], closing)
+def counts_of(run: Run) -> Ints:
+    return np.array([run.d_parallel, run.d_perp, np.diff(run.moves, prepend=0)])

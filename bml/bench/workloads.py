@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from bml.bench.job import Job
+from bml.backend.auto.job import Job
+from bml.model import Model
 
 SMALLEST_SIZE = 16
 
@@ -20,8 +21,9 @@ class Workload:
 
     def job(self, size: int, threads: int) -> Job:
         """The workload in full. An ensemble has as many instances as there is time for."""
-        steps = max(self.cycles * 2 * size, _FEWEST_STEPS)
-        return Job(size, _PLENTY if self.ensemble else 1, steps, self.every, threads, self.density)
+        model = Model.square(size)
+        steps = max(self.cycles * model.cycle, _FEWEST_STEPS)
+        return Job(model, _PLENTY if self.ensemble else 1, steps, self.every, threads, self.density)
 
 
 WORKLOADS = {

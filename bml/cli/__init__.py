@@ -6,6 +6,7 @@ import sys
 
 import typer
 
+from bml._util.errors import InputError
 from bml.cli import backends, bench, conformance, plot, reproduce, run, sweep
 from bml.cli.output import FAILED, USAGE, fail
 
@@ -47,10 +48,13 @@ def _options(
 
 
 def main() -> None:
-    """Run the command line, turning errors into one message and an exit status."""
+    """Run the command line, turning errors into one message and an exit status.
+
+    Any other exception is a bug, and keeps its traceback.
+    """
     try:
         app(prog_name="bml")
-    except (ValueError, TypeError) as error:
+    except InputError as error:
         fail(str(error), USAGE)
     except MemoryError as error:
         fail(f"out of memory. {error}", FAILED)

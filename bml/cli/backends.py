@@ -10,7 +10,7 @@ EXAMPLE = "Example: bml backends --json"
 
 def backends(as_json: Json = False) -> None:
     """Show which backends run here and on what device; for the rest, why not and the fix."""
-    from bml.registry import backend_names, status
+    from bml.backend.registry import backend_names, status
 
     statuses = [status(name) for name in backend_names()]
     if as_json:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bml import checks
+from bml._util import checks
+from bml._util.errors import InputValueError
 from bml.cli.options import Json, Threads, option, parse_sizes, split_names
 from bml.cli.output import FAILED, fail, note, print_json, print_table, progress_bar
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from bml.bench.results import Benchmark
-    from bml.bench.session import Contender
+    from bml.bench.session import Implementation
 
 EXAMPLE = (
     "Example: bml bench --quick --report bench.html\n\n"
@@ -63,11 +64,11 @@ def bench(
     if report is not None:
         report = check_output(report, [".html", ".htm"])
         if report.exists() and not overwrite:
-            raise ValueError(f"{report} exists; choose another name, or add --overwrite")
+            raise InputValueError(f"{report} exists; choose another name, or add --overwrite")
     if not files:
         benchmarks = {"this machine": measure(size, backend, threads, quick)}
     elif quick or (size, backend, threads) != (None, None, None):
-        raise ValueError("saved results cannot take --size, --backend, --threads or --quick")
+        raise InputValueError("saved results cannot take --size, --backend, --threads or --quick")
     else:
         benchmarks = _load(files)
 
@@ -86,13 +87,12 @@ def measure(
     backends: list[str] | None,
     threads: int | None,
     quick: bool,
-    rivals: Sequence[Contender] = (),
+    rivals: Sequence[Implementation] = (),
 ) -> Benchmark:
-    from bml.auto import learn_from
-    from bml.bench.process import BackendProcess
-    from bml.bench.session import all_cases, run_benchmark
+    from bml._util.machine import usable_cores
+    from bml.bench.prepared import TimedBackend
+    from bml.bench.session import all_cases, run_benchmark, teach_auto
     from bml.bench.workloads import FULL, QUICK, SMALLEST_SIZE
-    from bml.machine import usable_cores
 
     effort = QUICK if quick else FULL
     sizes = [
@@ -101,10 +101,10 @@ def measure(
     ]
     threads = usable_cores() if threads is None else threads
     threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
-    contenders = [*map(BackendProcess, _backend_names(backends)), *rivals]
+    implementations = [*map(TimedBackend, _backend_names(backends)), *rivals]
     with progress_bar("Timing") as update:
-        benchmark = run_benchmark(contenders, all_cases(sizes), threads, effort, update)
-    learn_from(benchmark)
+        benchmark = run_benchmark(implementations, all_cases(sizes), threads, effort, update)
+    teach_auto(benchmark)
     return benchmark
 
 
@@ -138,13 +138,13 @@ def exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
 
 
 def _backend_names(options: list[str] | None) -> list[str]:
-    from bml.registry import backend_names
+    from bml.backend.registry import backend_names
 
     known = backend_names()
     names = split_names(options) or known
     for name in names:
         if name.partition(":")[0] not in known:
-            raise ValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")
+            raise InputValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")
     return list(dict.fromkeys(names))
 
 

@@ -62,12 +62,12 @@ def show(report: "Report", as_json: bool = False) -> None:
 
 def _print_cases(report: "Report") -> None:
     marks = {"pass": "ok", "fail": "FAIL", "skip": "skip"}
-    names = [entrant.name for entrant in report.backends if entrant.evidence != "skipped"]
+    names = [backend.name for backend in report.backends if backend.evidence != "skipped"]
     rows: dict[str, dict[str, str]] = {}
     for result in report.results:
         rows.setdefault(result.case, {})[result.backend] = marks[result.verdict]
     if rows:
-        emulated = {entrant.name for entrant in report.backends if entrant.evidence == "emulated"}
+        emulated = {backend.name for backend in report.backends if backend.evidence == "emulated"}
         print_table(
             ["case", *(f"{name} (emulated)" if name in emulated else name for name in names)],
             [[case, *(row.get(name, "-") for name in names)] for case, row in rows.items()],
@@ -76,12 +76,12 @@ def _print_cases(report: "Report") -> None:
 
 
 def _print_backends(report: "Report") -> None:
-    for entrant in report.backends:
-        print(f"{entrant.name} ({entrant.evidence}): {entrant.detail}")
-        tally = Counter(
+    for backend in report.backends:
+        print(f"{backend.name} ({backend.evidence}): {backend.detail}")
+        ensemble = Counter(
             f"skipped: {r.detail}" if r.verdict == "skip" else f"compared with {r.compared_with}"
             for r in report.results
-            if r.backend == entrant.name
+            if r.backend == backend.name
         )
-        for what, cases in tally.items():
+        for what, cases in ensemble.items():
             print(f"  {cases} {'case' if cases == 1 else 'cases'} {what}")

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from bml._util.errors import InputValueError
+
 _MAX_RANGE = 10_000
 
 
@@ -35,7 +37,7 @@ def parse_sizes(text: str) -> list[int]:
     sizes = _parse_numbers(text, "--size")
     for size in sizes:
         if size != size.to_integral_value():
-            raise ValueError(f"--size takes whole numbers, not {size}")
+            raise InputValueError(f"--size takes whole numbers, not {size}")
     return [int(size) for size in sizes]
 
 
@@ -52,14 +54,14 @@ def _parse_numbers(text: str, option: str) -> list[Decimal]:
         except InvalidOperation:
             parts = []
         if len(parts) not in (1, 3) or not all(p.is_finite() and p.adjusted() < 19 for p in parts):
-            raise ValueError(
+            raise InputValueError(
                 f"{option} takes numbers and first:last:step ranges separated by commas, "
                 f"not '{item}'"
             )
         first, last, step = parts if len(parts) == 3 else (parts[0], parts[0], Decimal(1))
         if step <= 0 or last < first:
-            raise ValueError(f"{option} {item} must run upwards in positive steps")
+            raise InputValueError(f"{option} {item} must run upwards in positive steps")
         if last - first > step * _MAX_RANGE:
-            raise ValueError(f"{option} {item} has more than {_MAX_RANGE} values")
+            raise InputValueError(f"{option} {item} has more than {_MAX_RANGE} values")
         numbers += [first + k * step for k in range(int((last - first) // step) + 1)]
     return numbers

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bml._util.errors import InputValueError
 from bml.cli.ensembles import records, showing_notes
 from bml.cli.options import Json
 from bml.cli.output import note, print_json, print_table, progress_bar
@@ -40,8 +41,8 @@ def plot(
     from bml.analysis.relaxation import checked_options
     from bml.figures.curves import Curves
     from bml.figures.sweep_report import fit_table, write_report
-    from bml.sweeps import open_sweep
-    from bml.sweeps.folder import require_directory
+    from bml.sweeps.result import open_sweep
+    from bml.sweeps.storage.folder import require_directory
 
     exponent, times = checked_options(*options)
     out = out or folder / "figures"
@@ -53,7 +54,7 @@ def plot(
             for point in result.points()
         ]
         if not points:
-            raise ValueError(f"no instance in {folder} has finished yet")
+            raise InputValueError(f"no instance in {folder} has finished yet")
         fits, critical = fit_table(points), critical_density(result)
         files = write_report(out, points, result.summary, critical)
     if not result.complete:
@@ -100,7 +101,7 @@ def _parse_gamma(text: str) -> float | None:
     try:
         return None if text == "free" else float(text)
     except ValueError:
-        raise ValueError(f"--gamma takes a number or 'free', not '{text}'") from None
+        raise InputValueError(f"--gamma takes a number or 'free', not '{text}'") from None
 
 
 def _parse_window(text: str) -> tuple[float, float | None]:
@@ -108,4 +109,4 @@ def _parse_window(text: str) -> tuple[float, float | None]:
         first, last = text.split(":")
         return float(first), float(last) if last else None
     except ValueError:
-        raise ValueError(f"--window takes cycles as in 2:20 or 2:, not '{text}'") from None
+        raise InputValueError(f"--window takes cycles as in 2:20 or 2:, not '{text}'") from None

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from bml._util.errors import InputValueError
 from bml.cli.ensembles import Scheduler, Workers, print_frame, records, watching_sweep
 from bml.cli.options import BackendName, Json
 from bml.cli.output import note, print_json, progress_bar
@@ -33,14 +34,14 @@ def reproduce(
     """
     from bml.paper.scales import SCALES
     from bml.sweeps.driver import run_request
-    from bml.sweeps.folder import Folder, foreign_files, require_directory
+    from bml.sweeps.storage.folder import Folder, foreign_files, require_directory
 
     if scale not in SCALES:
-        raise ValueError(f"--scale takes {' or '.join(SCALES)}, not '{scale}'")
+        raise InputValueError(f"--scale takes {' or '.join(SCALES)}, not '{scale}'")
     require_directory(out)
     folder = Folder(out / "sweep")
     if not folder.manifest_file.exists() and set(foreign_files(out)) - {folder.path.name}:
-        raise ValueError(f"{out} holds other files; choose a new or empty folder")
+        raise InputValueError(f"{out} holds other files; choose a new or empty folder")
     with watching_sweep() as progress:
         result = run_request(SCALES[scale].request(), folder, backend, workers, scheduler, progress)
 

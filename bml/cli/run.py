@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bml import checks
+from bml._util import checks
+from bml._util.errors import InputValueError
 from bml.cli.options import BackendName, Json, Threads, option
 from bml.cli.output import note, print_json, progress_bar
 
 if TYPE_CHECKING:
-    from bml.arrays import Cells
+    from bml._util.arrays import Cells
     from bml.files.outputs import Outputs
-    from bml.run import Run
+    from bml.runs.run import Run
 
 EXAMPLE = (
     "Example: bml run --size 512 --density 0.25 --save end.npz --plot D.png\n\n"
@@ -104,10 +105,11 @@ def run(
     """Evolve one lattice, random or from a file, and say how it ended."""
     from bml.files import lost_time_warning
     from bml.files.outputs import Outputs
-    from bml.simulation import simulate
+    from bml.model import Model
+    from bml.runs.simulation import simulate
 
     if steps is not None and cycles is not None:
-        raise ValueError("give either --steps or --cycles, not both")
+        raise InputValueError("give either --steps or --cycles, not both")
     frames = _movie_frames(movie, frames, co_moving)
     outputs = Outputs.checked(save or [], series, plot, movie)
     start, saved_time = _start(
@@ -122,7 +124,7 @@ def run(
     outputs.protect_existing(source, overwrite)
     start_time = saved_time if start_time is None else start_time
     if steps is None:
-        steps = checks.steps_in_cycles(_DEFAULT_CYCLES if cycles is None else cycles, len(start))
+        steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
 
     with progress_bar("Running") as update:
         result = simulate(
@@ -139,7 +141,7 @@ def run(
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
     if outputs.movie:
-        from bml.movie import save_movie
+        from bml.files.movie import save_movie
 
         with progress_bar("Filming") as update:
             save_movie(
@@ -160,27 +162,29 @@ def run(
 
 def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> int:
     if movie is None and (frames is not None or co_moving):
-        raise ValueError("--frames and --co-moving need --movie FILE.gif")
+        raise InputValueError("--frames and --co-moving need --movie FILE.gif")
     frames = _DEFAULT_FRAMES if frames is None else frames
     return checks.whole_number("--frames", frames, minimum=2, maximum=_MOST_FRAMES)
 
 
 def _start(source: Path | None, **random_options: Any) -> tuple[Cells, int]:
     from bml.files import load_lattice
-    from bml.random_start import random_lattice
+    from bml.model.random_start import random_lattice
 
     given = {name: value for name, value in random_options.items() if value is not None}
     if source is None:
         if not {"size", "density"} <= given.keys():
-            raise ValueError("give --size and --density for a random lattice, or --from FILE")
+            raise InputValueError("give --size and --density for a random lattice, or --from FILE")
         return random_lattice(**given), 0
     if given:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        raise ValueError(f"--from cannot be combined with options for a random lattice: {flags}")
+        raise InputValueError(
+            f"--from cannot be combined with options for a random lattice: {flags}"
+        )
     try:
         return load_lattice(source, return_time=True)
     except OSError as error:
-        raise ValueError(f"cannot read {source}: {error.strerror}") from error
+        raise InputValueError(f"cannot read {source}: {error.strerror}") from error
 
 
 def _write(outputs: Outputs, result: Run) -> None:
@@ -199,7 +203,7 @@ def _write(outputs: Outputs, result: Run) -> None:
 
 
 def _print_summary(result: Run, outputs: Outputs) -> None:
-    from bml.run import describe
+    from bml.runs.run import describe
 
     for topic, text in [*describe(result).items(), *(("wrote", path) for path in outputs.paths)]:
         typer.echo(f"{topic:<13}{text}")

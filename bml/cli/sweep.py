@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from bml._util.errors import InputValueError
 from bml.cli.ensembles import (
     Scheduler,
     Workers,
@@ -18,8 +19,8 @@ from bml.cli.options import BackendName, Json, parse_densities, parse_sizes
 from bml.cli.output import note, print_json, print_table
 
 if TYPE_CHECKING:
-    from bml.sweeps import Sweep
-    from bml.sweeps.forecast import Forecast
+    from bml.sweeps.estimate import Estimate
+    from bml.sweeps.result import Sweep
 
 EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --instances 20 --out runs/a"
 
@@ -55,21 +56,21 @@ def sweep(
     """
     sizes, densities = parse_sizes(size), parse_densities(density)
     if out is None and not dry_run:
-        raise ValueError("give a folder for the results, with --out DIR")
+        raise InputValueError("give a folder for the results, with --out DIR")
     if dry_run and scheduler is not None:
-        raise ValueError("--dry-run estimates for this machine; drop --scheduler")
+        raise InputValueError("--dry-run estimates for this machine; drop --scheduler")
 
     from bml.sweeps.display import short_table
     from bml.sweeps.driver import run_request
-    from bml.sweeps.folder import Folder
-    from bml.sweeps.forecast import forecast
+    from bml.sweeps.estimate import estimate
     from bml.sweeps.parameters import Request, Settings
+    from bml.sweeps.storage.folder import Folder
 
     request = Request.grid(Settings.checked(cycles, seed, every), sizes, densities, instances)
     folder = None if out is None else Folder(out)
     if dry_run:
         with showing_notes():
-            _print_forecast(forecast(request, folder, backend, workers), as_json)
+            _print_estimate(estimate(request, folder, backend, workers), as_json)
         return
 
     with watching_sweep() as progress:
@@ -91,8 +92,8 @@ def _plot_distance(result: "Sweep", path: Path) -> None:
     save_figure(series_figure([Curves.of(point) for point in result.points()], "D"), path)
 
 
-def _print_forecast(points: list["Forecast"], as_json: bool) -> None:
-    from bml.machine import format_bytes
+def _print_estimate(points: list["Estimate"], as_json: bool) -> None:
+    from bml._util.machine import format_bytes
     from bml.sweeps.display import duration
 
     seconds = sum(point.seconds for point in points)
@@ -105,13 +106,11 @@ def _print_forecast(points: list["Forecast"], as_json: bool) -> None:
         print("Nothing to do: the folder has all of these instances.")
     else:
         print_table(
-            ["size", "density", "to run", "time", "backend", "why"],
-            [
-                (p.size, f"{p.density:g}", p.instances, duration(p.seconds), p.backend, p.reason)
-                for p in points
-            ],
+            ["size", "density", "to run", "time"],
+            [(p.size, f"{p.density:g}", p.instances, duration(p.seconds)) for p in points],
         )
+        print(f"\nIt would run with {points[0].backend}: {points[0].reason}.")
         print(
-            f"\nAbout {duration(seconds)}, with at most {format_bytes(memory)} of memory "
+            f"About {duration(seconds)}, with at most {format_bytes(memory)} of memory "
             f"and {format_bytes(disk)} of disk."
         )

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bml import observables
-from bml.arrays import Cells, Ints
-from bml.auto import Choice
-from bml.contract import Backend, Batch, Counts
-from bml.evolution import NEVER, Block, Evolution, Schedule
-from bml.lattice import as_lattice
-from bml.settling import OUTCOMES
-from bml.simulation import finish_run
+from bml._util.arrays import Cells, Ints
+from bml.backend.auto import Choice
+from bml.backend.contract import Backend, Batch, Counts, start_from
+from bml.model import Model, observables
+from bml.model.lattice import as_lattice
+from bml.runs.evolution import Evolution
+from bml.runs.schedule import NEVER, SampleBlock, Schedule
+from bml.runs.settling import OUTCOMES
+from bml.runs.simulation import finish_run
 
 LATTICE = "lattice"
 
@@ -52,9 +53,8 @@ class Case(ABC):
         """The same case, stopped after `steps` steps."""
 
     def load(self, backend: Backend) -> Batch:
-        lattices = np.ascontiguousarray(self.lattices(), np.uint8)
-        lattices.flags.writeable = False
-        return backend.load(lattices, self.start_time, self.threads)
+        start = start_from(np.asarray(self.lattices(), np.uint8), self.start_time)
+        return backend.start_batch(start, self.threads)[0]
 
 
 class Record(NamedTuple):
@@ -106,7 +106,7 @@ class ContractCase(Case):
             lattices = batch.lattices()
             if counts is not None and isinstance(call, Record):
                 times = time + call.every * np.arange(1, call.samples + 1)
-                yield from _measurements(counts, times, lattices.shape[-1])
+                yield from _measurements(counts, times, Model(lattices.shape[1:]))
             time += _steps_in(call)
             yield Observation(LATTICE, np.array([time]), lattices)
 
@@ -127,9 +127,9 @@ class ContractCase(Case):
         return replace(self, calls=calls)
 
 
-def _measurements(counts: Counts, times: Ints, size: int) -> Iterator[Observation]:
-    parallel = observables.normalise_parallel(counts.d_parallel, size, _ANY_DENSITY)
-    perp = observables.normalise_perp(counts.d_perp, size, _ANY_DENSITY)
+def _measurements(counts: Counts, times: Ints, model: Model) -> Iterator[Observation]:
+    parallel = observables.normalise_parallel(counts.d_parallel, model, _ANY_DENSITY)
+    perp = observables.normalise_perp(counts.d_perp, model, _ANY_DENSITY)
     for quantity, values in zip((*Counts._fields, "D"), (*counts, parallel + perp), strict=True):
         yield Observation(quantity, times, values)
 
@@ -148,7 +148,10 @@ class _ScheduledCase(Case):
         return Schedule(self.start_time, self.duration, self.every)
 
     def evolution(self, backend: Backend, lattices: Cells) -> Evolution:
-        return Evolution(backend, lattices, self.schedule, threads=self.threads, keep_lattices=True)
+        start = start_from(lattices, self.start_time)
+        return Evolution(
+            backend, start, self.duration, self.every, threads=self.threads, keep_lattices=True
+        )
 
     def cut_short(self, steps: int) -> Case:
         return replace(self, duration=steps)
@@ -180,19 +183,19 @@ class EnsembleCase(_ScheduledCase):
         lattices, schedule = self.lattices(), self.schedule
         series = np.zeros((3, len(lattices), schedule.samples), np.int64)
 
-        def fill(block: Block) -> None:
-            samples = slice(block.first, block.first + block.counts.moves.shape[1])
-            series[:, block.members, samples] = block.counts
+        def fill(block: SampleBlock) -> None:
+            series[:, block.members, block.first : block.last] = block.counts
 
         evolution = self.evolution(backend, lattices)
         endings = evolution.run(fill)
-        times = schedule.start_time + (schedule.every or 0) * np.arange(schedule.samples)
+        times = schedule.times(0, schedule.samples)
         # How far a lattice is followed after it settles depends on the backend's speed.
         settled_at = endings.settled_at[:, np.newaxis]
         series[:, (settled_at != NEVER) & (times > settled_at)] = 0
-        yield from _measurements(Counts(*series), times, lattices.shape[-1])
+        yield from _measurements(Counts(*series), times, Model(lattices.shape[1:]))
         end = np.array([schedule.end_time])
-        yield Observation("outcome", end, endings.outcomes[:, np.newaxis])
+        yield Observation("outcome", end, endings.outcome[:, np.newaxis])
         yield Observation("settled_at", end, settled_at)
+        yield Observation("cars", end.repeat(2), evolution.cars.T.copy())
         final = [evolution.final_lattices[member] for member in range(len(lattices))]
         yield Observation(LATTICE, end, np.stack(final))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bml.arrays import Cells
+from bml._util.arrays import Cells
 from bml.conformance import states, worked_example
 from bml.conformance.case import (
     Advance,

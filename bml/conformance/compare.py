@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bml.backend.contract import Backend
 from bml.conformance.case import LATTICE, Case, Observation
-from bml.contract import Backend
 
 
 class Difference(NamedTuple):

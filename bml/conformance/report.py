@@ -7,7 +7,7 @@ Verdict = Literal["pass", "fail", "skip"]
 
 
 @dataclass(frozen=True)
-class Result:
+class Comparison:
     case: str
     backend: str
     verdict: Verdict
@@ -18,7 +18,7 @@ class Result:
 
 
 @dataclass(frozen=True)
-class Entrant:
+class CheckedBackend:
     """A backend in the report."""
 
     name: str
@@ -30,8 +30,8 @@ class Entrant:
 
 @dataclass
 class Report:
-    backends: list[Entrant]
-    results: list[Result] = field(default_factory=list)
+    backends: list[CheckedBackend]
+    results: list[Comparison] = field(default_factory=list)
 
     def count(self, verdict: Verdict) -> int:
         return sum(result.verdict == verdict for result in self.results)
@@ -45,10 +45,10 @@ class Report:
             if r.verdict == "fail"
         ]
         compared = {result.backend for result in self.results if result.verdict != "skip"}
-        for entrant in self.backends:
-            if entrant.required and entrant.name not in compared:
-                why = entrant.detail if entrant.evidence == "skipped" else "it ran no case"
-                problems.append(f"{entrant.name} is required, but was skipped: {why}")
+        for backend in self.backends:
+            if backend.required and backend.name not in compared:
+                why = backend.detail if backend.evidence == "skipped" else "it ran no case"
+                problems.append(f"{backend.name} is required, but was skipped: {why}")
         if not compared:
             problems.append("nothing was compared")
         return problems

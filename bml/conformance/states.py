@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
-from bml.arrays import Cells
-from bml.lattice import EMPTY, H_CAR, V_CAR
-from bml.random_start import random_lattice
+from bml._util.arrays import Cells
+from bml.model import Model
+from bml.model.lattice import EMPTY, H_CAR, V_CAR
+from bml.model.random_start import random_lattice
 
 
 def drawn(size: int, *densities: float) -> Cells:
@@ -14,7 +15,7 @@ def drawn(size: int, *densities: float) -> Cells:
 
 
 def every_state(size: int) -> Cells:
-    states = list(itertools.product((EMPTY, H_CAR, V_CAR), repeat=size**2))
+    states = list(itertools.product((EMPTY, H_CAR, V_CAR), repeat=Model.square(size).cells))
     return np.array(states, np.uint8).reshape(-1, size, size)
 
 

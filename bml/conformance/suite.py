@@ -6,13 +6,15 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from time import perf_counter
 
+from bml._util.errors import InputValueError
+from bml.backend.contract import Backend
+from bml.backend.registry import SPEC, backend_names, get_backend, status
 from bml.conformance import worked_example
 from bml.conformance.case import Case, Observation
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference, trace_back
-from bml.conformance.report import Entrant, Report, Result
-from bml.contract import Backend
-from bml.registry import SPEC, backend_names, get_backend, status
+from bml.conformance.report import CheckedBackend, Comparison, Report
+from bml.model import Model
 
 REFERENCE = "numba-cuda"
 NO_SHORTCUTS = "numba-cpu:dense"
@@ -52,11 +54,13 @@ def check(
     for name in names:
         backend, detail = _find(name, stand_ins or {})
         if backend is None:
-            report.backends.append(Entrant(name, "skipped", detail, name in required))
+            report.backends.append(CheckedBackend(name, "skipped", detail, name in required))
             continue
         backends[name] = backend
         report.backends.append(
-            Entrant(name, "emulated" if backend.emulated else "hardware", detail, name in required)
+            CheckedBackend(
+                name, "emulated" if backend.emulated else "hardware", detail, name in required
+            )
         )
     for done, case in enumerate(cases):
         on_progress(done, len(cases))
@@ -70,7 +74,7 @@ def _select(patterns: Sequence[str]) -> list[Case]:
     for pattern in patterns:
         if not any(fnmatchcase(name, pattern) for name in names):
             similar = ", ".join(get_close_matches(pattern, names, n=3, cutoff=0))
-            raise ValueError(f"no case matches '{pattern}'; the closest are {similar}")
+            raise InputValueError(f"no case matches '{pattern}'; the closest are {similar}")
     return [c for c in cases if not patterns or any(fnmatchcase(c.name, p) for p in patterns)]
 
 
@@ -87,7 +91,7 @@ def _find(name: str, stand_ins: Mapping[str, Backend]) -> tuple[Backend | None, 
 
 def _check_case(
     case: Case, backends: Mapping[str, Backend], chosen: bool, command: str
-) -> list[Result]:
+) -> list[Comparison]:
     results = []
     standard: _Standard | None = None
     for name, backend in backends.items():
@@ -97,15 +101,15 @@ def _check_case(
                 results.append(_check_spec(backend, reproduce))
             continue
         if not chosen and (reason := _reason_to_skip(case, backend)):
-            results.append(Result(case.name, name, "skip", detail=reason))
+            results.append(Comparison(case.name, name, "skip", detail=reason))
             continue
 
         standard = standard or _set_standard(case)
         detail = _compare(case, backend, standard)
         if detail:
-            results.append(Result(case.name, name, "fail", standard.name, detail, reproduce))
+            results.append(Comparison(case.name, name, "fail", standard.name, detail, reproduce))
             continue
-        results.append(Result(case.name, name, "pass", standard.name))
+        results.append(Comparison(case.name, name, "pass", standard.name))
         if name == REFERENCE:
             # It gave these very observations, and from here on stands for them.
             standard = _Standard(REFERENCE, backend, standard.observations)
@@ -127,13 +131,13 @@ def _compare(case: Case, backend: Backend, standard: _Standard) -> str:
         return f"it raised {type(error).__name__}: {error}"
 
 
-def _check_spec(spec: Backend, reproduce: str) -> Result:
+def _check_spec(spec: Backend, reproduce: str) -> Comparison:
     case, answers = worked_example.CASE, worked_example.ANSWERS
     known = {answer.quantity for answer in answers}
     found = (observation for observation in case.observe(spec) if observation.quantity in known)
     if difference := first_difference(found, answers):
-        return Result(case.name, SPEC, "fail", "known answers", difference.text, reproduce)
-    return Result(case.name, SPEC, "pass", "known answers")
+        return Comparison(case.name, SPEC, "fail", "known answers", difference.text, reproduce)
+    return Comparison(case.name, SPEC, "pass", "known answers")
 
 
 def _reason_to_skip(case: Case, backend: Backend) -> str:
@@ -154,7 +158,7 @@ def _estimate_seconds(case: Case, backend: Backend) -> float:
         began = perf_counter()
         batch.record(2, trial_steps // 2)
         seconds = perf_counter() - began
-        cycle = 2 * batch.lattices().shape[-1]
+        cycle = Model(batch.lattices().shape[1:]).cycle
     except Exception:  # The case itself will then fail, and say how.
         return 0.0
     return seconds / trial_steps * min(case.steps, _TYPICAL_CYCLES_TO_SETTLE * cycle)

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
+from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
-from bml.arrays import Floats
+from bml.model import Model
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,16 +40,16 @@ class Curves:
 
     @classmethod
     def of(cls, point: "xr.Dataset", fit: Fit | NoFit | None = None) -> "Curves":
-        size, samples = int(point.attrs["size"]), point.sizes["t"]
+        model, samples = Model.square(point.attrs["size"]), point.sizes["t"]
         kept = np.unique(np.geomspace(1, samples, _MOST_SAMPLES).round().astype(int)) - 1
         names = [name + suffix for name in LABELS for suffix in ("", "_sem")]
         flowing = point["settled_at"].where(point["outcome"] == "free-flow").fillna(np.inf)
         return cls(
-            size,
+            model.size,
             float(point.attrs["density"]),
-            point["t"].to_numpy()[kept] / (2 * size),
+            point["t"].to_numpy()[kept] / model.cycle,
             {name: point[name].to_numpy()[kept] for name in names},
-            flowing.to_numpy() / (2 * size),
+            flowing.to_numpy() / model.cycle,
             fit,
         )
 

@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from bml.arrays import Cells, Floats
+from bml._util.arrays import Cells, Floats
 from bml.figures.style import BLUE, VERMILION, new_figure, save_figure
-from bml.lattice import H_CAR, V_CAR
+from bml.model.lattice import H_CAR, V_CAR
 
 _LARGEST_WITH_ARROWS = 64
 _MOST_PIXELS = 1024

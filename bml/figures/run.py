@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from bml.arrays import Cells, Floats, Ints
+from bml._util.arrays import Cells, Floats, Ints
 from bml.figures.lattice import add_species_legend, draw_lattice
 from bml.figures.style import COLOURS, new_figure, save_figure
+from bml.model import Model
 
 _MOST_POINTS = 4000
 _MOST_MARKED_POINTS = 50
@@ -21,6 +22,8 @@ class Measured(Protocol):
 
     @property
     def lattice(self) -> Cells: ...
+    @property
+    def model(self) -> Model: ...
     @property
     def t(self) -> Ints: ...
     @property
@@ -56,7 +59,7 @@ def overview_png(run: Measured) -> bytes:
 
 
 def _draw_series(distance_axes: Axes, velocity_axes: Axes, run: Measured) -> None:
-    cycles = run.t / (2 * len(run.lattice))
+    cycles = run.t / run.model.cycle
     # Blue and vermilion stand for the two species, so they are not used here.
     green, purple, black = COLOURS[2], COLOURS[3], COLOURS[-1]
     logarithmic = run.D.any()

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from bml._util.atomic import atomic_path
 from bml.analysis import Fit, NoFit
-from bml.atomic import atomic_path
 from bml.figures import ensembles
 from bml.figures.curves import Curves
 

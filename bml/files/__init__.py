@@ -6,12 +6,13 @@ from typing import Literal, overload
 
 from numpy.typing import ArrayLike
 
-from bml import checks
-from bml.arrays import Cells
-from bml.atomic import atomic_path
+from bml._util import checks
+from bml._util.arrays import Cells
+from bml._util.atomic import atomic_path
+from bml._util.errors import InputError, InputValueError
 from bml.files import binary, text
 from bml.files.paths import PICTURE_SUFFIXES, PathLike, check_output, check_suffix
-from bml.lattice import as_lattice
+from bml.model.lattice import as_lattice
 
 LOAD_SUFFIXES = (".npz", ".npy", *text.SEPARATORS)
 SAVE_SUFFIXES = (*LOAD_SUFFIXES, *PICTURE_SUFFIXES)
@@ -42,8 +43,8 @@ def load_lattice(path: PathLike, *, return_time: bool = False) -> Cells | tuple[
                 lattice, time = binary.read_npy(path), 0
             case _:
                 lattice, time = text.read_text(path), 0
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from error
+    except InputError as error:
+        raise InputValueError(f"{path}: {error}") from error
     if return_time:
         return lattice, time
     if time % 2:

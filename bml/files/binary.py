@@ -12,15 +12,18 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
-from bml import checks
-from bml.arrays import Cells
-from bml.lattice import as_lattice
-from bml.machine import require_memory
+from bml._util import checks
+from bml._util.arrays import Cells
+from bml._util.errors import InputError, InputValueError
+from bml._util.machine import require_memory
+from bml.model.lattice import as_lattice
 
 FORMAT_VERSION = 1
 
 _OUR_ARRAYS = {"format_version", "lattice", "time"}
 _LONGEST_HEADER = 2**14
+# The last three are for encryption or unknown methods, bad offsets, and bad names or contents.
+_ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError
 
 
 def write_npy(file: IO[bytes], lattice: Cells) -> None:
@@ -51,9 +54,10 @@ def read_npz(path: Path) -> tuple[Cells, int]:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _read_archive(archive)
-        # zipfile raises RuntimeError for encryption and unknown methods, OSError for bad offsets.
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-            raise ValueError(f"it is damaged, or not a .npz file ({error})") from error
+        except InputError:
+            raise
+        except _ZIP_ERRORS as error:
+            raise InputValueError(f"it is damaged, or not a .npz file ({error})") from error
 
 
 def holds_only_a_lattice(path: Path) -> bool:
@@ -80,14 +84,14 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[Cells, int]:
         return checks.whole_number(name, int(value) if is_whole else value, minimum=minimum)
 
     if (version := number("format_version", FORMAT_VERSION, minimum=1)) > FORMAT_VERSION:
-        raise ValueError(
+        raise InputValueError(
             f"it is in format {version}, and this release reads up to format {FORMAT_VERSION}; "
             "upgrade bml-traffic"
         )
     if "format_version" in members and (missing := _OUR_ARRAYS - members.keys()):
-        raise ValueError(f"it is damaged: it has a format version but no {min(missing)}")
+        raise InputValueError(f"it is damaged: it has a format version but no {min(missing)}")
     if "lattice" not in members and len(members) != 1:
-        raise ValueError(
+        raise InputValueError(
             f"it holds the arrays {sorted(members)}; name the one to read, as in "
             "np.savez(path, lattice=...)"
         )
@@ -100,22 +104,27 @@ def _read_array(file: IO[bytes], file_bytes: int, role: str) -> np.ndarray:
     shape, dtype, header_bytes = _read_header(file)
     if dtype.kind not in "biuf":
         what = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise ValueError(f"the {role} must be numeric, but holds {what}")
+        raise InputValueError(f"the {role} must be numeric, but holds {what}")
     if role != "lattice":
         if math.prod(shape) != 1:
-            raise ValueError(f"the {role} must be one number, not an array of shape {shape}")
+            raise InputValueError(f"the {role} must be one number, not an array of shape {shape}")
     elif len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"the lattice must be a square 2-D array, not of shape {shape}")
+        raise InputValueError(f"the lattice must be a square 2-D array, not of shape {shape}")
     else:
         checks.lattice_size(shape[0])
 
     claimed, held = math.prod(shape) * dtype.itemsize, file_bytes - header_bytes
     if claimed != held:
         cause = "it is cut short" if held < claimed else "something follows the array"
-        raise ValueError(f"{cause}: its header announces {claimed:,} bytes, but there are {held:,}")
+        raise InputValueError(
+            f"{cause}: its header announces {claimed:,} bytes, but there are {held:,}"
+        )
     require_memory(claimed, f"its array of shape {shape}", "save it as uint8, or free some memory")
     file.seek(0)
-    return np.asarray(npy.read_array(file, allow_pickle=False))
+    try:
+        return np.asarray(npy.read_array(file, allow_pickle=False))
+    except ValueError as error:
+        raise InputValueError(f"it is damaged ({error})") from error
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
@@ -125,7 +134,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
         read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, _, dtype = read(start)
     except (ValueError, TypeError, SyntaxError, TokenError) as error:
-        raise ValueError("it is damaged, or was not written by np.save or np.savez") from error
+        raise InputValueError("it is damaged, or was not written by np.save or np.savez") from error
     return shape, dtype, start.tell()
 
 

@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from bml.checks import MAX_SIZE
+from bml._util.checks import MAX_SIZE
+from bml._util.errors import InputValueError
 
 _LONGEST_LINE = 64 * MAX_SIZE
 _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -36,9 +37,11 @@ def read_lines(path: Path) -> Generator[Line, None, None]:
     with path.open(encoding=_encoding(path), errors="replace") as file:
         for number, text in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), 1):
             if "\0" in text:
-                raise ValueError(f"line {number} holds binary data, not text")
+                raise InputValueError(f"line {number} holds binary data, not text")
             if len(text) == _LONGEST_LINE:
-                raise ValueError(f"line {number} is too long; put each row on a line of its own")
+                raise InputValueError(
+                    f"line {number} is too long; put each row on a line of its own"
+                )
             fields, margin = _split(_content(text))
             if fields:
                 yield Line(number, fields, margin, indented=margin > 0 or text[0].isspace())

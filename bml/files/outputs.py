@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bml._util.errors import InputValueError
 from bml.files import LOAD_SUFFIXES, SAVE_SUFFIXES
 from bml.files.binary import holds_only_a_lattice
 from bml.files.paths import PICTURE_SUFFIXES, check_output, check_suffix
@@ -31,7 +32,9 @@ class Outputs:
         names = [str(path).casefold() for path in outputs.paths]
         for path, name in zip(outputs.paths, names, strict=True):
             if names.count(name) > 1:
-                raise ValueError(f"two outputs would be written to {path}; give each its own name")
+                raise InputValueError(
+                    f"two outputs would be written to {path}; give each its own name"
+                )
         return outputs
 
     @property
@@ -44,7 +47,11 @@ class Outputs:
         for path in filter(Path.exists, self.paths):
             is_source = source is not None and path.samefile(source)
             if is_source and path not in self.lattices:
-                raise ValueError(f"{path} is the starting lattice; give the output another name")
+                raise InputValueError(
+                    f"{path} is the starting lattice; give the output another name"
+                )
             continues = is_source and path.suffix.lower() == ".npz" and holds_only_a_lattice(path)
             if not (overwrite or continues):
-                raise ValueError(f"{path} exists; give another name, or --overwrite to replace it")
+                raise InputValueError(
+                    f"{path} exists; give another name, or --overwrite to replace it"
+                )

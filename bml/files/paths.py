@@ -5,7 +5,8 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from bml.atomic import PARTIAL_PREFIX
+from bml._util.atomic import PARTIAL_PREFIX
+from bml._util.errors import InputTypeError, InputValueError
 
 PathLike = str | os.PathLike[str]
 
@@ -14,11 +15,11 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 def check_suffix(path: PathLike, suffixes: Sequence[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file name, not of type {type(path).__name__}")
+        raise InputTypeError(f"path must be a file name, not of type {type(path).__name__}")
     path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for a name like ~x.csv)
     if path.suffix.lower() not in suffixes:
         choices = " or ".join(filter(None, [", ".join(suffixes[:-1]), suffixes[-1]]))
-        raise ValueError(f"{path}: the file name must end in {choices}")
+        raise InputValueError(f"{path}: the file name must end in {choices}")
     return path
 
 
@@ -31,7 +32,7 @@ def check_output(path: PathLike, suffixes: Sequence[str]) -> Path:
     except OSError as error:
         problem = error.strerror or str(error)
     if problem:
-        raise ValueError(f"cannot write {path}: {problem}")
+        raise InputValueError(f"cannot write {path}: {problem}")
     return target
 
 

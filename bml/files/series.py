@@ -3,8 +3,8 @@
 import csv
 from pathlib import Path
 
-from bml.atomic import atomic_path
-from bml.run import Run
+from bml._util.atomic import atomic_path
+from bml.runs.run import Run
 
 COLUMNS = ("t", "d_parallel", "d_perp", "moves", "D_parallel", "D_perp", "D", "velocity")
 _ROWS_AT_ONCE = 2**14

@@ -14,11 +14,12 @@ from typing import IO
 
 import numpy as np
 
-from bml import checks
-from bml.arrays import Cells
+from bml._util import checks
+from bml._util.arrays import Cells
+from bml._util.errors import InputValueError
+from bml._util.machine import require_memory
 from bml.files.lines import Line, read_lines
-from bml.lattice import EMPTY, H_CAR, V_CAR, strips
-from bml.machine import require_memory
+from bml.model.lattice import EMPTY, H_CAR, V_CAR, strips
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
@@ -88,7 +89,7 @@ def _endings(names: Sequence[str]) -> list[str]:
 def _check_order(names: Sequence[str], line: Line, what: str) -> None:
     endings = _endings(names)
     if not _count_up(endings) and _count_up(sorted(endings, key=lambda e: (len(e), e))):
-        raise ValueError(
+        raise InputValueError(
             f"line {line.number}: the {what} are numbered out of order "
             f"({', '.join(names[:4])}, ...); sort them, or remove their names"
         )
@@ -108,7 +109,7 @@ def _skip_headings(lines: Iterator[Line]) -> tuple[Line | None, Line, Iterable[L
             return heading, line, chain([following] if following else [], lines)
         first, heading, line = first or line, line, following
     if first is None:
-        raise ValueError("it is empty, or has only comments")
+        raise InputValueError("it is empty, or has only comments")
     raise _bad_cell(first, _cells(first).find(_NOT_A_CELL))
 
 
@@ -155,7 +156,7 @@ def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:
         if len(cells) != width:
             raise _ragged(line, first)
         if len(starts) > width:
-            raise ValueError(
+            raise InputValueError(
                 f"line {starts[width].number}: the lattice must be square, "
                 f"but it has more rows than columns ({width})"
             )
@@ -170,7 +171,7 @@ def _has_row_labels(heading: Line | None, starts: list[Line], width: int) -> boo
     named = all(_number(label) is None for label in labels) and len(set(labels)) == len(labels)
     if heading and _leaves_gap(heading, starts[0], width):
         if not (numbered or named):
-            raise ValueError(
+            raise InputValueError(
                 f"line {heading.number} leaves the first column for row numbers, "
                 "but that column does not count up from 0 or 1"
             )
@@ -189,23 +190,23 @@ def _leaves_gap(header: Line, row: Line, width: int) -> bool:
     return header.margin > row.margin or is_numbered
 
 
-def _bad_cell(line: Line, column: int) -> ValueError:
+def _bad_cell(line: Line, column: int) -> InputValueError:
     field = line.fields[column].strip()
     found = repr(field if len(field) <= 30 else f"{field[:30]}...") if field else "blank"
-    return ValueError(
+    return InputValueError(
         f"line {line.number}, column {line.margin + column + 1} is {found}; "
         "cells must be 0 (empty), 1 (H car) or 2 (V car)"
     )
 
 
-def _ragged(line: Line, other: Line) -> ValueError:
-    return ValueError(
+def _ragged(line: Line, other: Line) -> InputValueError:
+    return InputValueError(
         f"line {line.number} has {len(line.fields)} values, "
         f"but line {other.number} has {len(other.fields)}"
     )
 
 
-def _not_square(heading: Line | None, starts: list[Line], table: Cells) -> ValueError:
+def _not_square(heading: Line | None, starts: list[Line], table: Cells) -> InputValueError:
     rows, columns = table.shape
     first, last = starts[0].number, starts[-1].number
     message = (
@@ -218,4 +219,4 @@ def _not_square(heading: Line | None, starts: list[Line], table: Cells) -> Value
         message += ". Column 1 is ambiguous: if it numbers the rows, save without an index"
     if heading and columns == rows + 1:
         message += f". Line {heading.number} was taken for a heading, as it is not all cells"
-    return ValueError(message)
+    return InputValueError(message)

@@ -13,7 +13,7 @@ from bml.figures.ensembles import relaxation_figure, styles
 from bml.figures.lattice import add_species_legend, draw_lattice
 from bml.figures.style import BLUE, VERMILION, new_figure
 from bml.paper import published
-from bml.run import Run
+from bml.runs.run import Run
 from bml.sweeps.display import with_error
 
 

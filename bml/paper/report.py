@@ -4,19 +4,19 @@ from pathlib import Path
 
 import pandas as pd
 
+from bml._util.atomic import atomic_path
 from bml.analysis import fit_relaxation
-from bml.atomic import atomic_path
+from bml.backend.registry import SPEC
 from bml.figures.curves import Curves
 from bml.figures.ensembles import save_png_and_pdf
+from bml.model.random_start import random_lattice
 from bml.paper import figures, published
 from bml.paper.comparison import RULE, compare
 from bml.paper.scales import Scale
-from bml.random_start import random_lattice
-from bml.registry import SPEC
-from bml.run import Run
-from bml.simulation import simulate
-from bml.sweeps import Sweep
+from bml.runs.run import Run
+from bml.runs.simulation import simulate
 from bml.sweeps.display import duration, with_error
+from bml.sweeps.result import Sweep
 
 
 def write_report(out: Path, result: Sweep, scale: Scale) -> pd.DataFrame:

@@ -2,27 +2,27 @@
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AbstractContextManager, closing
+from functools import partial
 from importlib.util import find_spec
-from itertools import islice
 from typing import TYPE_CHECKING
 
-from bml import checks
-from bml.machine import usable_cores
-from bml.registry import AUTO, get_backend
-from bml.sweeps.folder import Folder
+from bml._util import checks
+from bml._util.errors import InputTypeError, InputValueError
+from bml._util.machine import usable_cores
+from bml.backend.auto import choose_backend
+from bml.backend.registry import AUTO, get_backend
 from bml.sweeps.footprint import require_room
-from bml.sweeps.local import LocalWorkers
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.result import Sweep
-from bml.sweeps.stores import Store, open_store
-from bml.sweeps.tasks import Finished, Task, Workers
+from bml.sweeps.storage.folder import Folder
+from bml.sweeps.storage.stores import Store, open_store
+from bml.sweeps.workers.local import LocalWorkers, run_ensemble
+from bml.sweeps.workers.tasks import Finished, Task, Workers, dispatch
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_POLL_SECONDS = 0.1
 _MAX_WORKERS = 4096
 
 
@@ -77,11 +77,13 @@ def run_request(
     scheduler: "str | Client | None",
     progress: Callable[[float], object] | None,
 ) -> Sweep:
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function or None, not {progress!r}")
+    checks.optional_function("progress", progress)
     require_room(request, runs_here=scheduler is None)
-    with _hire(backend, workers, scheduler) as crew, open_store(folder, request) as store:
-        _work(crew, store, progress or (lambda fraction: None))
+    with _open_workers(backend, workers, scheduler) as pool, open_store(folder, request) as store:
+        for fraction in dispatch(pool, store.missing, partial(_keep, store)):
+            store.commit_if_due()
+            if progress is not None:
+                progress(fraction)
     return store.result()
 
 
@@ -94,43 +96,27 @@ def local_cores(backend: str, workers: int | None) -> int:
     return workers or usable_cores()
 
 
-def _hire(backend: str, workers: int | None, scheduler: object) -> AbstractContextManager[Workers]:
+def _open_workers(
+    backend: str, workers: int | None, scheduler: object
+) -> AbstractContextManager[Workers]:
     if scheduler is None:
-        return closing(LocalWorkers(backend, local_cores(backend, workers)))
+        choose = partial(choose_backend, backend, run=run_ensemble)
+        return closing(LocalWorkers(choose, local_cores(backend, workers)))
     if workers is not None:
-        raise ValueError("give either workers, for this machine, or a scheduler, not both")
+        raise InputValueError("give either workers, for this machine, or a scheduler, not both")
     if not isinstance(backend, str):
-        raise TypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
+        raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
     if find_spec("distributed") is None:
-        raise ValueError("a scheduler needs Dask; install bml-traffic with its [cluster] extra")
-    from bml.sweeps.cluster import cluster_workers
+        raise InputValueError(
+            "a scheduler needs Dask; install bml-traffic with its [cluster] extra"
+        )
+    from bml.sweeps.workers.cluster import cluster_workers
 
     return cluster_workers(scheduler, backend)
-
-
-def _work(workers: Workers, store: Store, progress: Callable[[float], object]) -> None:
-    total = sum(Task(p, gap).cell_updates for p, gaps in store.missing.items() for gap in gaps)
-    waiting = workers.tasks(store.missing)
-    running: dict[Future[Finished], Task] = {}
-    done, shown = 0, 0.0
-    while done < total:
-        for task in islice(waiting, max(0, workers.capacity() - len(running))):
-            running[workers.submit(task)] = task
-        # Without a timeout, Ctrl-C would not get through on Windows.
-        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        # Failures go last, so that what finished beside them is kept.
-        for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
-            task = running.pop(future)
-            _keep(store, task, future.result())
-            done += task.cell_updates
-        store.commit_if_due()
-        partly = sum(task.cell_updates * workers.fraction_done(task) for task in running.values())
-        shown = max(shown, min(1.0, (done + partly) / total))
-        progress(shown)
 
 
 def _keep(store: Store, task: Task, finished: Finished) -> None:
     store.session["instances"] += len(task.instances)
     if (origin := finished.origin._asdict()) not in store.session["backends"]:
         store.session["backends"].append(origin)
-    store.add(task.point, finished.tally)
+    store.add(task.point, finished.ensemble)

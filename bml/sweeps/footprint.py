@@ -1,9 +1,9 @@
 """Upper estimates of the memory and disk that a sweep needs."""
 
-from bml.machine import require_memory
-from bml.sweeps import sums
+from bml._util.machine import require_memory
 from bml.sweeps.parameters import Point, Request
-from bml.sweeps.tally import row_type
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.variables import row_type
 
 PROGRAM_MEMORY = 300_000_000
 """Python with its libraries and compiled kernels."""
@@ -14,8 +14,10 @@ _FILE_OVERHEAD = 60_000
 
 
 def task_memory(point: Point, instances: int) -> int:
-    """For one worker: its lattices, its sums, and a finished tally waiting to be collected."""
-    return instances * _BYTES_PER_CELL * point.size**2 + 2 * point.samples * sums.BYTES_PER_SAMPLE
+    """For one worker: its lattices, its sums, and finished sums waiting to be collected."""
+    return (
+        instances * _BYTES_PER_CELL * point.model.cells + 2 * point.samples * sums.BYTES_PER_SAMPLE
+    )
 
 
 def point_memory(point: Point, instances: int) -> int:
@@ -32,7 +34,7 @@ def require_room(request: Request, *, runs_here: bool) -> None:
     for point, instances in request.instances.items():
         require_memory(
             point_memory(point, instances) + runs_here * task_memory(point, 1),
-            f"a point of size {point.size} with {point.samples:,} samples "
+            f"a point of size {point.model.size} with {point.samples:,} samples "
             f"and {instances:,} instances",
             "take fewer cycles or instances, or sample less often with `every`",
         )

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bml import checks
-from bml.arrays import Ints
-from bml.evolution import Schedule
+from bml._util import checks
+from bml._util.arrays import Ints
+from bml._util.errors import InputTypeError, InputValueError
+from bml.backend.contract import Start
+from bml.model import Model
+from bml.model.random_start import Recipe
+from bml.runs.schedule import Schedule
 
 # These two keep the exact sums within 128 bits, and the moves between two samples within 63.
 MAX_INSTANCES = 2**32
@@ -20,7 +24,7 @@ _MARKS_PER_OCTAVE = 8
 class Point:
     """One ensemble. These values and an instance's number fix that instance's whole run."""
 
-    size: int
+    model: Model
     density: float
     seed: int
     steps: int
@@ -28,7 +32,7 @@ class Point:
 
     @property
     def name(self) -> str:
-        return point_name(self.size, self.density)
+        return point_name(self.model, self.density)
 
     @property
     def schedule(self) -> Schedule:
@@ -50,7 +54,11 @@ class Point:
     @property
     def cell_updates(self) -> int:
         """The work of one instance that never settles."""
-        return self.size**2 * max(1, self.steps)
+        return self.model.cells * max(1, self.steps)
+
+    def start(self, instances: range) -> Start:
+        numbers = np.arange(instances.start, instances.stop)
+        return Start(self.model, 0, Recipe(self.density), numbers, self.seed)
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class Settings:
 
     @classmethod
     def checked(cls, cycles: object, seed: object, every: object) -> "Settings":
-        checks.steps_in_cycles(cycles, 1)
+        Model.square(1).steps_in(cycles)
         return cls(
             checks.real_number("cycles", cycles),
             checks.whole_number("seed", seed, maximum=2**128 - 1),
@@ -71,9 +79,9 @@ class Settings:
         )
 
     def point(self, size: object, density: object) -> Point:
-        side = checks.lattice_size(size)
-        steps = checks.steps_in_cycles(self.cycles, side)
-        return Point(side, abs(checks.fraction("density", density)), self.seed, steps, self.every)
+        model = Model.square(size)
+        steps = model.steps_in(self.cycles)
+        return Point(model, abs(checks.fraction("density", density)), self.seed, steps, self.every)
 
 
 @dataclass(frozen=True)
@@ -104,17 +112,17 @@ class Request:
         return Request(self.settings, dict(sorted(instances.items())))
 
 
-def point_name(size: int, density: float) -> str:
+def point_name(model: Model, density: float) -> str:
     """Twelve digits make 0.15 and 3 * 0.05 the same point."""
-    return f"L{size}_p{density:.12g}"
+    return f"L{model.size}_p{density:.12g}"
 
 
 def _values(name: str, given: object) -> list[object]:
     if isinstance(given, str | bytes):
-        raise TypeError(f"{name} must be a number or a list of numbers, not {given!r}")
+        raise InputTypeError(f"{name} must be a number or a list of numbers, not {given!r}")
     if isinstance(given, np.ndarray):
         given = given.tolist()
     values = list(given) if isinstance(given, Iterable) else [given]
     if not values:
-        raise ValueError(f"{name} must not be empty")
+        raise InputValueError(f"{name} must not be empty")
     return values

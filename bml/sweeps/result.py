@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bml import checks
-from bml.sweeps import variables
-from bml.sweeps.folder import Folder
-from bml.sweeps.manifest import Manifest
+from bml._util import checks
+from bml._util.errors import InputValueError
+from bml.model import Model
 from bml.sweeps.parameters import Point, point_name
-from bml.sweeps.summary import Line, summarise
-from bml.sweeps.tally import Tally
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled
+from bml.sweeps.statistics.summary import SummaryRow, summarise
+from bml.sweeps.statistics.variables import attributes
+from bml.sweeps.storage.folder import Folder
+from bml.sweeps.storage.manifest import Manifest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,8 +36,8 @@ class Sweep:
     def __init__(
         self,
         manifest: Manifest,
-        lines: list[Line],
-        read: Callable[[Point], Tally],
+        lines: list[SummaryRow],
+        read: Callable[[Point], EnsembleSums],
         path: Path | None,
     ) -> None:
         self.summary = pd.DataFrame(lines)
@@ -55,15 +57,14 @@ class Sweep:
         """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`."""
         import xarray as xr
 
-        name = point_name(checks.lattice_size(size), checks.fraction("density", density))
+        name = point_name(Model.square(size), checks.fraction("density", density))
         if name not in self._points:
-            known = ", ".join(f"({p.size}, {p.density:g})" for p in self._points.values())
-            raise ValueError(f"the sweep has no point ({size}, {density}); it has {known}")
+            known = ", ".join(f"({p.model.size}, {p.density:g})" for p in self._points.values())
+            raise InputValueError(f"the sweep has no point ({size}, {density}); it has {known}")
         point = self._points[name]
-        if not (tally := self._read(point)):
-            raise ValueError(f"no instance of the point ({size}, {density}) has finished yet")
-        contents = variables.by_time(point, tally) | variables.by_instance(point, tally.rows)
-        return xr.Dataset(contents, attrs=variables.attributes(point))
+        if not (ensemble := self._read(point)):
+            raise InputValueError(f"no instance of the point ({size}, {density}) has finished yet")
+        return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
 
     def points(self) -> Iterator["xr.Dataset"]:
         """Yield, one at a time, each point that has a finished instance."""
@@ -94,7 +95,7 @@ def open_sweep(path: str | os.PathLike[str]) -> Sweep:
     folder = Folder(path)
     manifest = folder.manifest()
     lines = [
-        summarise(point, folder.read(point, with_sums=False).tally.rows, wanted)
+        summarise(point, folder.read(point, with_sums=False).ensemble.rows, wanted)
         for point, wanted in manifest.request.instances.items()
     ]
-    return Sweep(manifest, lines, folder.tally, folder.path)
+    return Sweep(manifest, lines, folder.ensemble, folder.path)

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from bml import Backend, BackendUnavailableError, Counts
-from bml.spec import NumpyBackend, NumpyBatch
+from bml.backend.numpy_backend import NumpyBackend, NumpyBatch
 
 TROUBLE = 48
 """The size at which the faulty ones misbehave; the self-test never uses it."""
@@ -14,6 +14,11 @@ TROUBLE = 48
 
 class Honest(NumpyBackend):
     needs_self_test = True
+
+
+class AnyModel(Honest):
+    def supports_model(self, model):
+        return True
 
 
 class Emulated(Honest):

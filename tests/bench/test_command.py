@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import bml
+from bml.backend.auto import timing_cache
 from bml.bench import tables
+from bml.bench.workloads import WORKLOADS
 from tests.bench import doubles
 from tests.bench.samples import made_up
 from tests.plugins import install_plugins
@@ -41,8 +42,8 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
         assert result["rate"]["median"] == pytest.approx(np.median(rates))
         assert all(sample["peak_bytes"] > 1e7 for sample in result["samples"])
-    run = bml.simulate(bml.random_lattice(16, 0.2), 10, threads=1)
-    assert "measured here at L = 16" in run.backend_reason
+    taught = timing_cache().of("numpy", WORKLOADS["bare"].job(16, threads=1).category)
+    assert taught.rate == found["results"][0]["rate"]["median"]
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from bml.bench.process import BackendProcess, OutOfTimeError
-from bml.bench.results import Entrant, Sample
+from bml.backend.process import BackendInfo, OutOfTimeError
+from bml.bench.prepared import TimedBackend
+from bml.bench.results import TimedRun
 from bml.bench.session import run_benchmark
 from tests.bench import doubles
 from tests.bench.samples import BRIEF, plan
@@ -15,14 +16,14 @@ class Scripted:
         self.name, self.log, self.digest = name, log, digest
 
     def start(self, timeout):
-        return Entrant(self.name)
+        return BackendInfo(self.name)
 
     def prepare(self, workload, size, threads, effort, timeout):
         return plan(digest=self.digest)
 
-    def sample(self, timeout):
+    def time(self, timeout):
         self.log.append(self.name)
-        return Sample(1e-6, 0, None)
+        return TimedRun(1e-6, 0, None)
 
     def close(self):
         self.log.append("closed")
@@ -43,8 +44,8 @@ def test_samples_are_interleaved_in_changing_order():
     [("xxy", ["ok", "ok", "disputed"]), ("xy", ["disputed"] * 2), ("x", ["ok"])],
 )
 def test_backends_must_agree_on_the_last_lattice(digests, statuses):
-    contenders = [Scripted(str(k), [], digest) for k, digest in enumerate(digests)]
-    results = run_benchmark(contenders, [("bare", 16)], 1, BRIEF).results
+    implementations = [Scripted(str(k), [], digest) for k, digest in enumerate(digests)]
+    results = run_benchmark(implementations, [("bare", 16)], 1, BRIEF).results
     assert [result.status for result in results] == statuses
 
 
@@ -65,7 +66,7 @@ def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_pat
     }
     install_plugins(monkeypatch, tmp_path, plugins)
     cases = [("bare", doubles.TROUBLE), ("bare", 64)]
-    benchmark = run_benchmark([*map(BackendProcess, plugins)], cases, 1, BRIEF)
+    benchmark = run_benchmark([*map(TimedBackend, plugins)], cases, 1, BRIEF)
 
     assert [(r.backend, r.status, r.problem) for r in benchmark.results[:3]] == [
         ("crashes", "failed", "its process died (exit status 7): last words"),
@@ -80,7 +81,7 @@ def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_pat
 
 def test_a_backend_that_hangs_is_ended(monkeypatch, tmp_path):
     install_plugins(monkeypatch, tmp_path, {"hangs": doubles.Hangs})
-    process = BackendProcess("hangs")
+    process = TimedBackend("hangs")
     process.start(timeout=120)
     with pytest.raises(OutOfTimeError):
         process.prepare("bare", doubles.TROUBLE, 1, BRIEF, timeout=0.2)

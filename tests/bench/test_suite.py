@@ -13,8 +13,8 @@ import bml
 from benchmarks import publish, targets
 from benchmarks.rivals import Yardstick
 from benchmarks.textbook import TextbookBackend
-from bml.bench.case import digest
-from bml.self_test import run_self_test
+from bml.backend.self_test import run_self_test
+from bml.bench.verify import digest
 from tests.bench.samples import BRIEF, made_up
 
 ROOT = Path(__file__).parents[2]
@@ -39,7 +39,7 @@ def test_the_yardstick_computes_the_model():
     plan = yardstick.prepare("bare", 512, 1, BRIEF, timeout=60)
     run = bml.simulate(bml.random_lattice(512, 0.35), plan.steps, every=None, backend="numpy")
     assert plan.digest == digest(run.lattice)
-    assert yardstick.sample(timeout=60).seconds > 0
+    assert yardstick.time(timeout=60).seconds > 0
     yardstick.close()
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from bml import Backend, BackendUnavailableError, spec
+from bml import Backend, BackendUnavailableError
+from bml.backend.numpy_backend import NumpyBatch
+from bml.model import spec
 from bml_backends.numba_cpu import NumbaCpuBackend
 
 
@@ -17,12 +19,12 @@ def built_on_the_spec(batch_class):
 
 
 @built_on_the_spec
-class Correct(spec.NumpyBatch):
+class Correct(NumpyBatch):
     pass
 
 
 @built_on_the_spec
-class WrongWrap(spec.NumpyBatch):
+class WrongWrap(NumpyBatch):
     """H cars that cross the edge come back one row down, as in a flattened array."""
 
     def _take_steps(self, steps):
@@ -36,13 +38,13 @@ class WrongWrap(spec.NumpyBatch):
 
 
 @built_on_the_spec
-class SwappedParity(spec.NumpyBatch):
+class SwappedParity(NumpyBatch):
     def __init__(self, lattices, time):
         super().__init__(lattices, time + 1)
 
 
 @built_on_the_spec
-class WrongPerp(spec.NumpyBatch):
+class WrongPerp(NumpyBatch):
     """Uses the even-time term at odd times too."""
 
     def record(self, every, samples):
@@ -52,7 +54,7 @@ class WrongPerp(spec.NumpyBatch):
 
 
 @built_on_the_spec
-class LateSlip(spec.NumpyBatch):
+class LateSlip(NumpyBatch):
     """Goes wrong in one cell, in the middle of a long advance."""
 
     def _take_steps(self, steps):
@@ -65,20 +67,20 @@ class LateSlip(spec.NumpyBatch):
 
 
 @built_on_the_spec
-class KeepsTheWrongOnes(spec.NumpyBatch):
+class KeepsTheWrongOnes(NumpyBatch):
     def keep(self, indices):
         super().keep(np.arange(len(indices)))
 
 
 @built_on_the_spec
-class NarrowIntegers(spec.NumpyBatch):
+class NarrowIntegers(NumpyBatch):
     def record(self, every, samples):
         counts = super().record(every, samples)
         return counts._replace(moves=counts.moves.astype(np.int32))
 
 
 @built_on_the_spec
-class Crashing(spec.NumpyBatch):
+class Crashing(NumpyBatch):
     def advance(self, steps):
         raise IndexError("off the end")
 

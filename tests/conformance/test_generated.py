@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bml.backend.registry import SPEC, backend_names, get_backend, status
 from bml.conformance.case import Advance, ContractCase, Record
 from bml.conformance.compare import first_difference
-from bml.registry import SPEC, backend_names, get_backend, status
 from tests.model.oracle import lattices
 
 calls = st.lists(

@@ -1,12 +1,13 @@
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from bml.random_start import random_lattices
-from bml.spec import NumpyBackend
+from bml.backend.numpy_backend import NumpyBackend
+from bml.model import Model
+from bml.model.random_start import Recipe, draw
 
 
 def lattices_of(size, count, density=0.4):
-    return random_lattices(size, density=density, seed=1, instances=range(count))
+    return draw(Model.square(size), Recipe(density), 1, np.arange(count))
 
 
 def assert_agrees(backend, lattices, time, calls):

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bml.contract import BackendUnavailableError
+from bml.backend.contract import BackendUnavailableError
 from bml_backends import cupy_raw
 from bml_backends.cuda_common import driver
 from bml_backends.cuda_common.availability import choose_card, import_library
@@ -122,7 +122,7 @@ def test_the_numbers_in_the_probe_are_the_drivers():
 def test_finding_no_card_imports_nothing_heavy():
     script = """
 import sys
-from bml.registry import status
+from bml.backend.registry import status
 assert not status("cupy").available and not status("numba-cuda").available
 print(*{"cupy", "numba", "cuda.bindings"} & set(sys.modules), end="")
 """

@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from bml.checks import MAX_SIZE
+from bml._util.checks import MAX_SIZE
 from tests.cuda.figures import (
     CARDS,
     every_kernel,

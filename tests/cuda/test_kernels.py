@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bml.contract import BackendError
-from bml_backends.cuda_common import batch, legs
+from bml.backend.contract import BackendError
+from bml_backends.cuda_common import batch, intervals
 from tests.cuda.compare import assert_agrees, lattices_of
 from tests.cuda.figures import measure_traffic
 from tests.cuda.tools import require
@@ -32,12 +32,12 @@ def test_tiles_and_ragged_edges(name, size):
 
 
 def test_an_interval_longer_than_a_launch(name, monkeypatch):
-    monkeypatch.setattr(legs, "MAX_STEPS", 4)
+    monkeypatch.setattr(intervals, "MAX_STEPS", 4)
     assert_agrees(emulated_backends()[name], lattices_of(40, 3), 0, [(9, 2), (8, 1), (2, 5), 11])
 
 
 def test_more_samples_than_the_census_holds(name, monkeypatch):
-    monkeypatch.setattr(batch, "_CENSUS_ENTRIES", 2 * 545)
+    monkeypatch.setattr(batch, "_MOST_DIAGONAL_COUNTS", 2 * 545)
     assert_agrees(emulated_backends()[name], lattices_of(545, 1), 0, [(0, 1), (2, 3)])
 
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from bml.checks import MAX_SIZE
-from bml_backends.cuda_common.legs import MAX_UPDATES, legs, steps_per_launch
+from bml._util.checks import MAX_SIZE
+from bml_backends.cuda_common.intervals import MAX_UPDATES, split_intervals, steps_per_launch
 from bml_backends.cuda_common.tiling import STEPS_IN_HALO
 from tests.emulator import emulated_backends
 
@@ -41,12 +41,12 @@ def test_launches_are_short_enough_for_a_watchdog(name, size):
 @given(st.integers(0, 70), st.integers(1, 40), st.integers(2, 32), st.integers(1, 20))
 def test_legs_add_up_to_the_run(every, samples, most_steps, most_samples):
     steps, measured = [0] * samples, []
-    for leg in legs(every, samples, most_steps, most_samples):
-        assert leg.every * leg.samples <= most_steps
-        assert leg.samples <= most_samples
-        for sample in range(leg.first, leg.first + leg.samples):
-            steps[sample] += leg.every
-            if leg.reaches_sample:
+    for intervals in split_intervals(every, samples, most_steps, most_samples):
+        assert intervals.every * intervals.samples <= most_steps
+        assert intervals.samples <= most_samples
+        for sample in range(intervals.first, intervals.first + intervals.samples):
+            steps[sample] += intervals.every
+            if intervals.reaches_sample:
                 measured.append((sample, steps[sample]))
     assert steps == [every] * samples
     assert measured == list(enumerate(steps))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bml.contract import BackendError, BackendUnavailableError
-from bml.self_test import run_self_test
+from bml.backend.contract import BackendError, BackendUnavailableError
+from bml.backend.self_test import run_self_test
 from bml_backends.cuda_common import tiling
 from tests.cuda.compare import assert_agrees, lattices_of
 from tests.cuda.tools import require
@@ -121,7 +121,11 @@ def cupy_with(right, wrong):
     [
         ("half ^= blockDim.x;", "", RaceError),
         ("if (place.owner) {", "if (place.in_use) {", RaceError),
-        ("tally[0] = tally[1] = tally[2] = 0", "tally[0] = tally[1] = 0", UnwrittenError),
+        (
+            "block_sums[0] = block_sums[1] = block_sums[2] = 0",
+            "block_sums[0] = block_sums[1] = 0",
+            UnwrittenError,
+        ),
         ("n + 1 < diagonals ? n + 1 : 0", "n + 1", OutOfBoundsError),
     ],
 )

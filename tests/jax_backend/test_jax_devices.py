@@ -35,7 +35,7 @@ def raising(error):
 def test_without_jax_the_fix_is_named():
     code = (
         "import sys; sys.modules['jax'] = None\n"
-        "from bml.registry import status; print(status('jax'))"
+        "from bml.backend.registry import status; print(status('jax'))"
     )
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "JAX is not installed" in out

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from bml.random_start import random_lattices
-from bml.spec import NumpyBackend
+from bml.backend.numpy_backend import NumpyBackend
+from bml.model import Model
+from bml.model.random_start import Recipe, draw
 
 jax = pytest.importorskip("jax", reason="needs the jax extra")
 
@@ -12,7 +13,7 @@ from bml_backends.jax_jit import JaxBackend, kernel, packing  # noqa: E402
 
 
 def load(size, count=1, time=0, backend=None):
-    lattices = random_lattices(size, 0.35, seed=1, instances=range(count))
+    lattices = draw(Model.square(size), Recipe(0.35), 1, np.arange(count))
     return (backend or JaxBackend("cpu")).load(lattices, time, 1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bml
-from bml.random_start import random_lattices
+from bml.model.random_start import draw
 
 
 def draws(key, size, instance):
@@ -65,7 +65,10 @@ def test_the_ends_of_the_range_are_exact():
 @pytest.mark.parametrize("size", [3, 32, 211])
 def test_a_stack_equals_its_instances(size):
     singles = [bml.random_lattice(size, 0.3, seed=4, instance=k) for k in range(5, 12)]
-    assert np.array_equal(random_lattices(size, 0.3, 4, range(5, 12)), singles)
+    model, recipe = bml.Model.square(size), bml.Recipe(0.3)
+    assert np.array_equal(draw(model, recipe, 4, np.arange(5, 12)), singles)
+    some = draw(model, recipe, 4, np.array([5, 7, 8, 11]))
+    assert np.array_equal(some, np.array(singles)[[0, 2, 3, 6]])
 
 
 @pytest.mark.parametrize(
@@ -102,6 +105,6 @@ def test_bad_arguments_are_named(change, error, message):
 
 
 def test_a_lattice_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("bml.machine.available_memory", lambda: 10**8)
+    monkeypatch.setattr("bml._util.machine.available_memory", lambda: 10**8)
     with pytest.raises(ValueError, match=r"needs 1\.07 GB of memory, but only 100 MB"):
         bml.random_lattice(32768, 0.2)

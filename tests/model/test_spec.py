@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bml
+from bml.backend.numpy_backend import NumpyBackend
 from bml.conformance import states
-from bml.lattice import count_cars, free_moves
-from bml.spec import NumpyBackend
+from bml.model.lattice import count_cars, free_moves
 from tests.model import oracle
 
 parities = st.integers(0, 1)

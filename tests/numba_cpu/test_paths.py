@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bml.backend.registry import get_backend
 from bml.conformance import states
 from bml.conformance.case import Advance, ContractCase, Record
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
-from bml.registry import get_backend
 from bml_backends.numba_cpu import NumbaCpuBackend, layout
 from bml_backends.numba_cpu.batch import Tuning
 from bml_backends.numba_cpu.simd import LANES

@@ -54,7 +54,9 @@ def test_a_claimed_inequality(tau, expected):
 
 
 def test_the_paper_scale_has_the_papers_runs_and_no_point_twice():
-    runs = {(p.size, p.density): n for p, n in scales.SCALES["paper"].request().instances.items()}
+    runs = {
+        (p.model.size, p.density): n for p, n in scales.SCALES["paper"].request().instances.items()
+    }
     assert len(runs) == 5 + 10 + 10
     assert {runs[size, 0.25] for size in published.NOT_CONVERGED} == {1000}
     assert (runs[1024, 0.075], runs[4096, 0.15]) == (1000, 100)

@@ -14,7 +14,7 @@ import bml
 from bml.figures.lattice import block_densities, draw_lattice
 from bml.figures.run import envelope, save_plot
 from bml.figures.style import BLUE, VERMILION
-from bml.movie import frame_times, ride_along, save_movie
+from bml.files.movie import frame_times, ride_along, save_movie
 
 RGB = np.array([ImageColor.getrgb(colour) for colour in ("white", BLUE, VERMILION)])
 

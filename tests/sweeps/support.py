@@ -4,7 +4,7 @@ import pandas as pd
 import xarray as xr
 
 import bml
-from bml.spec import NumpyBackend
+from bml.backend.numpy_backend import NumpyBackend
 
 # Between them these points hold free flow, jams and unsettled runs.
 SMALL = {"sizes": [8], "densities": [0.25, 0.5], "instances": 12, "cycles": 6, "backend": "numpy"}

@@ -83,7 +83,7 @@ def test_a_scheduler_is_an_address_or_a_client():
 
 
 def test_a_silent_address_fails_before_a_folder_is_made(tmp_path, monkeypatch):
-    monkeypatch.setattr("bml.sweeps.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("bml.sweeps.workers.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{not_listening.getsockname()[1]}"

@@ -17,7 +17,7 @@ def test_sweep_prints_a_table_and_draws_d(cli, tmp_path):
     done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path)
     assert done.code == 0
     assert "free flow" in done.out
-    assert "L = 8 runs with numpy" in done.err
+    assert "Running with numpy" in done.err
     assert (tmp_path / "distance.png").read_bytes().startswith(b"\x89PNG")
     assert_same(bml.open_sweep(tmp_path), small_sweep())
 
@@ -27,10 +27,10 @@ def test_sweep_prints_a_table_and_draws_d(cli, tmp_path):
 
 def test_a_dry_run_counts_what_is_missing_and_changes_nothing(cli, partial, tmp_path):
     before = contents(partial)
-    forecast = json.loads(cli("sweep", *SMALL_OPTIONS, "--out", partial, "--dry-run", "--json").out)
-    assert [(p["density"], p["instances"]) for p in forecast["points"]] == [(0.5, 8)]
-    assert forecast["seconds"] > 0
-    assert forecast["disk_bytes"] >= len(before["L8_p0.25.nc"])
+    estimate = json.loads(cli("sweep", *SMALL_OPTIONS, "--out", partial, "--dry-run", "--json").out)
+    assert [(p["density"], p["instances"]) for p in estimate["points"]] == [(0.5, 8)]
+    assert estimate["seconds"] > 0
+    assert estimate["disk_bytes"] >= len(before["L8_p0.25.nc"])
     assert contents(partial) == before
 
     fresh = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path / "new", "--dry-run")

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import bml
-from bml.sweeps import stores
+from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, VARIABLES, Attribute, Variable
+from bml.sweeps.storage import stores
 from tests.sweeps.support import (
     SMALL,
     assert_same,
@@ -59,7 +60,7 @@ def test_plain_xarray_and_pandas_read_it(unbroken):
 
 
 def test_variables_of_many_blocks_read_back(tmp_path, monkeypatch):
-    monkeypatch.setattr("bml.sweeps.netcdf._VALUES_PER_BLOCK", 200)
+    monkeypatch.setattr("bml.sweeps.storage.netcdf._VALUES_PER_BLOCK", 200)
     on_disk, in_memory = small_sweep(out=tmp_path, cycles=30), small_sweep(cycles=30)
     assert_same(on_disk, in_memory)
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "L8_p0.5.nc"), in_memory.point(8, 0.5))
@@ -126,7 +127,7 @@ def commit_every_task(monkeypatch):
     monkeypatch.setattr(stores, "COMMIT_SECONDS", 0)
     monkeypatch.setattr(stores, "_WORK_PER_COMMIT", 0)
     monkeypatch.setattr(stores, "MAX_CHUNKS", 2)
-    monkeypatch.setattr("bml.sweeps.local.LocalWorkers.capacity", lambda self: 1)
+    monkeypatch.setattr("bml.sweeps.workers.local.LocalWorkers.capacity", lambda self: 1)
     use_batches_of(monkeypatch, 3)
 
 
@@ -180,10 +181,10 @@ def test_a_full_disk_is_reported_and_resumed(tmp_path, unbroken, monkeypatch, wr
 
 def test_a_killed_writer_blocks_nobody_and_loses_little(tmp_path, unbroken):
     script = f"""
-import time, bml, bml.spec, bml.sweeps.local, bml.sweeps.stores
-bml.spec.NumpyBackend.batch_size = lambda self, size: 1
-bml.sweeps.local.LocalWorkers.capacity = lambda self: 1
-bml.sweeps.stores.COMMIT_SECONDS = 0
+import time, bml, bml.backend.numpy_backend, bml.sweeps.workers.local, bml.sweeps.storage.stores
+bml.backend.numpy_backend.NumpyBackend.batch_size = lambda self, size: 1
+bml.sweeps.workers.local.LocalWorkers.capacity = lambda self: 1
+bml.sweeps.storage.stores.COMMIT_SECONDS = 0
 bml.sweep(**{SMALL}, out={str(tmp_path)!r}, progress=lambda done: time.sleep(60 * (done > 0.6)))
 """
     with subprocess.Popen([sys.executable, "-c", script]) as writer:
@@ -251,3 +252,18 @@ def test_a_file_is_no_folder(tmp_path):
         small_sweep(out=tmp_path / "file" / "sweep")
     with pytest.raises(ValueError, match="no sweep in"):
         bml.open_sweep(tmp_path)
+
+
+def test_old_files_still_open_once_a_point_has_more_to_say(partial, monkeypatch):
+    expected = bml.open_sweep(partial).point(8, 0.25)
+    monkeypatch.setitem(ATTRIBUTES, "wind", Attribute("", lambda point: 0.0, default=0.0))
+    for table in VARIABLES, BY_INSTANCE:
+        monkeypatch.setitem(table, "laps", Variable(("instance",), "laps", default=7))
+    point = bml.open_sweep(partial).point(8, 0.25)
+    assert (point["laps"].values.tolist(), point.attrs.pop("wind")) == ([7] * 12, 0)
+    xr.testing.assert_identical(point.drop_vars("laps"), expected)
+
+
+def test_an_older_manifest_is_read_by_a_later_format(partial, monkeypatch):
+    monkeypatch.setattr("bml.sweeps.storage.manifest.VERSION", 9)
+    assert bml.open_sweep(partial).parameters["cycles"] == 6

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 import bml
-from bml.lattice import free_moves
-from bml.registry import status
-from bml.spec import NumpyBatch
-from bml.sweeps import sums
-from bml.sweeps.means import ensemble_means
+from bml.backend.numpy_backend import NumpyBatch
+from bml.backend.registry import status
+from bml.model.lattice import free_moves
 from bml.sweeps.parameters import MAX_INSTANCES, Point
-from bml.sweeps.summary import wilson_interval
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.means import ensemble_means
+from bml.sweeps.statistics.summary import wilson_interval
 from tests.sweeps.support import assert_same, small_sweep, use_batches_of
 
 
@@ -107,14 +107,14 @@ def test_results_do_not_depend_on_the_backend(backend):
 
 def test_sums_stay_exact_for_the_largest_lattice_and_ensemble():
     d = np.array([[2**30, 2**30], [2**30 - 2, 2**30 - 2]])
-    free, moves = np.full((2, 2), 2**30), np.array([[0, 1], [0, 3]])
+    cars, moves = np.full((2, 2), 2**29), np.array([[0, 1], [0, 3]])
     totals = sums.zeros(2)
-    sums.add_block(totals, 0, d, d, moves, free)
+    sums.add_samples(totals, d, d, moves, cars, np.array([[0, 1], [0, 1]]))
     n = 2
     while n < MAX_INSTANCES:
         totals, n = sums.added(totals, totals), 2 * n
 
-    means = ensemble_means(Point(32768, 1.0, 0, 2, 2), totals, n)
+    means = ensemble_means(Point(bml.Model.square(32768), 1.0, 0, 2, 2), totals, n)
     assert means["D_perp"][1] == 1 - 2**-30
     assert means["velocity"][1] == 2**-29
     sem = 2**-30 / math.sqrt(n - 1)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import bml
-from bml.spec import NumpyBackend
-from bml.sweeps.tasks import task_length
+from bml.backend.numpy_backend import NumpyBackend
+from bml.sweeps.workers.tasks import task_length
 from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_of
 
 
@@ -108,7 +108,7 @@ def test_a_gpu_gets_one_batch_at_a_time(loads, monkeypatch):
 
 
 def test_short_memory_means_fewer_batches_at_once(loads, monkeypatch):
-    monkeypatch.setattr("bml.sweeps.local.available_memory", lambda: 0)
+    monkeypatch.setattr("bml.sweeps.workers.local.available_memory", lambda: 0)
     small_sweep(densities=0.25, workers=4)
     assert loads == [(4, 1)] * 4
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from bml.contract import BackendUnavailableError
+from bml.backend.contract import BackendUnavailableError
 from bml_backends.cuda_common.driver import OLDEST_CUDA, Card, Driver, DriverError, find_driver
 
 _FIRST_DRIVER_FOR_CUDA = {12: 525, 13: 580}

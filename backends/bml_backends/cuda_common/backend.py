@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 
-from bml.arrays import Cells
-from bml.contract import Backend, Batch
+from bml._util.arrays import Cells
+from bml.backend.contract import Backend, Batch
+from bml.model import Model
 from bml_backends.cuda_common.availability import choose_card
 from bml_backends.cuda_common.batch import CudaBatch, working_on
 from bml_backends.cuda_common.driver import Card, Driver
@@ -12,7 +13,7 @@ from bml_backends.cuda_common.gpu import Gpu, Planner
 # Enough to fill the largest cards several times over. More would only cost the host memory.
 _MAX_CELLS = 2**27
 _MAX_LATTICES = 2**14
-# A byte for each cell on its way in or out, half a byte for both packed copies, and the census.
+# A byte for each cell on its way in or out, half a byte for both packed copies, and counts.
 _BYTES_PER_CELL = 2
 _BYTES_PER_LATTICE = 4096
 
@@ -36,5 +37,6 @@ class CudaBackend(Backend):
     def batch_size(self, size: int) -> int:
         with working_on(self.gpu, "while starting up"):
             room = self.gpu.free_bytes() // 2  # The rest is for the samples, and for others.
-        fitting = room // (_BYTES_PER_CELL * size**2 + _BYTES_PER_LATTICE)
-        return max(1, min(fitting, _MAX_CELLS // size**2, _MAX_LATTICES))
+        cells = Model.square(size).cells
+        fitting = room // (_BYTES_PER_CELL * cells + _BYTES_PER_LATTICE)
+        return max(1, min(fitting, _MAX_CELLS // cells, _MAX_LATTICES))

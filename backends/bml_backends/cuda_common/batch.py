@@ -5,13 +5,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bml.arrays import Cells, Ints
-from bml.contract import BackendError, Batch, Counts
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import BackendError, Batch, Counts
 from bml_backends.cuda_common.gpu import Buffers, DeviceArray, Gpu, Launch, Planner
-from bml_backends.cuda_common.legs import Leg, legs, steps_per_launch
+from bml_backends.cuda_common.intervals import Intervals, split_intervals, steps_per_launch
 from bml_backends.cuda_common.tiling import ceil_div, whole_warps
 
-_CENSUS_ENTRIES = 2**23
+_MOST_DIAGONAL_COUNTS = 2**23
 _THREADS = 256
 
 
@@ -51,7 +51,7 @@ class CudaBatch(Batch):
                 target=gpu.empty(shape, np.uint32),
                 slots=gpu.upload(self._slots),
                 totals=gpu.zeros((3, 1, 1), np.int64),
-                census=gpu.zeros((1, tiling.diagonals), np.uint32),
+                diagonal_counts=gpu.zeros((1, tiling.diagonals), np.uint32),
             )
             cells = gpu.upload(lattices)
             self._convert("pack", cells)
@@ -60,15 +60,15 @@ class CudaBatch(Batch):
     def record(self, every: int, samples: int) -> Counts:
         gpu, tiling, count = self._gpu, self._tiling, len(self._slots)
         most_samples = most_steps = steps_per_launch(tiling, count)
-        if takes_census := self._planner.takes_census(tiling):
-            most_samples = max(1, _CENSUS_ENTRIES // (count * tiling.diagonals))
+        if needs_diagonal_counts := self._planner.needs_diagonal_counts(tiling):
+            most_samples = max(1, _MOST_DIAGONAL_COUNTS // (count * tiling.diagonals))
         with working_on(gpu, self._task):
             self._buffers = self._buffers._replace(totals=gpu.zeros((3, count, samples), np.int64))
-            for leg in legs(every, samples, most_steps, most_samples):
-                if takes_census and leg.reaches_sample:
-                    self._take_with_census(leg)
+            for intervals in split_intervals(every, samples, most_steps, most_samples):
+                if needs_diagonal_counts and intervals.reaches_sample:
+                    self._take_and_sum_d_perp(intervals)
                 else:
-                    self._take(leg, measuring=True)
+                    self._take(intervals, measuring=True)
             totals = gpu.download(self._buffers.totals)
         if (copies := tiling.diagonals // tiling.size) > 1:
             totals //= copies
@@ -76,8 +76,10 @@ class CudaBatch(Batch):
 
     def advance(self, steps: int) -> None:
         with working_on(self._gpu, self._task):
-            for leg in legs(steps, 1, steps_per_launch(self._tiling, len(self._slots))):
-                self._take(leg, measuring=False)
+            for intervals in split_intervals(
+                steps, 1, steps_per_launch(self._tiling, len(self._slots))
+            ):
+                self._take(intervals, measuring=False)
             self._gpu.synchronize()
 
     def keep(self, indices: Ints) -> None:
@@ -92,24 +94,30 @@ class CudaBatch(Batch):
             self._convert("unpack", cells)
             return self._gpu.download(cells)
 
-    def _take(self, leg: Leg, measuring: bool) -> None:
+    def _take(self, intervals: Intervals, measuring: bool) -> None:
         buffers, odd = self._buffers, self._elapsed % 2
-        self._gpu.launch(self._planner.launch(self._tiling, buffers, leg, odd, measuring))
+        self._gpu.launch(self._planner.launch(self._tiling, buffers, intervals, odd, measuring))
         self._buffers = buffers._replace(source=buffers.target, target=buffers.source)
-        self._elapsed += leg.every * leg.samples
+        self._elapsed += intervals.every * intervals.samples
 
-    def _take_with_census(self, leg: Leg) -> None:
+    def _take_and_sum_d_perp(self, intervals: Intervals) -> None:
         count, diagonals = len(self._slots), self._tiling.diagonals
-        rows = count * leg.samples
-        if self._buffers.census.shape[0] < rows:
-            census = self._gpu.zeros((rows, diagonals), np.uint32)
-            self._buffers = self._buffers._replace(census=census)
-        self._take(leg, measuring=True)
+        rows = count * intervals.samples
+        if self._buffers.diagonal_counts.shape[0] < rows:
+            diagonal_counts = self._gpu.zeros((rows, diagonals), np.uint32)
+            self._buffers = self._buffers._replace(diagonal_counts=diagonal_counts)
+        self._take(intervals, measuring=True)
 
-        arrays = self._buffers.census, self._buffers.totals
-        numbers = count, diagonals, leg.samples, leg.first, self._buffers.totals.shape[2]
+        arrays = self._buffers.diagonal_counts, self._buffers.totals
+        numbers = (
+            count,
+            diagonals,
+            intervals.samples,
+            intervals.first,
+            self._buffers.totals.shape[2],
+        )
         threads = min(_THREADS, whole_warps(diagonals))
-        self._gpu.launch(Launch("close_census", rows, threads, 0, arrays, numbers))
+        self._gpu.launch(Launch("sum_d_perp", rows, threads, 0, arrays, numbers))
 
     def _convert(self, kernel: str, cells: DeviceArray) -> None:
         """Run `pack` or `unpack`, with a thread for each stored word."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bml_backends.cuda_common.legs import Leg
+from bml_backends.cuda_common.intervals import Intervals
 from bml_backends.cuda_common.tiling import Tiling
 
 DeviceArray: TypeAlias = Any
@@ -61,8 +61,8 @@ class Buffers(NamedTuple):
     """int32 `[lattice]`: where each is stored. Lattices that were dropped are not listed."""
     totals: DeviceArray
     """int64 `[quantity, lattice, sample]`: d_parallel, d_perp and moves, which tiles add to."""
-    census: DeviceArray
-    """uint32 `[lattice × sample of the leg, diagonal]`: h + 2¹⁶·v, which tiles add to."""
+    diagonal_counts: DeviceArray
+    """uint32 `[lattice × sample of the launch, diagonal]`: h + 2¹⁶·v, which tiles add to."""
 
 
 class Planner(Protocol):
@@ -70,10 +70,10 @@ class Planner(Protocol):
 
     def tiling(self, size: int) -> Tiling: ...
 
-    def takes_census(self, tiling: Tiling) -> bool:
-        """Whether the kernel leaves d_perp to be worked out from the census."""
+    def needs_diagonal_counts(self, tiling: Tiling) -> bool:
+        """Whether the kernel leaves d_perp to be worked out from the diagonal counts."""
 
     def launch(
-        self, tiling: Tiling, buffers: Buffers, leg: Leg, odd: int, measuring: bool
+        self, tiling: Tiling, buffers: Buffers, intervals: Intervals, odd: int, measuring: bool
     ) -> Launch:
-        """Plan `leg`, from a time whose parity is `odd`."""
+        """Plan `intervals`, from a time whose parity is `odd`."""

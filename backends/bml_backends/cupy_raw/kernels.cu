@@ -165,9 +165,9 @@ INLINE void halve(u32* counts, u32 distance) {
 }
 
 // Return this thread's part of d_perp. If the tile holds only part of each diagonal, add to
-// `census` instead, from the chunk's first diagonal on.
+// `counts_row` instead, from the chunk's first diagonal on.
 template <bool RAGGED>
-INLINE u32 d_perp(const Patch<RAGGED>& patch, bool owner, Cut words, u32* census) {
+INLINE u32 d_perp(const Patch<RAGGED>& patch, bool owner, Cut words, u32* counts_row) {
     u32 counts[CHUNK], lanes = words.window, along = threadIdx.x & (lanes - 1);
     UNROLLED (int k = 0; k < CHUNK; k++) {
         u32 v = __popc(patch.v[k]) + (__popc(patch.v[k + 1]) << FIELD);
@@ -184,12 +184,12 @@ INLINE u32 d_perp(const Patch<RAGGED>& patch, bool owner, Cut words, u32* census
     if (words.length <= lanes) return along < CHUNK ? overlap<1>(counts, more) : 0;
 
     u32 cars = counts[0] + more;
-    if (along < CHUNK && cars) atomicAdd(census + along, field(cars, 0) | field(cars, 1) << 16);
+    if (along < CHUNK && cars) atomicAdd(counts_row + along, field(cars, 0) | field(cars, 1) << 16);
     return 0;
 }
 
 // Add up a sample within the team, so that only its first thread goes to global memory.
-INLINE void report(const Place& place, u32 team_size, u32 distances, u32 moves, u32* tally,
+INLINE void report(const Place& place, u32 team_size, u32 distances, u32 moves, u32* block_sums,
                    u64* totals, u64 quantity_stride) {
     u32 span = min(team_size & -team_size, WARP);  // Runs of this many lanes are in one team.
     UNROLLED (u32 distance = 1; distance < WARP; distance *= 2) {
@@ -198,27 +198,27 @@ INLINE void report(const Place& place, u32 team_size, u32 distances, u32 moves, 
         moves += __shfl_xor_sync(ALL_LANES, moves, distance);
     }
     if (place.in_use && (place.rank & (span - 1)) == 0) {
-        atomicAdd(tally + D_PARALLEL, distances & 0xffff);
-        atomicAdd(tally + D_PERP, distances >> 16);
-        atomicAdd(tally + MOVES, moves);
+        atomicAdd(block_sums + D_PARALLEL, distances & 0xffff);
+        atomicAdd(block_sums + D_PERP, distances >> 16);
+        atomicAdd(block_sums + MOVES, moves);
     }
     __syncthreads();
     if (place.in_use && place.rank == 0) {
         UNROLLED (int quantity = 0; quantity < 3; quantity++) {
-            atomicAdd(totals + quantity * quantity_stride, (u64)tally[quantity]);
-            tally[quantity] = 0;
+            atomicAdd(totals + quantity * quantity_stride, (u64)block_sums[quantity]);
+            block_sums[quantity] = 0;
         }
     }
 }
 
-struct Leg {
+struct Intervals {
     u32 every, samples, first, reaches_sample;
 };
 
 template <bool MEASURING, bool RAGGED>
-INLINE void evolve(const uint2* source, uint2* target, const u32* slots, u64* totals, u32* census,
-                   u32 lattices, u32 teams, u32 size, u32 diagonals, Cut chunks, Cut words,
-                   u32 odd, Leg leg, u32 all_samples) {
+INLINE void evolve(const uint2* source, uint2* target, const u32* slots, u64* totals,
+                   u32* diagonal_counts, u32 lattices, u32 teams, u32 size, u32 diagonals,
+                   Cut chunks, Cut words, u32 odd, Intervals intervals, u32 all_samples) {
     Place place(lattices, teams, chunks, words);
     Share held(place.chunk, diagonals, chunks.length);
     Patch<RAGGED> patch = {};
@@ -240,31 +240,33 @@ INLINE void evolve(const uint2* source, uint2* target, const u32* slots, u64* to
     // Exchanges use two halves of shared memory in turn, so that each needs only one barrier.
     extern __shared__ uint4 first_two[];
     u32* third = (u32*)(first_two + 2 * blockDim.x);
-    u32* tally = third + 2 * blockDim.x + 3 * place.team;
+    u32* block_sums = third + 2 * blockDim.x + 3 * place.team;
     u32 half = 0;
     auto exchange = [&] {
         patch.exchange(first_two + half, third + half, threadIdx.x, place.next_thread);
         half ^= blockDim.x;
     };
-    if (MEASURING && place.in_use && place.rank == 0) tally[0] = tally[1] = tally[2] = 0;
+    if (MEASURING && place.in_use && place.rank == 0)
+        block_sums[0] = block_sums[1] = block_sums[2] = 0;
     exchange();
 
-    ROLLED (u32 sample = 0; sample < (MEASURING ? leg.samples : 1); sample++) {
-        u32 left = leg.every;
+    ROLLED (u32 sample = 0; sample < (MEASURING ? intervals.samples : 1); sample++) {
+        u32 left = intervals.every;
         if (odd && left) patch.template step<false, true>(), exchange(), left--;
         ROLLED (; left >= 2; left -= 2) patch.template step<true, true>(), exchange();
         if (left) patch.template step<true, false>(), exchange();
-        odd ^= leg.every & 1;
+        odd ^= intervals.every & 1;
         if (!MEASURING) break;
 
         u32 distances = 0;
-        if (leg.reaches_sample) {
-            u32* row = census + (u64)(place.lattice * leg.samples + sample) * diagonals;
+        if (intervals.reaches_sample) {
+            u64 row_number = place.lattice * intervals.samples + sample;
+            u32* row = diagonal_counts + row_number * diagonals;
             distances = d_perp(patch, place.owner, words, row + held.first) << 16;
             distances += place.owner ? patch.d_parallel() : 0;
         }
-        report(place, chunks.window * words.window, distances, place.owner ? patch.moves : 0, tally,
-               totals + (u64)place.lattice * all_samples + leg.first + sample,
+        report(place, chunks.window * words.window, distances, place.owner ? patch.moves : 0,
+               block_sums, totals + (u64)place.lattice * all_samples + intervals.first + sample,
                (u64)lattices * all_samples);
         patch.moves = 0;
     }
@@ -278,12 +280,12 @@ INLINE void evolve(const uint2* source, uint2* target, const u32* slots, u64* to
 
 #define EVOLVE(name, MEASURING, RAGGED)                                                          \
     extern "C" __global__ void __launch_bounds__(1024) name(                                     \
-        const uint2* source, uint2* target, const u32* slots, u64* totals, u32* census,          \
+        const uint2* source, uint2* target, const u32* slots, u64* totals, u32* diagonal_counts, \
         u32 lattices, u32 teams, u32 size, u32 diagonals, u32 chunks, u32 window_chunks,         \
         u32 owned_chunks, u32 words, u32 window_words, u32 owned_words, u32 odd, u32 every,      \
         u32 samples, u32 first, u32 reaches_sample, u32 all_samples) {                           \
-        evolve<MEASURING, RAGGED>(source, target, slots, totals, census, lattices, teams, size,  \
-                                  diagonals, {chunks, window_chunks, owned_chunks},              \
+        evolve<MEASURING, RAGGED>(source, target, slots, totals, diagonal_counts, lattices,      \
+                                  teams, size, diagonals, {chunks, window_chunks, owned_chunks}, \
                                   {words, window_words, owned_words}, odd,                       \
                                   {every, samples, first, reaches_sample}, all_samples);         \
     }
@@ -293,10 +295,10 @@ EVOLVE(advance_ragged, false, true)
 EVOLVE(record, true, false)
 EVOLVE(record_ragged, true, true)
 
-// A block works out d_perp from one row of the census, and clears the row for the next launch.
-extern "C" __global__ void close_census(u32* census, u64* totals, u32 lattices, u32 diagonals,
-                                        u32 samples, u32 first, u32 all_samples) {
-    u32* row = census + (u64)blockIdx.x * diagonals;
+// A block works out d_perp from one row of `diagonal_counts`, and then clears the row.
+extern "C" __global__ void sum_d_perp(u32* diagonal_counts, u64* totals, u32 lattices,
+                                      u32 diagonals, u32 samples, u32 first, u32 all_samples) {
+    u32* row = diagonal_counts + (u64)blockIdx.x * diagonals;
     u32 sum = 0;
     for (u32 n = threadIdx.x; n < diagonals; n += blockDim.x) {
         u32 h = row[n] & 0xffff;

@@ -1,7 +1,7 @@
 """The `jax` backend: on a GPU where JAX sees one, and otherwise on the CPU."""
 
-from bml.arrays import Cells
-from bml.contract import Backend, BackendUnavailableError, Batch
+from bml._util.arrays import Cells
+from bml.backend.contract import Backend, BackendUnavailableError, Batch
 from bml_backends.jax_jit.packing import padded_size
 
 _CPU_BATCH_CELLS = 2**19

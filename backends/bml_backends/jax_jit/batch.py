@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 
-from bml.arrays import Cells, Ints
-from bml.contract import BackendError, Batch, Counts
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import BackendError, Batch, Counts
 from bml_backends.jax_jit import kernel, packing
 
 

@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from bml.contract import BackendUnavailableError
+from bml.backend.contract import BackendUnavailableError
 from bml_backends.cuda_common.driver import fitting_extra
 
 

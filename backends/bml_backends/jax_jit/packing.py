@@ -7,8 +7,8 @@ Bit b of `planes[s, k, w, n]` says whether lattice k has a car of species s (H, 
 import numpy as np
 from numpy.typing import NDArray
 
-from bml.arrays import Cells
-from bml.lattice import H_CAR, V_CAR
+from bml._util.arrays import Cells
+from bml.model.lattice import H_CAR, V_CAR
 
 Words = NDArray[np.uint32]
 

@@ -2,8 +2,9 @@
 
 import math
 
-from bml.arrays import Cells
-from bml.contract import Backend, BackendUnavailableError, Batch
+from bml._util.arrays import Cells
+from bml.backend.contract import Backend, BackendUnavailableError, Batch
+from bml.model import Model
 from bml_backends.numba_cpu.batch import CpuBatch, Tuning
 from bml_backends.numba_cpu.simd import LANES
 
@@ -28,4 +29,4 @@ class NumbaCpuBackend(Backend):
         return CpuBatch(lattices, time, threads, self.tuning)
 
     def batch_size(self, size: int) -> int:
-        return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // size**2))
+        return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // Model.square(size).cells))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bml.arrays import Cells, Ints
-from bml.contract import Batch, Counts
-from bml.lattice import free_moves, h_turns
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Batch, Counts
+from bml.model import Model
+from bml.model.lattice import free_moves, h_turns
 from bml_backends.numba_cpu import layout
-from bml_backends.numba_cpu.epochs import ALL_SEGMENTS, NO_SEGMENT, Task, advance, measure
+from bml_backends.numba_cpu.epochs import ALL_SEGMENTS, NO_SEGMENT, RunOptions, advance, measure
 from bml_backends.numba_cpu.layout import EPOCH
 from bml_backends.numba_cpu.packing import pack, unpack
 from bml_backends.numba_cpu.simd import LANES
@@ -40,13 +41,13 @@ class Tuning:
 class CpuBatch(Batch):
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
         count, size, _ = lattices.shape
-        self._tuning = tuning
+        self._tuning, self._cells = tuning, Model.square(size).cells
         self._pool = ThreadPoolExecutor(max(1, threads - 1), "bml-cpu")
         self._live = np.arange(count)
         # Counted from the even time at which column 0 of both planes was diagonal 0.
         self._time = time % 2
 
-        room = min(size**2 // tuning.cells_per_segment, size // tuning.columns_per_segment)
+        room = min(self._cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
         segments = max(1, min(threads // count, room))
         words = -(-size // 64)
         vectors = words * size / segments / LANES if size >= layout.SMALLEST_WITH_HALO else 0
@@ -59,8 +60,8 @@ class CpuBatch(Batch):
         self._cars = np.zeros((2, count), np.int64)
         for first, last in self._row_ranges():
             self._cars += pack(self.store, lattices, self._time, first, last)
-        task, totals = self._open_ledger(0, 1)
-        advance(self.store, self._live, task, totals, 0, 1, NO_SEGMENT)
+        options, totals = self._new_totals(0, 1)
+        advance(self.store, self._live, options, totals, 0, 1, NO_SEGMENT)
 
     def record(self, every: int, samples: int) -> Counts:
         times = self._time + every * np.arange(samples + 1)
@@ -92,31 +93,33 @@ class CpuBatch(Batch):
         rows = max(1, _CELLS_PER_CALL // (size * len(self._live)))
         return ((first, min(first + rows, size)) for first in range(0, size, rows))
 
-    def _open_ledger(self, every: int, samples: int) -> tuple[Task, Ints]:
+    def _new_totals(self, every: int, samples: int) -> tuple[RunOptions, Ints]:
         totals = np.zeros((3, len(self._live), len(self.store.edges) - 1, samples), np.int64)
         # Measuring slows the dense engine alone.
         sparse_below = self._sparse_below if every else self._sparse_below * 2 // 3
-        return Task(self._time, every, self._tile, sparse_below), totals
+        return RunOptions(self._time, every, self._tile, sparse_below), totals
 
     def _run(self, every: int, samples: int, steps: int) -> Ints:
-        task, totals = self._open_ledger(every, samples)
+        options, totals = self._new_totals(every, samples)
         end = self._time + steps
         while self._time < end:
-            self._time = self._run_a_while(task, totals, self._time, end)
+            self._time = self._run_a_while(options, totals, self._time, end)
         return totals
 
-    def _run_a_while(self, task: Task, totals: Ints, start: int, end: int) -> int:
+    def _run_a_while(self, options: RunOptions, totals: Ints, start: int, end: int) -> int:
         store, live = self.store, self._live
         segments = len(store.edges) - 1
-        epochs = max(1, _UPDATES_PER_CALL // (len(live) * store.size**2 * EPOCH))
+        epochs = max(1, _UPDATES_PER_CALL // (len(live) * self._cells * EPOCH))
         blocked = store.status[live, :, layout.BLOCKED]
         if segments > 1 and blocked.mean() >= self._tuning.events_per_thread:
             end = min(end, start + EPOCH)
-            self._share(lambda only: advance(store, live, task, totals, start, end, only), segments)
-            advance(store, live, task, totals, start, end, NO_SEGMENT)
+            self._share(
+                lambda only: advance(store, live, options, totals, start, end, only), segments
+            )
+            advance(store, live, options, totals, start, end, NO_SEGMENT)
         else:
             end = min(end, start + epochs * EPOCH)
-            advance(store, live, task, totals, start, end, ALL_SEGMENTS)
+            advance(store, live, options, totals, start, end, ALL_SEGMENTS)
         return end
 
     def _share(self, work: Callable[[int], None], parts: int) -> None:

@@ -1,6 +1,6 @@
 """Reading, turning and copying columns, each of which is a ring of L bits."""
 
-from bml.jit import inline
+from bml._util.jit import inline
 from bml_backends.numba_cpu.layout import HALO, REACH, V_SHIFT, Segment
 from bml_backends.numba_cpu.simd import LANES, Pointer, Vector, funnel, load, splat, store
 

@@ -1,10 +1,10 @@
 """The dense engine: every word is updated at every step, in tiles that stay in cache."""
 
-from bml.jit import inline, subroutine
+from bml._util.jit import inline, subroutine
 from bml_backends.numba_cpu.columns import close_ring
 from bml_backends.numba_cpu.layout import BLOCKED, REACH, Segment
-from bml_backends.numba_cpu.ledger import Ledger, d_perp, position
 from bml_backends.numba_cpu.passes import Pass, run_pass
+from bml_backends.numba_cpu.samples import SampleTable, d_perp, position
 from bml_backends.numba_cpu.simd import LANES
 
 
@@ -14,7 +14,7 @@ def _run_any_pass(segment: Segment, first: int, last: int, do: Pass) -> tuple[in
 
 
 @inline
-def survey(segment: Segment, first: int, last: int) -> int:
+def count_cars(segment: Segment, first: int, last: int) -> int:
     """Fill in `segment.cars` for columns `first` to `last`, and return their d_parallel."""
     return _run_any_pass(segment, first, last, Pass(False, False, False, True))[1]
 
@@ -26,30 +26,30 @@ def whole_vectors(columns: int) -> int:
 
 @inline
 def _take_turn(
-    segment: Segment, ledger: Ledger, time: int, end: int, first: int, last: int
+    segment: Segment, table: SampleTable, time: int, end: int, first: int, last: int
 ) -> tuple[int, int]:
     """Take a double step if possible, or else a single one; return steps and blocked cars."""
-    sample, steps_to_sample, sampled = position(ledger, time)
+    sample, steps_to_sample, sampled = position(table, time)
     double = time % 2 == 0 and min(steps_to_sample, end - time) >= 2
     if not double:
         do = Pass(time % 2 == 0, time % 2 == 1, True, sampled)
         blocked, pairs = _run_any_pass(segment, first, last, do)
     elif sampled:
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, True, True))
-    elif ledger.every or end - time < 4:  # The last count of an epoch chooses the next engine.
+    elif table.every or end - time < 4:  # The last count of an epoch chooses the next engine.
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, True, False))
     else:
         blocked, pairs = run_pass(segment, first, last, Pass(True, True, False, False))
 
-    ledger.blocked[sample] += blocked
+    table.blocked[sample] += blocked
     if sampled:
-        ledger.d_parallel[sample - 1] += pairs
-        ledger.d_perp[sample - 1] += d_perp(segment, first, last)
+        table.d_parallel[sample - 1] += pairs
+        table.d_perp[sample - 1] += d_perp(segment, first, last)
     return 1 + double, blocked
 
 
 @subroutine
-def run_dense(segment: Segment, ledger: Ledger, start: int, end: int, tile: int) -> None:
+def run_dense(segment: Segment, table: SampleTable, start: int, end: int, tile: int) -> None:
     """Advance a straight segment from time `start` to `end`, at most an epoch later.
 
     A tile of columns is taken through all those steps while it is in cache. It slides back by a
@@ -71,7 +71,7 @@ def run_dense(segment: Segment, ledger: Ledger, start: int, end: int, tile: int)
                 needed = whole_vectors(segment.owned + REACH * (end - time + 1) // 2)
             reached_the_end &= last >= needed
             span = max(0, min(first, needed)), max(0, min(last, needed))
-            steps, blocked = _take_turn(segment, ledger, time, end, *span)
+            steps, blocked = _take_turn(segment, table, time, end, *span)
             time += steps
             first, last = first - LANES, last - LANES
             if time == end:

@@ -2,22 +2,22 @@
 
 from typing import NamedTuple
 
-from bml.arrays import Ints
-from bml.jit import inline, kernel
+from bml._util.arrays import Ints
+from bml._util.jit import inline, kernel
 from bml_backends.numba_cpu import layout
 from bml_backends.numba_cpu.columns import close_ring, refresh_halo, straighten
-from bml_backends.numba_cpu.dense import run_dense, survey, whole_vectors
+from bml_backends.numba_cpu.dense import count_cars, run_dense, whole_vectors
 from bml_backends.numba_cpu.layout import EPOCH, Segment, Store, segment_of
-from bml_backends.numba_cpu.ledger import Ledger, d_perp
+from bml_backends.numba_cpu.samples import SampleTable, d_perp
 from bml_backends.numba_cpu.simd import pointer_to
 from bml_backends.numba_cpu.sparse import run_sparse
 
 ALL_SEGMENTS, NO_SEGMENT = -1, -2
 
 
-class Task(NamedTuple):
+class RunOptions(NamedTuple):
     start: int
-    """The time at which the ledger opens."""
+    """The time at which the table opens."""
     every: int
     tile: int
     """Columns that the dense engine keeps in cache."""
@@ -26,19 +26,21 @@ class Task(NamedTuple):
 
 
 @inline
-def _run_epoch(segment: Segment, ledger: Ledger, task: Task, start: int, end: int) -> None:
+def _run_epoch(
+    segment: Segment, table: SampleTable, options: RunOptions, start: int, end: int
+) -> None:
     status, time = segment.status, start
     # Switching costs a little, so do not switch back for a small rise.
-    limit = task.sparse_below + status[layout.IS_SPARSE] * task.sparse_below // 4
+    limit = options.sparse_below + status[layout.IS_SPARSE] * options.sparse_below // 4
     if status[layout.BLOCKED] < limit:
-        time = run_sparse(segment, ledger, start, end)
+        time = run_sparse(segment, table, start, end)
         status[layout.OVERFLOWS] += time < end
     status[layout.IS_SPARSE] = time == end
     status[layout.SPARSE_STEPS] += time - start
     status[layout.DENSE_STEPS] += end - time
     if time < end:
         straighten(segment)
-        run_dense(segment, ledger, time, end, task.tile)
+        run_dense(segment, table, time, end, options.tile)
 
 
 @inline
@@ -54,7 +56,7 @@ def _refresh_halos(store: Store, lattice: int) -> None:
 
 @kernel
 def advance(
-    store: Store, lattices: Ints, task: Task, totals: Ints, start: int, end: int, only: int
+    store: Store, lattices: Ints, options: RunOptions, totals: Ints, start: int, end: int, only: int
 ) -> None:
     """Take `lattices` from time `start` to `end`, adding to `totals`.
 
@@ -66,15 +68,15 @@ def advance(
         for time in range(start, end, EPOCH):
             for index in range(len(store.edges) - 1):
                 if only in (index, ALL_SEGMENTS):
-                    ledger = Ledger(
-                        task.start,
-                        task.every,
+                    table = SampleTable(
+                        options.start,
+                        options.every,
                         pointer_to(totals[0, place, index]),
                         pointer_to(totals[1, place, index]),
                         pointer_to(totals[2, place, index]),
                     )
                     segment = segment_of(store, lattices[place], index)
-                    _run_epoch(segment, ledger, task, time, min(time + EPOCH, end))
+                    _run_epoch(segment, table, options, time, min(time + EPOCH, end))
             if only < 0:
                 _refresh_halos(store, lattices[place])
 
@@ -85,5 +87,5 @@ def measure(store: Store, lattices: Ints, totals: Ints) -> None:
     for place in range(len(lattices)):
         for index in range(len(store.edges) - 1):
             segment = segment_of(store, lattices[place], index)
-            totals[0, place, index, -1] += survey(segment, 0, whole_vectors(segment.owned))
+            totals[0, place, index, -1] += count_cars(segment, 0, whole_vectors(segment.owned))
             totals[1, place, index, -1] += d_perp(segment, 0, segment.owned)

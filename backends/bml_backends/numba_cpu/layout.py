@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bml.arrays import Ints
-from bml.jit import inline
+from bml._util.arrays import Ints
+from bml._util.jit import inline
 from bml_backends.numba_cpu.simd import LANES, Pointer, offset, pointer_to
 
 EPOCH = 128
@@ -89,7 +89,7 @@ def allocate(size: int, lattices: int, segments: int, capacity: int) -> Store:
     for segment, owned in enumerate(np.diff(edges)):
         planes[:, segment, 0, _LINE : _LINE + owned] = -1
     status = _aligned_zeros(lattices, segments, _STATUS_WORDS)
-    status[..., BLOCKED] = size**2
+    status[..., BLOCKED] = 2**62
     list_room = capacity + LANES if capacity else 0
     # Each car that the scan lists may propose two meetings.
     working_list = max(LANES * words, pitch, 2 * (SCAN_LISTS + 1) * list_room)

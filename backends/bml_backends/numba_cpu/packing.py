@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bml.arrays import Cells, Ints
-from bml.jit import inline, kernel
+from bml._util.arrays import Cells, Ints
+from bml._util.jit import inline, kernel
 from bml_backends.numba_cpu.layout import V_SHIFT, Segment, Store, segment_of
 from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
 

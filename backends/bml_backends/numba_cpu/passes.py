@@ -6,7 +6,7 @@ thus runs towards lower columns, and so does a pass. Words go from the last to t
 
 from typing import NamedTuple
 
-from bml.jit import inline
+from bml._util.jit import inline
 from bml_backends.numba_cpu.columns import top_bit
 from bml_backends.numba_cpu.layout import Segment
 from bml_backends.numba_cpu.simd import (
@@ -30,7 +30,7 @@ class Pass(NamedTuple):
     move_h: bool
     move_v: bool
     count_blocked: bool
-    survey: bool
+    count_cars: bool
     """Count the cars of each column, and the pairs, as they are before the pass."""
 
 
@@ -97,7 +97,7 @@ def _move(
 @inline
 def _hand_on(segment: Segment, column: int, lower: _Cars, upper: _Cars, do: Pass) -> None:
     store(segment.scratch, column, upper.obstacles)
-    if do.survey:
+    if do.count_cars:
         h_cars = popcount(lower.h) + popcount(upper.h)
         v_cars = popcount(lower.v) + popcount(upper.v)
         store(segment.cars, column, load(segment.cars, column) + h_cars + (v_cars << 32))
@@ -128,7 +128,7 @@ def _move_words(
         if do.count_blocked:
             blocked += popcount((lower.h_blocked | lower.v_blocked) & owned)
             blocked += popcount((upper.h_blocked | upper.v_blocked) & owned)
-        if do.survey:
+        if do.count_cars:
             pairs += (lower.pairs + upper.pairs) & owned
     return blocked, pairs
 
@@ -154,7 +154,7 @@ def _join_ends(segment: Segment, first: int, last: int, do: Pass) -> None:
         cars = _move(rows, column, cars, splat(0), do, False)
         store(segment.scratch, column, cars.obstacles)
         store(rows.v_above, column, load(last_v, column))
-        if do.survey:
+        if do.count_cars:
             store(segment.cars, column, splat(0))
 
 

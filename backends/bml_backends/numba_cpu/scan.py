@@ -1,10 +1,10 @@
 """Fills the sparse engine's lists at the start of an epoch, from the planes themselves."""
 
-from bml.jit import inline, subroutine
-from bml_backends.numba_cpu import agenda
-from bml_backends.numba_cpu.agenda import ROW_BITS, V, places_at
+from bml._util.jit import inline, subroutine
+from bml_backends.numba_cpu import event_queue
 from bml_backends.numba_cpu.columns import windows
-from bml_backends.numba_cpu.forecast import forecast_h_cars
+from bml_backends.numba_cpu.event_queue import ROW_BITS, V, places_at
+from bml_backends.numba_cpu.first_meetings import schedule_h_cars
 from bml_backends.numba_cpu.layout import EPOCH, HALO, QUEUED, SCAN_LISTS, V_SHIFT, Segment
 from bml_backends.numba_cpu.simd import (
     LANES,
@@ -37,7 +37,7 @@ def _list_cars(places: Pointer, count: int, room: int, cars: Vector, column: int
 def find_queue(segment: Segment, species: int, first: int) -> bool:
     """Bring a queue up to date for the columns from `first` on; return whether it fits."""
     plane = segment.v if species == V else segment.h
-    queue, count = agenda.queue_of(segment, species), 0
+    queue, count = event_queue.queue_of(segment, species), 0
     for index in range(segment.status[QUEUED + species] if first else 0):
         queue[count] = queue[index]
         count += queue[index] >> ROW_BITS < first
@@ -78,11 +78,11 @@ def _front_cars(h: Vector, v: Vector, v_above: Vector) -> Vector:
 
 @subroutine
 def find_meetings(segment: Segment, mover: int) -> bool:
-    """Book the first meetings of an epoch whose first step moves `mover`; say whether all fit."""
+    """Schedule the first meetings of an epoch that `mover` opens; say whether all fit."""
     shift = segment.status[V_SHIFT] + (mover == V)
     mixed = offset(segment.spare, EPOCH)
     vectors = _list_mixed_columns(segment, mixed)
-    fronts, count, room = agenda.scan_list(segment), 0, SCAN_LISTS * segment.capacity
+    fronts, count, room = event_queue.scan_list(segment), 0, SCAN_LISTS * segment.capacity
     for word in range(segment.words):
         row = (64 * word - shift) % segment.size
         row_above = (row - 64) % segment.size
@@ -93,6 +93,6 @@ def find_meetings(segment: Segment, mover: int) -> bool:
             count = _list_cars(fronts, count, room, _front_cars(h, v, v_above), column, word)
     if count >= room:
         return False
-    agenda.clear_meetings(segment)
-    forecast_h_cars(segment, fronts, count, 0, mover)
+    event_queue.clear_meetings(segment)
+    schedule_h_cars(segment, fronts, count, 0, mover)
     return True

@@ -4,9 +4,10 @@ The V plane is left to turn against the H plane, one row for each V step, so tha
 keeps both its column and its bit. docs/cpu-kernel.md shows why no blocked car is ever missed.
 """
 
-from bml.jit import inline, subroutine
-from bml_backends.numba_cpu import agenda, lookout
-from bml_backends.numba_cpu.agenda import (
+from bml._util.jit import inline, subroutine
+from bml_backends.numba_cpu import event_queue, nearest_cars
+from bml_backends.numba_cpu.dense import count_cars, whole_vectors
+from bml_backends.numba_cpu.event_queue import (
     ROW_BITS,
     ROW_MASK,
     H,
@@ -17,27 +18,26 @@ from bml_backends.numba_cpu.agenda import (
     propose,
     queue_of,
 )
-from bml_backends.numba_cpu.dense import survey, whole_vectors
-from bml_backends.numba_cpu.forecast import forecast_h_cars, forecast_v_cars
+from bml_backends.numba_cpu.first_meetings import schedule_h_cars, schedule_v_cars
 from bml_backends.numba_cpu.layout import BLOCKED, HALO, IS_SPARSE, QUEUED, V_SHIFT, Segment
-from bml_backends.numba_cpu.ledger import Ledger, d_perp, position
-from bml_backends.numba_cpu.lookout import wrap_down, wrap_up
+from bml_backends.numba_cpu.nearest_cars import wrap_down, wrap_up
+from bml_backends.numba_cpu.samples import SampleTable, d_perp, position
 from bml_backends.numba_cpu.scan import find_meetings, find_queue
 from bml_backends.numba_cpu.simd import LANES, append, lane_sum, splat
 
 
 @inline
-def _hold_meetings(segment: Segment, species: int, step: int, shift: int) -> int:
+def _check_meetings(segment: Segment, species: int, step: int, shift: int) -> int:
     """Add the cars that the other species blocks to the queue, and return its length."""
     blocked, count = queue_of(segment, species), segment.status[QUEUED + species]
     meetings, expected = meetings_at(segment, step)
-    agenda.pad(segment, meetings, expected)
+    event_queue.pad(segment, meetings, expected)
     proposed = 0
     for index in range(0, expected, LANES):
         columns, h_rows = load_places(meetings, index)
         v_rows = wrap_up(segment, h_rows - shift)
-        h_cars = lookout.h_cars_from(segment, columns, h_rows)
-        v_cars = lookout.v_cars_up_to(segment, columns + (1 - species), v_rows)
+        h_cars = nearest_cars.h_cars_from(segment, columns, h_rows)
+        v_cars = nearest_cars.v_cars_up_to(segment, columns + (1 - species), v_rows)
         met = h_cars & v_cars >> 63
         if species == H:
             count = append(blocked, count, places_at(columns, h_rows), met)
@@ -47,11 +47,11 @@ def _hold_meetings(segment: Segment, species: int, step: int, shift: int) -> int
             v_cars = v_cars ^ met << 63
 
         # Whether or not those two cars were still there, the nearest on each side meet next.
-        to_h = lookout.distance_to_h(segment, h_cars, h_rows)
-        turns = to_h + lookout.distance_to_v(v_cars, v_rows)
+        to_h = nearest_cars.distance_to_h(segment, h_cars, h_rows)
+        turns = to_h + nearest_cars.distance_to_v(v_cars, v_rows)
         places = places_at(columns, wrap_down(segment, h_rows + to_h))
         proposed = propose(segment, proposed, turns * 2 + step, places, splat(-1))
-    agenda.book(segment, proposed)
+    event_queue.enqueue(segment, proposed)
     return count
 
 
@@ -92,12 +92,12 @@ def _queue_followers(segment: Segment, species: int, arrived: int) -> int:
     """Replace the arrivals in the queue by the cars directly behind them; count the owned ones."""
     plane = segment.v if species == V else segment.h
     queue = queue_of(segment, species)
-    agenda.pad(segment, queue, arrived)
+    event_queue.pad(segment, queue, arrived)
     queued, owned = 0, splat(0)
     for index in range(0, arrived, LANES):
         columns, rows = load_places(queue, index)
         columns, rows = columns - 1, wrap_up(segment, rows - species)
-        is_car = lookout.words_at(segment, plane, columns, rows) >> (rows & 63) & 1
+        is_car = nearest_cars.words_at(segment, plane, columns, rows) >> (rows & 63) & 1
         queued = append(queue, queued, places_at(columns, rows), is_car)
         owned += is_car & (columns < segment.owned)
     segment.status[QUEUED + species] = queued
@@ -109,11 +109,11 @@ def _take_step(segment: Segment, species: int, step: int) -> tuple[int, int]:
     """Return the blocked cars, and the pairs of this species afterwards."""
     shift = (segment.status[V_SHIFT] + species) % segment.size
     segment.status[V_SHIFT] = shift
-    arrived, blocked = _set_back(segment, species, _hold_meetings(segment, species, step, shift))
+    arrived, blocked = _set_back(segment, species, _check_meetings(segment, species, step, shift))
     if species == H:
-        forecast_h_cars(segment, queue_of(segment, H), arrived, step + 1, V)
+        schedule_h_cars(segment, queue_of(segment, H), arrived, step + 1, V)
     else:
-        forecast_v_cars(segment, queue_of(segment, V), arrived, step + 1)
+        schedule_v_cars(segment, queue_of(segment, V), arrived, step + 1)
     return blocked, _queue_followers(segment, species, arrived)
 
 
@@ -126,13 +126,13 @@ def _owned_pairs(segment: Segment, species: int) -> int:
 
 
 @subroutine
-def run_sparse(segment: Segment, ledger: Ledger, start: int, end: int) -> int:
+def run_sparse(segment: Segment, table: SampleTable, start: int, end: int) -> int:
     """Advance from time `start` towards `end`, at most an epoch later; return the time reached.
 
     It stops early, between two steps, if there are more events than its lists can hold.
     """
     first_unknown = segment.owned & -LANES if segment.status[IS_SPARSE] else 0
-    survey(segment, first_unknown, whole_vectors(segment.owned + HALO))
+    count_cars(segment, first_unknown, whole_vectors(segment.owned + HALO))
     for species in range(2):
         if not find_queue(segment, species, first_unknown):
             return start
@@ -147,18 +147,18 @@ def run_sparse(segment: Segment, ledger: Ledger, start: int, end: int) -> int:
         if events >= segment.capacity:
             return time
 
-        sample, _, sampled = position(ledger, time)
+        sample, _, sampled = position(table, time)
         if sampled:
             if overlap < 0:
                 overlap = d_perp(segment, 0, segment.owned)
-            ledger.d_parallel[sample - 1] += h_pairs + v_pairs
-            ledger.d_perp[sample - 1] += overlap
+            table.d_parallel[sample - 1] += h_pairs + v_pairs
+            table.d_perp[sample - 1] += overlap
 
         if species == H:
             blocked, h_pairs = _take_step(segment, H, step)
         else:
             blocked, v_pairs = _take_step(segment, V, step)
-        ledger.blocked[sample] += blocked
+        table.blocked[sample] += blocked
         all_blocked += blocked
         if events:
             overlap = -1

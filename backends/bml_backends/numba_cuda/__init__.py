@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
-from bml.contract import BackendUnavailableError
+from bml.backend.contract import BackendUnavailableError
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
 from bml_backends.cuda_common.driver import Card, Driver

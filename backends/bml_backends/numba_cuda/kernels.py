@@ -18,20 +18,22 @@ D_PARALLEL, D_PERP, MOVES = range(3)
 
 
 @device
-def add_up(tally: DeviceArray, totals: DeviceArray, quantity: int, where: Any, value: int) -> None:
-    """Sum `value` over the block and add it to the totals. `tally` is zero before and after."""
+def add_up(
+    block_sums: DeviceArray, totals: DeviceArray, quantity: int, where: Any, value: int
+) -> None:
+    """Sum `value` over the block into the totals. `block_sums` is zero before and after."""
     if value:
-        cuda.atomic.add(tally, quantity, uint32(value))
+        cuda.atomic.add(block_sums, quantity, uint32(value))
     cuda.syncthreads()
     if cuda.threadIdx.x == 0:
-        cuda.atomic.add(totals, (quantity, where[0], where[1]), int64(tally[quantity]))
-        tally[quantity] = 0
+        cuda.atomic.add(totals, (quantity, where[0], where[1]), int64(block_sums[quantity]))
+        block_sums[quantity] = 0
 
 
 @device
-def clear(tally: DeviceArray) -> None:
+def clear(block_sums: DeviceArray) -> None:
     if cuda.threadIdx.x == 0:
-        tally[D_PARALLEL] = tally[D_PERP] = tally[MOVES] = 0
+        block_sums[D_PARALLEL] = block_sums[D_PERP] = block_sums[MOVES] = 0
 
 
 @device
@@ -47,7 +49,7 @@ def evolve(
     target: DeviceArray,
     slots: DeviceArray,
     totals: DeviceArray,
-    census: DeviceArray,
+    diagonal_counts: DeviceArray,
     owned_diagonals: int,
     window_words: int,
     owned_words: int,
@@ -68,7 +70,7 @@ def evolve(
     halo = (window_words - owned_words) // 2
     first_word = column * owned_words - halo
 
-    shared, tally = cuda.shared.array(0, uint32), cuda.shared.array(3, uint32)
+    shared, block_sums = cuda.shared.array(0, uint32), cuda.shared.array(3, uint32)
     tile = Tile(
         here=shared[thread * stride :],
         ahead=shared[(thread + 1) % cuda.blockDim.x * stride :],
@@ -80,7 +82,7 @@ def evolve(
         word = first_word + thread
         tile.top_row[thread] = rows_of(word % words, size, words)[1] - 1
         tile.owned[thread] = 0xFFFFFFFF * (halo <= thread < halo + owned_words and word < words)
-    clear(tally)
+    clear(block_sums)
     copy_in(tile, source[slot, diagonal % size], first_word)
     cuda.syncthreads()
 
@@ -91,20 +93,20 @@ def evolve(
             odd ^= 1
         if measuring:
             where = lattice, first_sample + sample
-            add_up(tally, totals, MOVES, where, moves * is_owner)
+            add_up(block_sums, totals, MOVES, where, moves * is_owner)
             if reaches_sample:
                 pairs, cars = measure(tile)
                 if is_owner:
-                    cuda.atomic.add(census, (lattice * samples + sample, diagonal), cars)
-                add_up(tally, totals, D_PARALLEL, where, pairs * is_owner)
+                    cuda.atomic.add(diagonal_counts, (lattice * samples + sample, diagonal), cars)
+                add_up(block_sums, totals, D_PARALLEL, where, pairs * is_owner)
 
     if is_owner:
         copy_out(tile, target[slot, diagonal], first_word)
 
 
 @kernel
-def close_census(
-    census: DeviceArray,
+def sum_d_perp(
+    diagonal_counts: DeviceArray,
     totals: DeviceArray,
     _lattices: int,
     diagonals: int,
@@ -112,12 +114,12 @@ def close_census(
     first_sample: int,
     _all_samples: int,
 ) -> None:
-    """A block works out d_perp from one row of the census, and clears the row for the next launch.
+    """A block works out d_perp from one row of `diagonal_counts`, and then clears the row.
 
     At odd times the H cars are stored one diagonal back, which makes the sum the same at both.
     """
-    row, tally = census[cuda.blockIdx.x], cuda.shared.array(3, uint32)
-    clear(tally)
+    row, block_sums = diagonal_counts[cuda.blockIdx.x], cuda.shared.array(3, uint32)
+    clear(block_sums)
     d_perp = 0
     for n in range(cuda.threadIdx.x, diagonals, cuda.blockDim.x):
         here, ahead = int64(row[n]), int64(row[(n + 1) % diagonals])
@@ -126,7 +128,7 @@ def close_census(
     for n in range(cuda.threadIdx.x, diagonals, cuda.blockDim.x):
         row[n] = 0
     lattice, sample = divmod(cuda.blockIdx.x, samples)
-    add_up(tally, totals, D_PERP, (lattice, first_sample + sample), d_perp)
+    add_up(block_sums, totals, D_PERP, (lattice, first_sample + sample), d_perp)
 
 
 @device

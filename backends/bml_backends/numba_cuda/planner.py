@@ -1,7 +1,7 @@
 """Launch shapes for the `evolve` kernel: a block for each tile, a thread for each diagonal."""
 
 from bml_backends.cuda_common.gpu import Buffers, Launch
-from bml_backends.cuda_common.legs import Leg
+from bml_backends.cuda_common.intervals import Intervals
 from bml_backends.cuda_common.tiling import Tiling, best_tiling
 
 MAX_THREADS = 512
@@ -26,11 +26,11 @@ class SharedMemoryPlanner:
     def tiling(self, size: int) -> Tiling:
         return best_tiling(size, 1, _WINDOWS)
 
-    def takes_census(self, tiling: Tiling) -> bool:
+    def needs_diagonal_counts(self, tiling: Tiling) -> bool:
         return True
 
     def launch(
-        self, tiling: Tiling, buffers: Buffers, leg: Leg, odd: int, measuring: bool
+        self, tiling: Tiling, buffers: Buffers, intervals: Intervals, odd: int, measuring: bool
     ) -> Launch:
         diagonals, words = tiling.chunks, tiling.words
         stride = _stride(words.window)
@@ -40,5 +40,13 @@ class SharedMemoryPlanner:
             threads=diagonals.window,
             shared_bytes=4 * stride * diagonals.window,
             arrays=buffers,
-            numbers=(diagonals.owned, words.window, words.owned, stride, odd, *leg, measuring),
+            numbers=(
+                diagonals.owned,
+                words.window,
+                words.owned,
+                stride,
+                odd,
+                *intervals,
+                measuring,
+            ),
         )

@@ -91,7 +91,7 @@ def v_step(tile: Tile) -> Any:
 
 @device
 def measure(tile: Tile) -> tuple[Any, Any]:
-    """Return this diagonal's part of d_parallel, and of the census."""
+    """Return this diagonal's part of d_parallel, and of the diagonal counts."""
     pairs = cars = uint32(0)
     above = tile.ahead[at(0, V)]
     for word in range(tile.words - 1, -1, -1):

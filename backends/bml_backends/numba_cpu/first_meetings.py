@@ -1,0 +1,52 @@
+"""Schedules the first meetings of cars that are new to a column, or to the epoch.
+
+A car is left out if one of its own kind in the same word is met first: that meeting leads on to it.
+"""
+
+from bml._util.jit import subroutine
+from bml_backends.numba_cpu import event_queue, nearest_cars
+from bml_backends.numba_cpu.event_queue import V, load_places, places_at, propose
+from bml_backends.numba_cpu.layout import V_SHIFT, Segment
+from bml_backends.numba_cpu.nearest_cars import wrap_down, wrap_up
+from bml_backends.numba_cpu.simd import LANES, Pointer, leading_zeros, trailing_zeros
+
+
+@subroutine
+def schedule_h_cars(segment: Segment, places: Pointer, count: int, step: int, mover: int) -> None:
+    """The next step is `step`, and moves the species `mover`."""
+    # V cars in the same column are blocked at V steps; those in the next block at H steps.
+    first_steps = step + (mover != V), step + (mover == V)
+    shifts = segment.status[V_SHIFT] + 1, segment.status[V_SHIFT] + (mover == V)
+    event_queue.pad(segment, places, count)
+    proposed = 0
+    for index in range(0, count, LANES):
+        columns, rows = load_places(places, index)
+        own_word = nearest_cars.words_at(segment, segment.h, columns, rows)
+        to_own_kind = leading_zeros(own_word << (~rows & 63) << 1) + 1
+        for ahead in range(2):
+            v_rows = wrap_up(segment, rows - shifts[ahead])
+            v_cars = nearest_cars.v_cars_up_to(segment, columns + ahead, v_rows)
+            turns = nearest_cars.distance_to_v(v_cars, v_rows)
+            steps, meetings = turns * 2 + first_steps[ahead], places_at(columns, rows)
+            proposed = propose(segment, proposed, steps, meetings, turns < to_own_kind)
+    event_queue.enqueue(segment, proposed)
+
+
+@subroutine
+def schedule_v_cars(segment: Segment, places: Pointer, count: int, step: int) -> None:
+    """The next step is `step`, and moves the H cars."""
+    shift = segment.status[V_SHIFT]
+    event_queue.pad(segment, places, count)
+    proposed = 0
+    for index in range(0, count, LANES):
+        columns, rows = load_places(places, index)
+        own_word = nearest_cars.words_at(segment, segment.v, columns, rows)
+        to_own_kind = trailing_zeros(own_word >> (rows & 63) >> 1) + 1
+        for ahead in range(2):
+            h_columns, h_rows = columns + (ahead - 1), wrap_down(segment, rows + (shift + ahead))
+            h_cars = nearest_cars.h_cars_from(segment, h_columns, h_rows)
+            turns = nearest_cars.distance_to_h(segment, h_cars, h_rows)
+            meetings = places_at(h_columns, wrap_down(segment, h_rows + turns))
+            wanted = (turns < to_own_kind) & ~(h_columns < 0)
+            proposed = propose(segment, proposed, turns * 2 + (step + ahead), meetings, wanted)
+    event_queue.enqueue(segment, proposed)

@@ -1,0 +1,48 @@
+"""Checks on scalar arguments. Each returns a plain Python value or names what is wrong."""
+
+import math
+from numbers import Integral, Real
+
+from bml._util.errors import InputTypeError, InputValueError
+
+MAX_SIZE = 32768
+MAX_TIME = 2**62
+
+
+def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = MAX_TIME) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputTypeError(f"{name} must be an integer, not {value!r}")
+    number = int(value)
+    if number < minimum:
+        raise InputValueError(f"{name} must be at least {minimum}, not {number}")
+    if number > maximum:
+        raise InputValueError(f"{name} must be at most {maximum}, not {number}")
+    return number
+
+
+def real_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputTypeError(f"{name} must be a number, not {value!r}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputValueError(f"{name} must be a finite number, not {number}")
+    return number
+
+
+def fraction(name: str, value: object) -> float:
+    number = real_number(name, value)
+    if not 0 <= number <= 1:
+        raise InputValueError(f"{name} must be between 0 and 1, not {value}")
+    return number
+
+
+def lattice_size(value: object) -> int:
+    return whole_number("size", value, minimum=1, maximum=MAX_SIZE)
+
+
+def optional_function(name: str, value: object) -> None:
+    if value is not None and not callable(value):
+        raise InputTypeError(f"{name} must be a function or None, not {value!r}")

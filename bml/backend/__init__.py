@@ -1,0 +1,1 @@
+"""What a backend provides, and how one is found, checked and chosen."""

@@ -1,0 +1,33 @@
+"""Turns a backend name, which may be "auto", into the backend for a whole job."""
+
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from bml._util.machine import cache_dir
+from bml.backend.auto.chooser import Choice, Chooser
+from bml.backend.auto.job import Job, Runner
+from bml.backend.auto.timings import TimingCache
+from bml.backend.registry import AUTO, get_backend
+
+__all__ = ["Choice", "Job", "choose_backend", "estimate_seconds", "timing_cache"]
+
+
+def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
+    """Choose one backend for all of `jobs`. Any timing is done by calling `run`."""
+    if name != AUTO:
+        return Choice(name, get_backend(name), "asked for by name")
+    return _chooser(cache_dir()).choose(jobs, run)
+
+
+def estimate_seconds(name: str, job: Job, run: Runner) -> float:
+    return _chooser(cache_dir()).estimate_seconds(name, job, run)
+
+
+def timing_cache() -> TimingCache:
+    return _chooser(cache_dir()).cache
+
+
+@cache
+def _chooser(folder: Path) -> Chooser:
+    return Chooser(TimingCache(folder / "timings"))

@@ -1,0 +1,159 @@
+"""Picks one backend for a whole job.
+
+1. Left out is any that cannot run here, lacks the model, is emulated, or has been wrong.
+2. The default is `numba-cpu`, or failing that, the first that is left.
+3. If a twentieth of the job's time is enough, the backends not yet timed on it are timed.
+4. Each one's saving over the default is added up over the job, from the most similar timings.
+5. The largest saving wins if it repays that backend's start-up, and otherwise the default does.
+"""
+
+import math
+import threading
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from time import monotonic
+from typing import NamedTuple
+
+from bml._util.errors import InputError
+from bml.backend.auto.job import Job, JobCategory, Runner
+from bml.backend.auto.timings import Timing, TimingCache
+from bml.backend.contract import Backend, BackendError, BackendUnavailableError
+from bml.backend.registry import SPEC, backend_names, get_real_backend
+
+DEFAULT = "numba-cpu"
+
+_TIMING_SHARE = 0.05
+_LEAST_BUDGET, _MOST_BUDGET = 2.0, 60.0
+_LONGEST_TRIAL = 6.0
+_START_TIMEOUT = 120.0
+_TRUSTED_CYCLES = 1000
+"""A run asked to go on for longer than this may well be counting on settling first."""
+
+
+class Choice(NamedTuple):
+    name: str
+    backend: Backend
+    reason: str
+
+
+class Chooser:
+    """The jobs of one process add up, so that many small ones repay what one alone would not."""
+
+    def __init__(self, cache: TimingCache) -> None:
+        self.cache = cache
+        self._budgets: defaultdict[JobCategory, float] = defaultdict(float)
+        self._savings: defaultdict[str, float] = defaultdict(float)
+        self._refused: dict[str, str] = {}
+        self._lock = threading.Lock()
+
+    def choose(self, jobs: Sequence[Job], run: Runner) -> Choice:
+        with self._lock:
+            default = self._default(jobs)
+            seconds = {job: self._expected_seconds(default.name, job) for job in jobs}
+            heaviest = max(jobs, key=seconds.__getitem__)
+            budget = self._budgets[category := heaviest.category]
+            budget = min(budget + _TIMING_SHARE * sum(seconds.values()), _MOST_BUDGET)
+            self._budgets[category] = self._time_backends(heaviest, run, budget)
+            return self._fastest(default, seconds)
+
+    def estimate_seconds(self, name: str, job: Job, run: Runner) -> float:
+        """How long a job is likely to take. A backend not yet timed on its like is timed now."""
+        from bml.backend.auto.trial import time_backend
+
+        if job.steps and not ((known := self.cache.of(name, job.category)) and known.rate):
+            seconds = min(_TIMING_SHARE * self._expected_seconds(name, job) + 0.2, _LONGEST_TRIAL)
+            with self.cache.sole_timer(_START_TIMEOUT):
+                self.cache.add([time_backend(name, job, run, seconds, _START_TIMEOUT)])
+        return job.likely_updates / self._rate(name, job)
+
+    def _default(self, jobs: Sequence[Job]) -> Choice:
+        if backend := self._open(DEFAULT, jobs):
+            return Choice(DEFAULT, backend, "the default")
+        for name in *self._names, SPEC:
+            if backend := self._open(name, jobs):
+                cause = self._refused.get(DEFAULT, f"backend '{DEFAULT}' lacks this model")
+                return Choice(name, backend, f"the first backend that runs here ({cause})")
+        causes = "; ".join(self._refused.values())
+        raise BackendUnavailableError(f"no backend can run this: {causes}", "see `bml backends`")
+
+    def _fastest(self, default: Choice, seconds: dict[Job, float]) -> Choice:
+        savings: defaultdict[str, float] = defaultdict(float)
+        latest: dict[str, Timing] = {}
+        for job, expected in seconds.items():
+            for name, (timing, speed_up) in self._speed_ups(default.name, job).items():
+                savings[name] += expected * (1 - 1 / speed_up) if speed_up else -math.inf
+                latest[name] = timing
+        why = "no other was faster when timed here" if savings else "no other has been timed here"
+        for name in sorted((n for n in savings if savings[n] > 0), key=lambda n: -savings[n]):
+            self._savings[name] += savings[name]
+            if self._savings[name] < latest[name].start_seconds:
+                why = f"the job is too short to repay starting {name}"
+            elif (backend := self._open(name, seconds)) and backend.device == latest[name].device:
+                factor = 1 / max(1e-9, 1 - savings[name] / sum(seconds.values()))
+                reason = f"measured here to be {factor:.2g} times as fast as {default.name}"
+                return Choice(name, backend, reason)
+        return default._replace(reason=f"{default.reason}, as {why}")
+
+    def _speed_ups(self, default: str, job: Job) -> dict[str, tuple[Timing, float]]:
+        """Each backend against the default, on the most similar job where both were timed."""
+        return {
+            name: (timing, timing.rate / row[default].rate)
+            for row in reversed(self.cache.near(job.category))
+            if default in row and row[default].rate
+            for name, timing in row.items()
+            if name != default and not timing.gave_up_after
+        }
+
+    def _rate(self, name: str, job: Job) -> float:
+        for row in self.cache.near(category := job.category):
+            if name in row and row[name].rate:
+                return row[name].rate
+        # A guess at the default's speed, which errs towards not timing.
+        skipping = max(1, category.size / 1024) if category.relaxing else 1
+        return min(3e11, 1e9 * category.size) * skipping * category.threads
+
+    def _expected_seconds(self, name: str, job: Job) -> float:
+        trusted = replace(job, steps=min(job.steps, _TRUSTED_CYCLES * job.model.cycle))
+        return trusted.likely_updates / self._rate(name, job)
+
+    def _time_backends(self, job: Job, run: Runner, budget: float) -> float:
+        """Return the seconds left of `budget`. The next long job takes up any backends left."""
+
+        def lacks_timing(name: str) -> bool:
+            known, left = self.cache.of(name, job.category), deadline - monotonic()
+            is_wanted = not known or 0 < known.gave_up_after < left / 2
+            return is_wanted and name not in self._refused and left > _LEAST_BUDGET / 4
+
+        deadline = monotonic() + budget
+        if (
+            budget < _LEAST_BUDGET
+            or len(self._names) < 2
+            or not any(map(lacks_timing, self._names))
+        ):
+            return budget
+        from bml.backend.auto.trial import time_backend
+
+        with self.cache.sole_timer(budget):
+            for name in filter(lacks_timing, self._names):
+                left = deadline - monotonic()
+                self.cache.add([time_backend(name, job, run, min(left / 12, _LONGEST_TRIAL), left)])
+        return deadline - monotonic()
+
+    @cached_property
+    def _names(self) -> list[str]:
+        """Those worth timing, the default first."""
+        return sorted(set(backend_names()) - {SPEC}, key=lambda name: (name != DEFAULT, name))
+
+    def _open(self, name: str, jobs: Iterable[Job]) -> Backend | None:
+        if name in self._refused:
+            return None
+        try:
+            if self.cache.was_wrong(name):
+                raise BackendError(f"backend '{name}' gave a wrong result in `bml bench`")
+            backend = get_real_backend(name)
+        except (BackendError, InputError) as error:
+            self._refused[name] = getattr(error, "reason", str(error))
+            return None
+        return backend if all(backend.supports_model(job.model) for job in jobs) else None

@@ -1,0 +1,85 @@
+"""Times a backend on as much of a job as there is time for."""
+
+from contextlib import closing
+from dataclasses import replace
+from time import monotonic, perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Ints
+from bml.backend.auto.job import Job, Runner
+from bml.backend.auto.timings import Timing
+from bml.backend.contract import Backend, BackendError
+from bml.backend.process import BackendProcess, OutOfTimeError
+
+_MOST_GROWTH = 16
+
+
+class Trial(NamedTuple):
+    job: Job
+    updates: int
+    """Cell updates, up to the step at which each instance settled."""
+    seconds: float
+    whole: bool
+    """False if its runs were cut short."""
+
+    @property
+    def rate(self) -> float:
+        return self.updates / self.seconds
+
+
+def without_setup(seconds: float, setup: float) -> float:
+    """In a run cut short, drawing and loading weigh far more than in a whole one."""
+    return seconds - min(setup, seconds / 2)
+
+
+def one_round(backend: Backend, job: Job) -> Job:
+    """Cut a job down to the instances that the backend works on at once."""
+    batches = 1 if backend.on_gpu else job.threads
+    return replace(job, instances=min(job.instances, batches * backend.batch_size(job.model.size)))
+
+
+def longest_trial(backend: Backend, job: Job, run: Runner, seconds: float) -> Trial:
+    """Run longer and longer openings of a job, until one is whole or takes about `seconds`."""
+
+    def timed(steps: int) -> tuple[Ints, float]:
+        began = perf_counter()
+        return run(backend, replace(job, steps=steps)), perf_counter() - began
+
+    timed(2)  # Compiles.
+    steps, setup, is_repeat = 2, timed(0)[1], False
+    while True:
+        needed, taken = timed(steps := min(steps, job.steps))
+        updates = int(needed.sum()) * job.model.cells
+        if steps == job.steps or needed.max() < steps:
+            return Trial(job, updates, taken, whole=True)
+        if taken < max(seconds / 2, 2 * setup):
+            steps, is_repeat = steps * int(np.clip(seconds / taken, 2, _MOST_GROWTH)), False
+        elif is_repeat:
+            return Trial(replace(job, steps=steps), updates, without_setup(taken, setup), False)
+        else:
+            is_repeat = True  # It may have been held up by more compiling.
+
+
+def time_backend(name: str, job: Job, run: Runner, seconds: float, timeout: float) -> Timing:
+    """Aim at runs of `seconds`, in a process that is ended after `timeout`, start-up counted."""
+    deadline = monotonic() + timeout
+    try:
+        with closing(BackendProcess(name)) as process:
+            info = process.start(timeout)
+            rate = process.call(deadline - monotonic(), _rate, job, run, seconds)
+    except OutOfTimeError:
+        return Timing(name, job.category, gave_up_after=timeout)
+    except BackendError:
+        return Timing(name, job.category)
+    return Timing(name, job.category, rate, info.device, info.start_seconds)
+
+
+def _rate(backend: Backend, job: Job, run: Runner, seconds: float) -> float:
+    trial = longest_trial(backend, one_round(backend, job), run, seconds)
+    if not trial.whole:
+        return trial.rate
+    began = perf_counter()  # As its last steps may have been compiling, too.
+    run(backend, trial.job)
+    return trial.updates / min(trial.seconds, perf_counter() - began)

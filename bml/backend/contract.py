@@ -1,0 +1,167 @@
+"""What a backend has to provide. Everything else is written once, above this contract.
+
+It grows only by methods whose defaults are built on the older ones, so plug-ins keep working.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml.model import Model
+from bml.model.lattice import count_cars
+from bml.model.random_start import Recipe, draw
+
+
+class BackendError(RuntimeError):
+    """A backend failed while it was working. The message names the cause and the fix."""
+
+
+class BackendUnavailableError(BackendError):
+    """A backend cannot run on this machine."""
+
+    def __init__(self, reason: str, fix: str = "") -> None:
+        super().__init__(reason, fix)
+        self.reason = reason
+        self.fix = fix
+
+    def __str__(self) -> str:
+        return f"{self.reason}. Fix: {self.fix}" if self.fix else self.reason
+
+
+class Counts(NamedTuple):
+    """Exact measurements: three int64 arrays of shape (lattices, samples)."""
+
+    d_parallel: Ints
+    d_perp: Ints
+    moves: Ints
+    """Car moves during the steps that led to each sample; not cumulative."""
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """All that fixes the trajectories of a batch.
+
+    Attributes:
+        model: The geometry and the rule.
+        time: The step at which the lattices stand.
+        source: The lattices, of shape (lattices, rows, columns), or the `Recipe` to draw them by.
+        instances: The number of each lattice in its ensemble, ascending.
+        seed: Selects the ensemble.
+    """
+
+    model: Model
+    time: int
+    source: Cells | Recipe
+    instances: Ints
+    seed: int = 0
+
+    def lattices(self) -> Cells:
+        """Return them as a read-only, C-contiguous array, drawing them on the host if need be."""
+        if isinstance(self.source, Recipe):
+            lattices = draw(self.model, self.source, self.seed, self.instances)
+        else:
+            lattices = np.ascontiguousarray(self.source).view()
+        lattices.flags.writeable = False
+        return lattices
+
+
+class Batch(ABC):
+    """Lattices of one size at one time, kept wherever the backend computes.
+
+    One thread at a time uses a batch. Every method returns only when its work is done. A batch
+    frees what it holds when the last reference to it goes.
+    """
+
+    @abstractmethod
+    def record(self, every: int, samples: int) -> Counts:
+        """Advance `every` steps and measure, `samples` times over.
+
+        `samples` is at least 1. `record(0, 1)` measures the present state.
+        """
+
+    def record_at(self, steps: Ints) -> Counts:
+        """Measure after each of `steps`, which count from now, ascend, and are not empty.
+
+        Worth overriding where a call to `record` has a fixed cost.
+        """
+        gaps = steps.copy()
+        gaps[1:] -= steps[:-1]
+        edges = [0, *(np.flatnonzero(gaps[1:] != gaps[:-1]) + 1).tolist(), len(gaps)]
+        parts = [self.record(int(gaps[first]), last - first) for first, last in pairwise(edges)]
+        return Counts(*np.concatenate(parts, axis=2)) if parts[1:] else parts[0]
+
+    def advance(self, steps: int) -> None:
+        """Advance without measuring. Worth overriding where that is faster than `record`."""
+        self.record(steps, 1)
+
+    @abstractmethod
+    def keep(self, indices: Ints) -> None:
+        """Drop all lattices but those at `indices` (ascending, not empty), and renumber from 0."""
+
+    @abstractmethod
+    def lattices(self) -> Cells:
+        """Return the present lattices as a new, writable array of shape (lattices, L, L)."""
+
+
+class Backend(ABC):
+    """A way to compute the model, registered under the entry-point group `bml.backends`.
+
+    The constructor takes the text after the colon in a name such as `cupy:1`, or None, and raises
+    `BackendUnavailableError` if it cannot run here. Several threads may call `load` at once.
+    """
+
+    device: str = "CPU"
+    """What it computes on, in words for the user."""
+
+    on_gpu: bool = False
+    """Whether it occupies a GPU, so that running batches side by side gains nothing."""
+
+    emulated: bool = False
+    """Whether software stands in for its hardware. It is then checked, but never timed."""
+
+    needs_self_test: bool = True
+    """Whether it must match the spec in a quick test before its first use in a process."""
+
+    def __init__(self, device: str | None = None) -> None:
+        if device is not None:
+            raise BackendUnavailableError("it has no devices to choose from", f"drop ':{device}'")
+
+    @abstractmethod
+    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+        """Copy `lattices`, which stand at step `time`, to where they will be computed.
+
+        The array is valid, C-contiguous, read-only and of shape (lattices, L, L). The batch may
+        use up to `threads` CPU threads.
+        """
+
+    def batch_size(self, size: int) -> int:
+        """How many lattices of side `size` it works on best at once, and has the memory for."""
+        return max(1, 2**18 // Model.square(size).cells)
+
+    def supports_model(self, model: Model) -> bool:
+        """Whether it computes `model`. It is never given one that it does not."""
+        return model.is_square and model.is_deterministic
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        """Return the batch, and the H and V cars of its lattices as int64 of shape (2, lattices).
+
+        Worth overriding to draw random starts on a device, or to count while packing.
+        """
+        lattices = start.lattices()
+        return self.load(lattices, start.time, threads), count_cars(lattices)
+
+
+def require_support(backend: Backend, model: Model) -> None:
+    if not backend.supports_model(model):
+        raise BackendUnavailableError(
+            f"{type(backend).__name__} does not compute {model}", "choose another backend"
+        )
+
+
+def start_from(lattices: Cells, time: int) -> Start:
+    """Start a checked stack of lattices without noise."""
+    return Start(Model(lattices.shape[1:]), time, lattices, np.arange(len(lattices)))

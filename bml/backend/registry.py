@@ -1,0 +1,107 @@
+"""Finds backends by name through entry points, importing each only when it is asked for."""
+
+import threading
+from dataclasses import dataclass
+from difflib import get_close_matches
+from importlib.metadata import EntryPoint, entry_points
+
+from bml._util.errors import InputTypeError, InputValueError
+from bml.backend.contract import Backend, BackendUnavailableError
+from bml.backend.self_test import run_self_test
+
+SPEC = "numpy"
+AUTO = "auto"
+
+GROUP = "bml.backends"
+
+_lock = threading.RLock()
+_opened: dict[str, Backend] = {}
+_tested: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Status:
+    """Whether a backend runs here: on what device if so, and otherwise why not."""
+
+    name: str
+    available: bool
+    device: str = ""
+    reason: str = ""
+    fix: str = ""
+
+
+def backend_names() -> list[str]:
+    """Every installed backend, whether or not it can run here; the spec comes first."""
+    return sorted(
+        {point.name for point in entry_points(group=GROUP)}, key=lambda name: (name != SPEC, name)
+    )
+
+
+def get_backend(name: str, *, self_test: bool = True) -> Backend:
+    """Return the backend `name` or `name:device`. There is no fallback to another.
+
+    Raises:
+        ValueError: No backend has that name.
+        BackendUnavailableError: It cannot run here, or failed its self-test.
+    """
+    if not isinstance(name, str):
+        raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {name!r}")
+    with _lock:
+        try:
+            if name not in _opened:
+                _opened[name] = _open(name)
+            backend = _opened[name]
+            if self_test and backend.needs_self_test and name not in _tested:
+                run_self_test(backend)
+                _tested.add(name)
+        except BackendUnavailableError as error:
+            reason = f"backend '{name}' cannot run here: {error.reason}"
+            raise BackendUnavailableError(reason, error.fix) from error
+        return backend
+
+
+def get_real_backend(name: str) -> Backend:
+    """`get_backend`, for a backend that is to be timed or chosen for its speed."""
+    if get_backend(name, self_test=False).emulated:
+        raise BackendUnavailableError(f"backend '{name}' is emulated, so it is never timed")
+    return get_backend(name)
+
+
+def status(name: str, *, self_test: bool = True) -> Status:
+    try:
+        return Status(name, available=True, device=get_backend(name, self_test=self_test).device)
+    except BackendUnavailableError as error:
+        reason = error.reason.removeprefix(f"backend '{name}' cannot run here: ")
+        return Status(name, available=False, reason=reason, fix=error.fix)
+
+
+def _package_of(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.module
+
+
+def _open(full_name: str) -> Backend:
+    name, _, device = full_name.partition(":")
+    points = [point for point in entry_points(group=GROUP) if point.name == name]
+    if not points:
+        known = [*backend_names(), AUTO]
+        guess = "".join(f" (did you mean '{n}'?)" for n in get_close_matches(name, known, n=1))
+        raise InputValueError(f"unknown backend '{name}'{guess}; choose from {', '.join(known)}")
+    point = points[0]
+    if any(other.value != point.value for other in points):
+        packages = " and ".join(sorted(map(_package_of, points)))
+        raise BackendUnavailableError(f"{packages} each register that name", "remove all but one")
+    try:
+        backend_class = point.load()
+        backend = backend_class(device) if device else backend_class()
+    except BackendUnavailableError:
+        raise
+    except Exception as error:  # One broken plug-in must not take the others down.
+        raise BackendUnavailableError(
+            f"loading {point.value} raised {type(error).__name__}: {error}",
+            f"reinstall or remove the package {_package_of(point)}",
+        ) from error
+    if not isinstance(backend, Backend):
+        raise BackendUnavailableError(
+            f"{point.value} is not a bml.Backend", "make it a subclass of bml.Backend"
+        )
+    return backend

@@ -1,0 +1,49 @@
+"""A quick known-answer test, so that a bad driver or device is refused and not believed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start
+from bml.backend.numpy_backend import NumpyBackend
+from bml.model import Model
+from bml.model.random_start import Recipe
+
+# Within one word, over a few with and without a ragged end, and on a GPU over several tiles.
+_SIZES = (5, 67, 128, 301)
+_GPU_SIZES = (*_SIZES, 545, 1024)
+_FIX = "use another backend, and report this with the output of `bml conformance`"
+
+
+def run_self_test(backend: Backend) -> None:
+    """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
+    for size in _GPU_SIZES if backend.on_gpu else _SIZES:
+        if not backend.supports_model(model := Model.square(size)):
+            continue
+        try:
+            answers = list(_answers(backend, model))
+        except BackendUnavailableError:
+            raise
+        except Exception as error:
+            raise BackendUnavailableError(
+                f"its self-test at L = {size} raised {type(error).__name__}: {error}", _FIX
+            ) from error
+        expected = _answers(NumpyBackend(), model)
+        for (what, answer), (_, right) in zip(answers, expected, strict=True):
+            if not np.array_equal(answer, right):
+                raise BackendUnavailableError(
+                    f"it failed its self-test on {backend.device}: "
+                    f"{what} differs from the spec at L = {size}",
+                    _FIX,
+                )
+
+
+def _answers(backend: Backend, model: Model) -> Iterator[tuple[str, np.ndarray]]:
+    batch, cars = backend.start_batch(Start(model, model.size % 2, Recipe(0.35), np.arange(2)), 1)
+    yield "the number of cars", cars
+    for every, samples in (0, 1), (3, 2):
+        yield from zip(Counts._fields, batch.record(every, samples), strict=True)
+    yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 8])), strict=True)
+    batch.keep(np.array([1]))
+    batch.advance(37)
+    yield "the lattice", batch.lattices()

@@ -1,0 +1,145 @@
+"""One workload at one size on one backend: fitted to its speed, checked, and then timed."""
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from bml.backend.auto.job import Job
+from bml.backend.auto.trial import longest_trial, one_round, without_setup
+from bml.backend.contract import Backend, start_from
+from bml.backend.process import BackendProcess
+from bml.bench.memory import peak_memory, reset_peak_memory
+from bml.bench.results import Plan, TimedRun
+from bml.bench.verify import checked_run, counts_of, digest, require_equal
+from bml.bench.workloads import WORKLOADS, Effort, Workload
+from bml.runs.schedule import steps_needed
+from bml.runs.simulation import run_one_lattice
+from bml.sweeps.statistics.sums import shortest
+from bml.sweeps.workers.local import run_ensemble, sum_ensemble
+from bml.sweeps.workers.tasks import point_of
+
+_LATE_SPEED_UP = 10
+"""How much faster than its start a whole relaxation may go, on a backend that skips idle cells."""
+_MOST_ROUNDS = 64
+_DIFFERS = "a timed run differs from the checked one in its"
+
+
+class PreparedWorkload:
+    """The constructor checks a measured run against the spec. Every timed run must repeat it."""
+
+    def __init__(
+        self, backend: Backend, workload: Workload, size: int, threads: int, effort: Effort
+    ) -> None:
+        self._backend, self._workload, self._effort = backend, workload, effort
+        job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
+        self._runner = run_ensemble if workload.ensemble else run_one_lattice
+        first, second = (self._seconds(replace(job, steps=2)) for _ in range(2))
+        self._job, whole = self._fit(job)
+        self._runs = {k: checked_run(backend, self._job, k) for k in {0, self._job.instances - 1}}
+        needed = self._runs[0].t[-1:]
+        if workload.ensemble:
+            self._ensemble = sum_ensemble(backend, self._job)
+            rows = self._ensemble.rows
+            needed = steps_needed(rows["settled_at"], self._job.steps)
+            marks = point_of(self._job).marks
+            for k, run in self._runs.items():
+                marked = run.d_perp[marks[marks < len(run.t)]]
+                require_equal(f"{_DIFFERS} series", rows["d_perp"][k, : len(marked)], marked)
+        self.plan = Plan(
+            instances=self._job.instances,
+            steps=self._job.steps,
+            updates=int(needed.sum()) * job.model.cells,
+            whole=whole,
+            compile_seconds=max(0.0, first - second),
+            digest=digest(self._runs[0].lattice),
+        )
+
+    def time(self) -> TimedRun:
+        """Time one run, or the mean of several if one is too short to time well."""
+        run = self._sweep if self._workload.ensemble else self._step
+        reset_peak_memory()
+        enough = perf_counter() + self._effort.sample_seconds / 2
+        times = [run()]
+        while perf_counter() < enough:
+            times.append(run())
+        seconds, transfer_seconds = np.mean(times, axis=0).tolist()
+        return TimedRun(seconds, transfer_seconds, peak_memory())
+
+    def _seconds(self, job: Job) -> float:
+        began = perf_counter()
+        self._runner(self._backend, job)
+        return perf_counter() - began
+
+    def _fit(self, job: Job) -> tuple[Job, bool]:
+        """Return the job that fits the effort, and whether its runs are whole."""
+        target, patience = self._effort.sample_seconds, self._effort.patience
+        trial = longest_trial(self._backend, job, self._runner, target)
+        hope = patience * _LATE_SPEED_UP if self._workload.ensemble else patience / 4
+        if not trial.whole and job.likely_updates < trial.rate * hope:
+            longer = longest_trial(self._backend, job, self._runner, patience)
+            trial = longer if longer.whole else trial
+        if not self._workload.ensemble:
+            # Stepping does not stop by itself, and steps after settling are not work.
+            sampled = checked_run(self._backend, trial.job, 0).t
+            return replace(job, steps=int(sampled[-1])), trial.whole
+        rounds = int(np.clip(trial.whole * target / trial.seconds, 1, _MOST_ROUNDS))
+        return replace(trial.job, instances=job.instances * rounds), trial.whole
+
+    def _step(self) -> tuple[float, float]:
+        run, start = self._runs[0], start_from(self._job.start().lattices(), 0)
+        began = perf_counter()
+        batch, _ = self._backend.start_batch(start, self._job.threads)
+        loaded = perf_counter()
+        if self._workload.every:
+            counts = np.concatenate(batch.record_at(run.t[1:]))
+            seconds = perf_counter() - loaded
+            require_equal(f"{_DIFFERS} series", counts, counts_of(run)[:, 1:])
+        else:
+            batch.advance(self._job.steps)
+            advanced = perf_counter()
+            # A measurement has to wait for any work still queued on the device. What the first
+            # takes beyond the second is that wait.
+            np.concatenate(batch.record(0, 1))
+            synchronised = perf_counter()
+            np.concatenate(batch.record(0, 1))
+            wait = (synchronised - advanced) - (perf_counter() - synchronised)
+            seconds = advanced - loaded + max(0.0, wait)
+        fetching = perf_counter()
+        end = batch.lattices()[0]
+        transfers = (loaded - began) + (perf_counter() - fetching)
+        require_equal(f"{_DIFFERS} last lattice", end, run.lattice)
+        return seconds, transfers
+
+    def _sweep(self) -> tuple[float, float]:
+        setup = self._seconds(replace(self._job, steps=0))
+        began = perf_counter()
+        ensemble = sum_ensemble(self._backend, self._job)
+        seconds = perf_counter() - began
+        require_equal(f"{_DIFFERS} series", shortest(ensemble.sums), shortest(self._ensemble.sums))
+        return seconds if self.plan.whole else without_setup(seconds, setup), setup
+
+
+class TimedBackend(BackendProcess):
+    """A backend as a benchmark sees it. Its process holds the workload that was prepared last."""
+
+    def prepare(
+        self, workload: str, size: int, threads: int, effort: Effort, timeout: float
+    ) -> Plan:
+        return self.call(timeout, _prepare, WORKLOADS[workload], size, threads, effort)
+
+    def time(self, timeout: float) -> TimedRun:
+        return self.call(timeout, _time)
+
+
+_prepared: list[PreparedWorkload] = []
+
+
+def _prepare(backend: Backend, workload: Workload, size: int, threads: int, effort: Effort) -> Plan:
+    _prepared.clear()  # Free the last one first.
+    _prepared.append(PreparedWorkload(backend, workload, size, threads, effort))
+    return _prepared[0].plan
+
+
+def _time(backend: Backend) -> TimedRun:
+    return _prepared[0].time()

@@ -1,0 +1,68 @@
+"""The geometry and the rule's parameters. Nothing else works out a cycle or a number of cells."""
+
+import math
+from dataclasses import dataclass
+
+from bml._util import checks
+from bml._util.errors import InputValueError
+
+
+@dataclass(frozen=True, order=True)
+class Model:
+    """The torus that the cars drive on, and the noise in their rule.
+
+    Attributes:
+        shape: The numbers of rows and of columns.
+        skip: The chance that a car which could move stays where it is.
+        turn: The chance that a car takes the other species' direction for one step.
+    """
+
+    shape: tuple[int, int]
+    skip: float = 0.0
+    turn: float = 0.0
+
+    @classmethod
+    def square(cls, size: object) -> "Model":
+        """The model without noise on an L × L torus. Raises if `size` is no valid L."""
+        side = checks.lattice_size(size)
+        return cls((side, side))
+
+    @property
+    def size(self) -> int:
+        """The side L of a square, or the longer side of a rectangle."""
+        return max(self.shape)
+
+    @property
+    def cells(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    @property
+    def cycle(self) -> int:
+        """The steps in which a free car drives the length of the longer side."""
+        return 2 * self.size
+
+    @property
+    def diagonals(self) -> int:
+        """The number of counter-diagonals."""
+        return math.gcd(*self.shape)
+
+    @property
+    def is_square(self) -> bool:
+        """Whether it has as many rows as columns."""
+        return self.shape[0] == self.shape[1]
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether the rule is free of noise."""
+        return not (self.skip or self.turn)
+
+    def steps_in(self, cycles: object) -> int:
+        """Convert cycles, which may be fractional, to the nearest number of steps."""
+        steps = checks.real_number("cycles", cycles) * self.cycle
+        if steps < 0:
+            raise InputValueError(f"cycles must be at least 0, not {cycles}")
+        if steps > checks.MAX_TIME:
+            most = checks.MAX_TIME // self.cycle
+            raise InputValueError(f"cycles must be at most {most}, not {cycles}")
+        return round(steps)

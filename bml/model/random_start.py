@@ -1,0 +1,143 @@
+"""Random starting lattices. The bits drawn here must never change: stored sweeps depend on them.
+
+Each cell takes one 32-bit draw from the raw Philox 4x64 stream, in row order, low half first. The
+key is a hash of the parameters, and instance k starts k lattices into the stream.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bml._util import checks
+from bml._util.arrays import Cells, Ints
+from bml._util.errors import InputTypeError
+from bml.model import Model
+from bml.model.lattice import EMPTY, H_CAR, V_CAR, require_room_for
+
+_Draws = NDArray[np.uint32]
+
+_DRAWS_PER_COUNTER = 8
+_DRAWS_AT_ONCE = 2**17
+_BUCKET_BITS = 12
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How random starts are drawn. The fields are those of `random_lattice`."""
+
+    density: float
+    h_share: float = 0.5
+    exact: bool = False
+
+
+def random_lattice(
+    size: int,
+    density: float,
+    *,
+    seed: int = 0,
+    instance: int = 0,
+    h_share: float = 0.5,
+    exact: bool = False,
+) -> Cells:
+    """Draw a uint8 lattice of shape (size, size): 0 is empty, 1 an H car, 2 a V car.
+
+    The result depends on the arguments alone and is the same in every release.
+
+    Args:
+        size: The side L, from 1 to 32768.
+        density: The probability that a cell holds a car.
+        seed: Selects an ensemble.
+        instance: Selects a member of it, as numbered in a sweep.
+        h_share: The probability that a car is an H car.
+        exact: Place exactly `round(density * size**2)` cars, `round(h_share * cars)` of them H,
+            instead of deciding each cell on its own.
+    """
+    model = Model.square(size)
+    density = checks.fraction("density", density)
+    h_share = checks.fraction("h_share", h_share)
+    seed = checks.whole_number("seed", seed, maximum=2**128 - 1)
+    instance = checks.whole_number("instance", instance)
+    if not isinstance(exact, bool | np.bool_):
+        raise InputTypeError(f"exact must be True or False, not {exact!r}")
+    require_room_for(model)
+    recipe = Recipe(density, h_share, bool(exact))
+    return draw(model, recipe, seed, np.array([instance])).reshape(model.shape)
+
+
+def draw(model: Model, recipe: Recipe, seed: int, instances: Ints) -> Cells:
+    """Draw some instances as one stack. The arguments are taken as already checked."""
+    if recipe.exact:
+        stacks = [_exact_lattice(model, recipe, seed, k) for k in instances.tolist()]
+    else:
+        consecutive = np.split(instances, np.flatnonzero(np.diff(instances) != 1) + 1)
+        stacks = [_bernoulli(model, recipe, seed, range(k[0], k[-1] + 1)) for k in consecutive]
+    return (np.concatenate(stacks) if stacks[1:] else stacks[0]).reshape(-1, *model.shape)
+
+
+def _bernoulli(model: Model, recipe: Recipe, seed: int, instances: range) -> Cells:
+    h_below = round(recipe.density * recipe.h_share * 2**32)
+    car_below = round(recipe.density * 2**32)
+    key = f"bernoulli {seed} {model.size} {h_below} {car_below}"
+    cells = np.empty(len(instances) * _stride(model), np.uint8)
+    for where, draws in _stream(key, model, instances):
+        is_car, is_h = (draws < car_below).view(np.uint8), (draws < h_below).view(np.uint8)
+        cells[where] = V_CAR * is_car - is_h
+    return np.ascontiguousarray(cells.reshape(len(instances), -1)[:, : model.cells])
+
+
+def _exact_lattice(model: Model, recipe: Recipe, seed: int, instance: int) -> Cells:
+    """Rank the cells by their draws; the lowest get the H cars and the next the V cars."""
+    cars = round(recipe.density * model.cells)
+    h_cars = round(recipe.h_share * cars)
+    key = f"exact {seed} {model.size} {h_cars} {cars}"
+
+    def bucketed() -> Iterator[tuple[int, _Draws, np.ndarray]]:
+        for where, padded in _stream(key, model, range(instance, instance + 1)):
+            draws = padded[: model.cells - where.start]
+            yield where.start, draws, draws >> (32 - _BUCKET_BITS)
+
+    def species(rank: np.ndarray) -> np.ndarray:
+        return np.select([rank < h_cars, rank < cars], [H_CAR, V_CAR], EMPTY).astype(np.uint8)
+
+    # Sorting every draw would take 12 bytes per cell. A histogram settles all buckets of draws
+    # but the one or two in which the species changes, and only those are sorted.
+    in_bucket = np.zeros(2**_BUCKET_BITS, np.int64)
+    for _, _, buckets in bucketed():
+        in_bucket += np.bincount(buckets, minlength=len(in_bucket))
+    first_rank = np.cumsum(in_bucket) - in_bucket
+    bucket_species = species(first_rank)
+    mixed = bucket_species != species(first_rank + in_bucket - 1)
+
+    cells = np.empty(model.cells, np.uint8)
+    open_cells, open_draws = [], []
+    for first, draws, buckets in bucketed():
+        cells[first : first + len(draws)] = bucket_species[buckets]
+        undecided = np.flatnonzero(mixed[buckets])
+        open_cells.append(first + undecided)
+        open_draws.append(draws[undecided])
+    draws = np.concatenate(open_draws)
+    order = np.argsort(draws, kind="stable")
+    buckets = draws[order] >> (32 - _BUCKET_BITS)
+    rank_in_bucket = np.arange(len(order)) - np.searchsorted(buckets, buckets)
+    cells[np.concatenate(open_cells)[order]] = species(first_rank[buckets] + rank_in_bucket)
+    return cells
+
+
+def _stride(model: Model) -> int:
+    """Draws per instance, rounded up so that each instance starts at a fresh counter."""
+    return -(-model.cells // _DRAWS_PER_COUNTER) * _DRAWS_PER_COUNTER
+
+
+def _stream(key: str, model: Model, instances: range) -> Iterator[tuple[slice, _Draws]]:
+    philox = np.random.Philox(
+        key=int.from_bytes(hashlib.sha256(key.encode()).digest()[:16], "little"),
+        counter=instances.start * _stride(model) // _DRAWS_PER_COUNTER,
+    )
+    total = len(instances) * _stride(model)
+    for first in range(0, total, _DRAWS_AT_ONCE):
+        count = min(_DRAWS_AT_ONCE, total - first)
+        raw = philox.random_raw(count // 2)
+        yield slice(first, first + count), raw.astype("<u8", copy=False).view("<u4")

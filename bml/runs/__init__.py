@@ -1,0 +1,1 @@
+"""Taking lattices from start to end on any backend."""

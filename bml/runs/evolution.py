@@ -1,0 +1,170 @@
+"""Drives a batch from start to end on any backend."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Cells, Flags, Floats, Ints
+from bml.backend.contract import Backend, Counts, Start, require_support, start_from
+from bml.model import observables
+from bml.model.lattice import free_moves
+from bml.runs.pacing import Pacer
+from bml.runs.schedule import NEVER, SampleBlock, Schedule
+from bml.runs.settling import FREE_FLOW, JAMMED, UNSETTLED, SettlingDetector
+from bml.runs.tails import Tail, final_velocities
+
+_MAX_BLOCK_SAMPLES = 2**20
+
+
+class Endings(NamedTuple):
+    """How each lattice of a batch ended."""
+
+    outcome: Ints
+    """The state at the end time, as an index into `OUTCOMES`."""
+    settled_at: Ints
+    """The time of the first sample that is free-flow or jammed, or `NEVER`."""
+    final_velocity: Floats
+    tails: list[Tail]
+    """Of the lattices that left the backend before the end."""
+
+
+class Evolution:
+    """One batch on its way through a schedule. Lattices leave the backend as they settle."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        start: Start,
+        steps: int,
+        every: int | None,
+        *,
+        threads: int = 1,
+        keep_lattices: bool = False,
+    ) -> None:
+        """Start the batch. No reference to its starting lattices is kept."""
+        require_support(backend, start.model)
+        count = len(start.instances)
+        self.model = start.model
+        self.schedule = Schedule(start.time, steps, every)
+        self._batch, self.cars = backend.start_batch(start, threads)
+        self.final_lattices: dict[int, Cells] = {}
+        """With `keep_lattices`, each lattice at the end time, by its place in the batch."""
+
+        self._backend, self._threads, self._keep_lattices = backend, threads, keep_lattices
+        self._members = np.arange(count)
+        self._time = start.time
+        self._last_cycle = self.schedule.last_cycle(self.model.cycle)
+        self._last_cycle_moves = np.zeros(count, np.int64)
+        self._unsampled_moves = np.zeros(count, np.int64)
+        self._tails: list[Tail] = []
+        self._detector = SettlingDetector(count, self._time)
+
+    def run(
+        self,
+        on_block: Callable[[SampleBlock], object] = lambda block: None,
+        on_progress: Callable[[int, int], object] = lambda steps_done, still_running: None,
+    ) -> Endings:
+        """Run to the end. `on_progress` is called several times a second, and may raise to stop.
+
+        A lattice's blocks follow on without gaps from sample 0. If it settles they reach at least
+        that sample, and its tail holds the rest.
+        """
+        schedule, pacer = self.schedule, Pacer(self.model, len(self._members))
+        self._on_block = on_block
+        self._record(np.array([self._time]), 0 if schedule.samples else None)
+        while len(self._members) and self._time < schedule.end_time:
+            before = self._time
+            stop = next(t for t in (*self._last_cycle, schedule.end_time) if t > before)
+            self._advance_towards(min(before + pacer.start_call(), stop))
+            pacer.end_call(self._time - before)
+            on_progress(self._time - schedule.start_time, len(self._members))
+        if len(self._members):
+            if self._keep_lattices:
+                self._keep(self._members, self._batch.lattices())
+            self._detector.look_past_the_end(self._members, self._batch.record(2, 1).moves[:, 0])
+        del self._batch
+        return self._endings()
+
+    def _advance_towards(self, time: int) -> None:
+        """Take the samples up to `time`, or if there are none, go there."""
+        schedule = self.schedule
+        if schedule.every is None and time - self._time > 2:
+            self._batch.advance(time - 2 - self._time)  # The last two steps show a jam.
+            self._time = time - 2
+            self._detector.skip_to(self._members, self._time)
+        first = schedule.samples_until(self._time)
+        room = max(1, _MAX_BLOCK_SAMPLES // len(self._members))
+        if (last := min(schedule.samples_until(time), first + room)) > first:
+            self._record(schedule.times(first, last), first)
+        else:
+            self._record(np.array([time]), None)
+
+    def _record(self, times: Ints, first: int | None) -> None:
+        """Measure at `times`: the samples from number `first` on, or else one time between two."""
+        members, before = self._members, self._time
+        counts = self._batch.record_at(times - before)
+        self._time = int(times[-1])
+        if self._last_cycle[0] <= before < self._last_cycle[1]:
+            self._last_cycle_moves[members] += counts.moves.sum(axis=1)
+        settled = self._detector.observe(members, counts, times)
+        if first is None:
+            self._unsampled_moves[members] += counts.moves[:, 0]
+        else:
+            self._report(SampleBlock(members, first, counts))
+        if settled.any():
+            self._drop(settled, counts, between_samples=first is None)
+
+    def _report(self, block: SampleBlock) -> None:
+        if (earlier := self._unsampled_moves[block.members]).any():
+            moves = block.counts.moves.copy()
+            moves[:, 0] += earlier
+            block = block._replace(counts=block.counts._replace(moves=moves))
+            self._unsampled_moves[block.members] = 0
+        self._on_block(block)
+
+    def _drop(self, settled: Flags, counts: Counts, between_samples: bool) -> None:
+        schedule, members = self.schedule, self._members[settled]
+        flowing = self._detector.outcomes[members] == FREE_FLOW
+        d_perp = counts.d_perp[settled][:, [-1, -1]]
+        following = schedule.samples_until(self._time)
+        times = schedule.times(following, min(following + 2, schedule.samples))
+        if not flowing.all() and ((times - self._time) % 2).any():
+            d_perp[~flowing, (self._time + 1) % 2] = self._d_perp_of_jams_a_step_on()
+        d_parallel, moving_cars = counts.d_parallel[settled, -1], self.cars[:, members] * flowing
+        self._tails.append(tail := Tail(members, self._time, d_parallel, d_perp, moving_cars))
+
+        if between_samples and len(times):
+            self._report(SampleBlock(members, following, tail.counts_at(times[:1], self._time)))
+        if self._keep_lattices:
+            tail.fast_forward(lattices := self._fetch(settled), schedule.end_time)
+            self._keep(members, lattices)
+        self._members = self._members[~settled]
+        if len(self._members):
+            self._batch.keep(np.flatnonzero(~settled))
+
+    def _d_perp_of_jams_a_step_on(self) -> Ints:
+        jams = self._fetch(self._detector.outcomes[self._members] == JAMMED)
+        batch, _ = self._backend.start_batch(start_from(jams, self._time + 1), self._threads)
+        return batch.record(0, 1).d_perp[:, 0]
+
+    def _fetch(self, which: Flags) -> Cells:
+        lattices = self._batch.lattices()
+        return lattices if which.all() else lattices[which]
+
+    def _keep(self, members: Ints, lattices: Cells) -> None:
+        self.final_lattices.update(zip(members.tolist(), lattices, strict=True))
+
+    def _endings(self) -> Endings:
+        outcomes, (begin, end) = self._detector.outcomes, self._last_cycle
+        settled_at = self.schedule.next_sample_times(self._detector.since)
+        velocity = np.full(len(outcomes), np.nan)
+        if begin < end:
+            possible = free_moves(self.cars[0], self.cars[1], begin, end)
+            velocity = observables.velocity(self._last_cycle_moves, possible)
+        return Endings(
+            outcomes,
+            np.where(outcomes == UNSETTLED, NEVER, settled_at),
+            final_velocities(outcomes, velocity),
+            self._tails,
+        )

@@ -1,0 +1,120 @@
+"""The result of one simulation."""
+
+from base64 import b64encode
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from bml._util.arrays import Cells, Floats, Ints
+from bml.model import Model, observables
+from bml.model.lattice import free_moves
+from bml.runs.settling import Outcome
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Run:
+    """What `simulate` returns. The series end at `settled_at`, and are empty with `every=None`.
+
+    Attributes:
+        lattice: The lattice at `time`.
+        time: The end time, `start_time + steps`.
+        outcome: The state of `lattice`: "free-flow", "jammed" or "unsettled".
+        settled_at: The time of the first sample that is free-flow or jammed, or None.
+        t: The time of each sample, in steps.
+        d_parallel: The pairs of like cars in which one is directly behind the other.
+        d_perp: The overlap of the two species on the counter-diagonals.
+        moves: The car moves since the run began.
+        density: The p that normalises D.
+        h_cars: The number of H cars.
+        v_cars: The number of V cars.
+        backend: The backend that computed it.
+        backend_reason: Why that backend was used.
+    """
+
+    lattice: Cells
+    time: int
+    outcome: Outcome
+    settled_at: int | None
+    t: Ints
+    d_parallel: Ints
+    d_perp: Ints
+    moves: Ints
+    density: float
+    h_cars: int
+    v_cars: int
+    backend: str
+    backend_reason: str
+
+    @property
+    def model(self) -> Model:
+        """The geometry and the rule."""
+        return Model(self.lattice.shape)
+
+    @property
+    def size(self) -> int:
+        """The side L of the lattice."""
+        return self.model.size
+
+    @property
+    def D_parallel(self) -> Floats:
+        """2 d∥ / (Lp)² at each sample."""
+        return observables.normalise_parallel(self.d_parallel, self.model, self.density)
+
+    @property
+    def D_perp(self) -> Floats:
+        """d⊥ / (L²p) at each sample."""
+        return observables.normalise_perp(self.d_perp, self.model, self.density)
+
+    @property
+    def D(self) -> Floats:
+        """The distance from free flow, D∥ + D⊥, at each sample."""
+        return self.D_parallel + self.D_perp
+
+    @property
+    def velocity(self) -> Floats:
+        """Moves since the previous sample over those of free flow; NaN at the first sample."""
+        velocity = np.full(len(self.t), np.nan)
+        possible = free_moves(self.h_cars, self.v_cars, self.t[:-1], self.t[1:])
+        velocity[1:] = observables.velocity(np.diff(self.moves), possible)
+        return velocity
+
+    def __repr__(self) -> str:
+        return (
+            f"Run(size={self.size}, density={self.density:.4g}, time={self.time}, "
+            f"outcome={self.outcome!r}, settled_at={self.settled_at}, samples={len(self.t)}, "
+            f"backend={self.backend!r})"
+        )
+
+    def _repr_html_(self) -> str:
+        """Show a summary, the final lattice and the series in Jupyter."""
+        from bml.figures.run import overview_png
+
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{escape(text)}</td></tr>"
+            for name, text in describe(self).items()
+        )
+        png = b64encode(overview_png(self)).decode()
+        picture = f'<img alt="The lattice and its series" src="data:image/png;base64,{png}">'
+        return f"<table>{rows}</table>{picture}"
+
+
+def describe(run: Run) -> dict[str, str]:
+    """A short summary in words, by topic."""
+    outcome: str = run.outcome
+    if run.settled_at is not None:
+        outcome += f" from {_moment(run.settled_at, run.model)}"
+    summary = {
+        "lattice": f"L = {run.size}, density {run.density:.4g}, "
+        f"{run.h_cars:,} H and {run.v_cars:,} V cars",
+        "ran to": _moment(run.time, run.model),
+        "outcome": outcome,
+    }
+    if run.outcome == "unsettled" and len(run.t) > 1:
+        summary["last sample"] = f"D = {run.D[-1]:.4g}, velocity {run.velocity[-1]:.4f}"
+    return summary | {"backend": f"{run.backend} ({run.backend_reason})"}
+
+
+def _moment(time: int, model: Model) -> str:
+    return f"t = {time:,} ({time / model.cycle:,.2f} cycles)"

@@ -1,0 +1,1 @@
+"""What is kept of an ensemble, and the means that follow from it."""

@@ -1,0 +1,54 @@
+"""Reduces a batch to its ensemble sums as the samples stream by."""
+
+import numpy as np
+
+from bml._util.arrays import Ints
+from bml.model.lattice import h_turns
+from bml.runs.evolution import Endings
+from bml.runs.schedule import SampleBlock
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.statistics.sums import Sums
+from bml.sweeps.statistics.variables import row_type
+
+
+class Collector:
+    def __init__(self, point: Point, instances: range, cars: Ints) -> None:
+        self._schedule, self._marks, self._cars = point.schedule, point.marks, cars
+        self._sums = sums.zeros(point.samples)  # Pages that are never touched cost nothing.
+        self._samples_seen = 0
+        self._rows = np.zeros(len(instances), row_type(point))
+        self._rows["instance"] = np.arange(instances.start, instances.stop)
+        self._rows["h_cars"], self._rows["v_cars"] = cars
+
+    def add(self, block: SampleBlock) -> None:
+        self._add_to(self._sums[block.first :], block)
+        self._samples_seen = max(self._samples_seen, block.last)
+        within = slice(*self._marks.searchsorted((block.first, block.last)))
+        marked = block.counts.d_perp[:, self._marks[within] - block.first]
+        self._rows["d_perp"][block.members, within] = marked
+
+    def finish(self, endings: Endings) -> EnsembleSums:
+        totals = self._sums[: self._samples_seen + 2]
+        for tail in endings.tails:
+            if tail.has_distance and (block := tail.repeating_samples(self._schedule)):
+                self._add_repeating(totals, block)
+        for name in "outcome", "settled_at", "final_velocity":
+            self._rows[name] = getattr(endings, name)
+        return EnsembleSums(totals, (self._rows,))
+
+    def _add_repeating(self, totals: Sums, block: SampleBlock) -> None:
+        self._add_to(pair := sums.zeros(block.last - block.first), block)
+        sums.add_into(totals[block.first :], pair)
+        later = slice(self._marks.searchsorted(block.first), None)
+        marked = block.counts.d_perp[:, (self._marks[later] - block.first) % 2]
+        self._rows["d_perp"][block.members, later] = marked
+
+    def _add_to(self, totals: Sums, block: SampleBlock) -> None:
+        times = self._schedule.time_of(np.arange(block.first - 1, block.last).clip(0))
+        h_steps = h_turns(times[:-1], times[1:])
+        turns = np.array([h_steps, times[1:] - times[:-1] - h_steps])
+        # One memory layout means one compilation.
+        arrays = (*block.counts, self._cars[:, block.members], turns)
+        sums.add_samples(totals, *map(np.ascontiguousarray, arrays))

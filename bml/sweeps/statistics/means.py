@@ -1,0 +1,65 @@
+"""Turns exact sums into ensemble means and their standard errors."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bml._util.arrays import Floats
+from bml.model.observables import normalise_parallel, normalise_perp
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.sums import Sums
+
+_SAMPLES_AT_ONCE = 2**14
+
+
+def ensemble_means(point: Point, totals: Sums, instances: int) -> dict[str, Floats]:
+    """Return D_parallel, D_perp, D and velocity, and the `_sem` of each, at every sample."""
+    pieces = [
+        _means(point, totals[first : first + _SAMPLES_AT_ONCE], instances)
+        for first in range(0, len(totals), _SAMPLES_AT_ONCE)
+    ]
+    rows = sums.rows_for(point.samples, len(totals))
+    means = {name: np.concatenate([piece[name] for piece in pieces])[rows] for name in pieces[0]}
+    means["velocity"][0] = means["velocity_sem"][0] = np.nan
+    return means
+
+
+def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
+    exact = [_python_integers(totals[:, moment]) for moment in range(sums.MOMENTS)]
+
+    def covariance_of_means(one: int, other: int, product: int) -> Floats:
+        # The subtraction cancels most digits, so it is done before anything is rounded.
+        spread = (n * exact[product] - exact[one] * exact[other]).astype(float)
+        return np.asarray(spread / float(n * n * (n - 1)) if n > 1 else spread * np.nan)
+
+    def parallel(values: Floats) -> Floats:
+        return normalise_parallel(values, point.model, point.density)
+
+    def perp(values: Floats) -> Floats:
+        return normalise_perp(values, point.model, point.density)
+
+    D_parallel = parallel(exact[sums.PARALLEL].astype(float) / n)
+    D_perp = perp(exact[sums.PERP].astype(float) / n)
+    parallel_sem = parallel(
+        np.sqrt(covariance_of_means(sums.PARALLEL, sums.PARALLEL, sums.PARALLEL_SQUARED))
+    )
+    perp_sem = perp(np.sqrt(covariance_of_means(sums.PERP, sums.PERP, sums.PERP_SQUARED)))
+    covariance = parallel(perp(covariance_of_means(sums.PARALLEL, sums.PERP, sums.PRODUCT)))
+    delay_sem = np.sqrt(covariance_of_means(sums.DELAY, sums.DELAY, sums.DELAY_SQUARED))
+    return {
+        "D_parallel": D_parallel,
+        "D_parallel_sem": parallel_sem,
+        "D_perp": D_perp,
+        "D_perp_sem": perp_sem,
+        "D": D_parallel + D_perp,
+        "D_sem": np.sqrt(np.maximum(0, parallel_sem**2 + perp_sem**2 + 2 * covariance)),
+        "velocity": 1 - exact[sums.DELAY].astype(float) / n / sums.DELAY_UNIT,
+        "velocity_sem": delay_sem / sums.DELAY_UNIT,
+    }
+
+
+def _python_integers(words: Sums) -> NDArray[Any]:
+    low, high = words[:, 0].astype(object), words[:, 1]
+    return low + (high.astype(object) << 64) if high.any() else low

@@ -1,0 +1,55 @@
+"""One row of a sweep's summary, from the rows of a point's instances."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from bml._util.arrays import Floats
+from bml.runs.settling import FREE_FLOW, OUTCOMES
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics.ensemble_sums import Rows, missing_ranges
+
+SummaryRow = dict[str, float]
+
+_Z_95 = NormalDist().inv_cdf(0.975)
+
+
+def summarise(point: Point, rows: Rows, wanted: int) -> SummaryRow:
+    names = [outcome.replace("-", "_") for outcome in OUTCOMES]
+    counts = dict(zip(names, np.bincount(rows["outcome"], minlength=3).tolist(), strict=True))
+    line: SummaryRow = {
+        "size": point.model.size,
+        "density": point.density,
+        "instances": len(rows),
+        **counts,
+    }
+    line["missing"] = sum(map(len, missing_ranges(rows, wanted)))
+
+    settled_at = rows["settled_at"][rows["outcome"] == FREE_FLOW]
+    cycles = settled_at[settled_at >= 0] / point.model.cycle
+    line["cycles_to_free_flow"], line["cycles_to_free_flow_sem"] = _mean_and_sem(cycles)
+    line["cycles_to_free_flow_median"] = float(np.median(cycles)) if len(cycles) else math.nan
+    line["final_velocity"], line["final_velocity_sem"] = _mean_and_sem(rows["final_velocity"])
+    for name, count in counts.items():
+        line[f"{name}_fraction"] = count / len(rows) if len(rows) else math.nan
+        line[f"{name}_low"], line[f"{name}_high"] = wilson_interval(count, len(rows))
+    return line
+
+
+def wilson_interval(count: int, trials: int) -> tuple[float, float]:
+    """The 95 % interval of a fraction; unlike count ± error, it is sound at 0 and at `trials`."""
+    if not trials:
+        return 0.0, 1.0
+    centre, scale = count + _Z_95**2 / 2, trials + _Z_95**2
+    half = _Z_95 * math.sqrt(count * (trials - count) / trials + _Z_95**2 / 4)
+    low, high = (centre - half) / scale, (centre + half) / scale
+    return low if count else 0.0, high if count < trials else 1.0
+
+
+def _mean_and_sem(values: Floats) -> tuple[float, float]:
+    # fsum rounds once, so every machine gets the same bits.
+    n = len(values)
+    mean = math.fsum(values.tolist()) / n if n else math.nan
+    squares = math.fsum(((values - mean) ** 2).tolist())
+    return mean, math.sqrt(squares / (n * (n - 1))) if n > 1 else math.nan

@@ -1,0 +1,92 @@
+"""The variables and attributes of a point. Its Dataset, its file and the docs follow these."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from bml.runs.schedule import NEVER
+from bml.runs.settling import OUTCOMES
+from bml.sweeps.parameters import Point
+
+Array = NDArray[Any]
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    meaning: str
+    dtype: DTypeLike = np.float64
+    """As it is held in memory."""
+    show: Callable[[Array], Array] = np.asarray
+    """From that form to the one in files and Datasets."""
+    read: Callable[[Array], Array] = np.asarray
+    """The way back."""
+    default: object = None
+    """What it is in a file from before it was added."""
+
+
+class Attribute(NamedTuple):
+    meaning: str
+    of: Callable[[Point], int | float | str]
+    default: object = None
+    """What it is in a file from before it was added."""
+
+
+def _mean(name: str, meaning: str) -> dict[str, Variable]:
+    error = Variable(("t",), f"standard error of {name}")
+    return {name: Variable(("t",), meaning), f"{name}_sem": error}
+
+
+VARIABLES = {
+    "t": Variable(("t",), "time in steps", np.int64),
+    **_mean("D_parallel", "mean of 2 d_parallel / (Lp)^2"),
+    **_mean("D_perp", "mean of d_perp / (L^2 p)"),
+    **_mean("D", "mean of D_parallel + D_perp"),
+    **_mean("velocity", "mean velocity since the previous sample"),
+    "instance": Variable(("instance",), "number of the instance", np.int64),
+    "outcome": Variable(
+        ("instance",),
+        "state at the end time",
+        np.int64,
+        show=lambda codes: np.array(OUTCOMES)[codes],
+        read=lambda names: (names[:, np.newaxis] == np.array(OUTCOMES, bytes)).argmax(axis=1),
+    ),
+    "settled_at": Variable(
+        ("instance",),
+        "step of the first settled sample",
+        np.int64,
+        show=lambda times: np.where(times == NEVER, np.nan, times),
+        read=lambda times: np.nan_to_num(times, nan=NEVER),
+    ),
+    "h_cars": Variable(("instance",), "number of H cars", np.int64),
+    "v_cars": Variable(("instance",), "number of V cars", np.int64),
+    "final_velocity": Variable(
+        ("instance",), "velocity over the last cycle; 1 in free flow, 0 in a jam"
+    ),
+    "t_mark": Variable(("t_mark",), "time in steps", np.int64),
+    # d_perp is at most the number of cells, which is at most 2**30.
+    "d_perp": Variable(("instance", "t_mark"), "d_perp of each instance", np.int32),
+}
+
+BY_INSTANCE = {name: v for name, v in VARIABLES.items() if v.dimensions[0] == "instance"}
+
+ATTRIBUTES = {
+    "size": Attribute("the side L", lambda point: point.model.size),
+    "density": Attribute("the nominal density p", lambda point: point.density),
+    "seed": Attribute(
+        "the seed, as text, since it may have 128 bits", lambda point: str(point.seed)
+    ),
+    "steps": Attribute("the length of each run", lambda point: point.steps),
+    "every": Attribute("the steps between samples", lambda point: point.every),
+}
+
+
+def attributes(point: Point) -> dict[str, int | float | str]:
+    return {name: attribute.of(point) for name, attribute in ATTRIBUTES.items()}
+
+
+def row_type(point: Point) -> np.dtype[np.void]:
+    """The record that is kept of each instance."""
+    shapes = {("instance",): (), ("instance", "t_mark"): point.marks.shape}
+    return np.dtype([(name, v.dtype, shapes[v.dimensions]) for name, v in BY_INSTANCE.items()])

@@ -1,0 +1,1 @@
+"""The sweep folder: its files, and reading and writing them safely."""

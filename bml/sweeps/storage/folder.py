@@ -1,0 +1,131 @@
+"""The layout of a sweep folder, and reading it. Nothing here changes a file."""
+
+import logging
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bml._util.atomic import PARTIAL_PREFIX
+from bml._util.errors import InputTypeError, InputValueError
+from bml.sweeps.parameters import Point, Request
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.storage import netcdf
+from bml.sweeps.storage.manifest import Manifest
+
+log = logging.getLogger("bml")
+
+_LOCK = ".lock"
+
+
+@dataclass
+class StoredPoint:
+    """What the files of one point add up to."""
+
+    ensemble: EnsembleSums
+    chunks: list[Path] = field(default_factory=list)
+    """The chunks that are part of the ensemble."""
+    superseded: list[Path] = field(default_factory=list)
+    damaged: list[Path] = field(default_factory=list)
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputTypeError(f"a sweep's folder must be given as a path, not {path!r}")
+        if path == "":
+            raise InputValueError("the name of a sweep's folder must not be empty")
+        self.path = Path(path).expanduser().absolute()
+        self.manifest_file = self.path / "sweep.json"
+        self.summary_file = self.path / "summary.csv"
+        self.lock_file = self.path / _LOCK
+        self.chunk_directory = self.path / "chunks"
+
+    def point_file(self, point: Point) -> Path:
+        return self.path / f"{point.name}.nc"
+
+    def chunk_file(self, point: Point, first_instance: int) -> Path:
+        return self.chunk_directory / f"{point.name}_from{first_instance}.nc"
+
+    def chunk_files(self, point: Point) -> list[Path]:
+        return sorted(self.chunk_directory.glob(f"{point.name}_from*.nc"))
+
+    def manifest(self) -> Manifest:
+        if not self.manifest_file.is_file():
+            cause = "has no sweep.json" if self.path.is_dir() else "is not a folder"
+            raise InputValueError(f"there is no sweep in {self.path}: it {cause}")
+        return Manifest.read(self.manifest_file)
+
+    def manifest_to_extend(self, request: Request) -> Manifest:
+        """Return what is here, which may be nothing yet, provided that `request` fits with it."""
+        if not self.manifest_file.is_file():
+            self._require_vacant()
+            return Manifest(Request(request.settings, {}), [])
+        manifest = self.manifest()
+        stored, asked = vars(manifest.request.settings), vars(request.settings)
+        if conflicts := [name for name in stored if stored[name] != asked[name]]:
+            differences = " and ".join(f"{n}={stored[n]} (not {asked[n]})" for n in conflicts)
+            raise InputValueError(
+                f"{self.path} holds a sweep with {differences}; "
+                "give the same values to extend it, or choose another folder"
+            )
+        return manifest
+
+    def read(self, point: Point, *, with_sums: bool = True) -> StoredPoint:
+        while True:
+            # A writer replaces the point's file before it deletes the chunks that went into it.
+            files = self.chunk_files(point)
+            if self.point_file(point).exists():
+                files.insert(0, self.point_file(point))
+            try:
+                return self._add_up(point, files, with_sums)
+            except FileNotFoundError as error:
+                if os.path.lexists(error.filename):
+                    raise
+
+    def ensemble(self, point: Point) -> EnsembleSums:
+        return self.read(point).ensemble
+
+    def _add_up(self, point: Point, files: list[Path], with_sums: bool) -> StoredPoint:
+        stored = StoredPoint(EnsembleSums.empty(point))
+        held = np.zeros(0, np.int64)
+        for file in files:
+            data = file.read_bytes()
+            if not netcdf.is_intact(data):
+                log.warning("%s is damaged; the sweep computes its instances again", file)
+                stored.damaged.append(file)
+                continue
+            ensemble = netcdf.decode(point, data, with_sums=with_sums)
+            if ensemble is None:
+                raise InputValueError(f"{file} has other parameters than sweep.json; move it away")
+            instances = ensemble.row_groups[0]["instance"]
+            if np.isin(instances, held).any():
+                stored.superseded.append(file)
+                continue
+            held = np.concatenate([held, instances])
+            stored.ensemble += ensemble
+            if file != self.point_file(point):
+                stored.chunks.append(file)
+        return stored
+
+    def _require_vacant(self) -> None:
+        require_directory(self.path)
+        if strangers := foreign_files(self.path):
+            raise InputValueError(
+                f"{self.path} is not a sweep folder: it has no sweep.json, and holds "
+                f"'{strangers[0]}'; choose a new or empty folder"
+            )
+
+
+def require_directory(path: Path) -> None:
+    """Raise unless `path` is a folder, or could be made one."""
+    nearest = next(place for place in (path, *path.parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputValueError(f"{nearest} is a file, where a folder is needed")
+
+
+def foreign_files(path: Path) -> list[str]:
+    """What a folder holds, leaving out the traces of a start that was killed and of Finder."""
+    names = sorted(file.name for file in path.iterdir()) if path.exists() else []
+    return [n for n in names if n not in (_LOCK, ".DS_Store") and not n.startswith(PARTIAL_PREFIX)]

@@ -1,0 +1,81 @@
+"""sweep.json: the format version, what was asked for, and where the results came from."""
+
+import json
+import platform
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from bml._util import checks
+from bml._util.errors import InputValueError
+from bml.sweeps.parameters import Request, Settings
+
+FORMAT = "bml-sweep"
+VERSION = 1
+
+Session = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    request: Request
+    provenance: list[Session]
+    """One entry for each call that added work."""
+
+    def to_json(self) -> str:
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "parameters": asdict(self.request.settings),
+            "points": [
+                {"size": point.model.size, "density": point.density, "instances": instances}
+                for point, instances in self.request.instances.items()
+            ],
+            "provenance": self.provenance,
+        }
+        return json.dumps(document, indent=2) + "\n"
+
+    @classmethod
+    def read(cls, path: Path) -> "Manifest":
+        try:
+            document = json.loads(path.read_bytes())
+            if document["format"] != FORMAT:
+                raise InputValueError(f"its format is {document['format']!r}")
+            found = checks.whole_number("version", document["version"], minimum=1)
+            if found <= VERSION:
+                return cls._from_document(document)
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputValueError(
+                f"{path} is damaged, or was not written by bml: {cause}"
+            ) from error
+        raise InputValueError(
+            f"{path.parent} has sweep format {found}, which is newer than the format {VERSION} "
+            "that this release reads; upgrade bml-traffic"
+        )
+
+    @classmethod
+    def _from_document(cls, document: dict[str, Any]) -> "Manifest":
+        settings = Settings.checked(**document["parameters"])
+        instances = {
+            settings.point(entry["size"], entry["density"]): checks.whole_number(
+                "instances", entry["instances"]
+            )
+            for entry in document["points"]
+        }
+        sessions = [s | {"seconds": float(s["seconds"])} for s in document["provenance"]]
+        return cls(Request(settings, instances), sessions)
+
+
+def new_session() -> Session:
+    return {
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "seconds": 0.0,
+        "instances": 0,
+        "backends": [],
+        "platform": f"{platform.system()} {platform.machine()}",
+        "versions": {"python": platform.python_version()}
+        | {package: version(package) for package in ("bml-traffic", "numpy", "numba")},
+    }

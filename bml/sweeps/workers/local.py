@@ -1,0 +1,132 @@
+"""Workers that are threads of this process. The kernels release the GIL."""
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import NamedTuple
+
+from bml._util.arrays import Ints
+from bml._util.machine import available_memory
+from bml.backend.auto import Choice
+from bml.backend.auto.job import Job
+from bml.backend.contract import Backend
+from bml.model import Model
+from bml.runs.schedule import steps_needed
+from bml.sweeps import footprint
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.workers.batch import run_batch
+from bml.sweeps.workers.tasks import (
+    Finished,
+    Missing,
+    Origin,
+    Task,
+    cut,
+    dispatch,
+    jobs_for,
+    point_of,
+    task_length,
+)
+
+log = logging.getLogger("bml")
+
+_TASKS_PER_THREAD = 4
+
+
+class Batching(NamedTuple):
+    """How the instances of one point are run."""
+
+    length: int
+    """The instances in a task."""
+    at_once: int
+    """One task for each core, unless the lattices of that model are too few or too large."""
+
+
+def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[Point, Batching]:
+    lengths, tasks = {}, Counter[Model]()
+    for point, job in jobs.items():
+        most = backend.batch_size(point.model.size)
+        lengths[point] = task_length(job.instances, most, 1 if backend.on_gpu else cores)
+        tasks[point.model] += -(-job.instances // lengths[point])
+    memory, plans = available_memory(), {}
+    for point, length in lengths.items():
+        spare = memory - footprint.point_memory(point, jobs[point].instances)
+        fitting = spare // footprint.task_memory(point, length)
+        plans[point] = Batching(length, max(1, min(cores, tasks[point.model], fitting)))
+    return plans
+
+
+def sum_ensemble(backend: Backend, job: Job) -> EnsembleSums:
+    """Run a job exactly as a sweep would, but store nothing."""
+    point = point_of(job)
+    parts: list[EnsembleSums] = []
+    with closing(LocalWorkers(lambda jobs: Choice("", backend, ""), job.threads)) as workers:
+        missing = {point: [range(job.instances)]}
+        for _ in dispatch(workers, missing, lambda task, done: parts.append(done.ensemble)):
+            pass
+    return sum(parts, EnsembleSums.empty(point))
+
+
+def run_ensemble(backend: Backend, job: Job) -> Ints:
+    """The `Runner` with which a backend is timed on a sweep."""
+    return steps_needed(sum_ensemble(backend, job).rows["settled_at"], job.steps)
+
+
+class LocalWorkers:
+    """Shares out `cores`: each running task holds as many as it has threads."""
+
+    def __init__(self, choose: Callable[[list[Job]], Choice], cores: int) -> None:
+        self._choose = choose
+        self._cores = cores
+        self._fractions: dict[Task, float] = {}
+        self._pool = ThreadPoolExecutor(cores, thread_name_prefix="bml-sweep")
+        self._idle_cores = cores
+        self._cores_freed = threading.Condition()
+        self._closed = False
+
+    def tasks(self, missing: Missing) -> Iterator[Task]:
+        jobs = jobs_for(missing, self._cores)
+        self._choice = self._choose(list(jobs.values()))
+        self._plans = plan_batches(jobs, self._choice.backend, self._cores)
+        log.info("Running with %s", Origin.of(self._choice))
+        for point, gaps in missing.items():
+            yield from cut(point, gaps, self._plans[point].length)
+
+    def capacity(self) -> int:
+        return _TASKS_PER_THREAD * self._cores
+
+    def submit(self, task: Task) -> Future[Finished]:
+        return self._pool.submit(self._run, task)
+
+    def fraction_done(self, task: Task) -> float:
+        return self._fractions.get(task, 0.0)
+
+    def close(self) -> None:
+        """Running tasks stop at their next report; nobody waits for that."""
+        self._closed = True
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _run(self, task: Task) -> Finished:
+        def report(fraction: float) -> None:
+            if self._closed:
+                raise CancelledError
+            self._fractions[task] = fraction
+
+        choice, at_once = self._choice, self._plans[task.point].at_once
+        threads = self._cores // at_once
+        # Rounding the share up keeps the number of tasks within `at_once`.
+        share = max(threads, self._cores // (at_once + 1) + 1)
+        with self._cores_freed:
+            self._cores_freed.wait_for(lambda: self._idle_cores >= share)
+            self._idle_cores -= share
+        try:
+            ensemble = run_batch(choice.backend, task.point, task.instances, threads, report)
+        finally:
+            self._fractions.pop(task, None)
+            with self._cores_freed:
+                self._idle_cores += share
+                self._cores_freed.notify_all()
+        return Finished(ensemble, Origin.of(choice))

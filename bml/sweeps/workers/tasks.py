@@ -1,0 +1,100 @@
+"""The pieces that a sweep is cut into, and handing them to any set of workers."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+from bml.backend.auto import Choice, Job
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+
+Missing = dict[Point, list[range]]
+
+_POLL_SECONDS = 0.1
+
+
+class Task(NamedTuple):
+    point: Point
+    instances: range
+
+    @property
+    def cell_updates(self) -> int:
+        return len(self.instances) * self.point.cell_updates
+
+
+class Origin(NamedTuple):
+    """What computed a task, and why that was chosen."""
+
+    backend: str
+    device: str
+    reason: str
+
+    @classmethod
+    def of(cls, choice: Choice) -> "Origin":
+        return cls(choice.name, choice.backend.device, choice.reason)
+
+    def __str__(self) -> str:
+        return f"{self.backend} on {self.device}: {self.reason}"
+
+
+class Finished(NamedTuple):
+    ensemble: EnsembleSums
+    origin: Origin
+
+
+class Workers(Protocol):
+    def tasks(self, missing: Missing) -> Iterator[Task]:
+        """Cut up the work; the points come one after another, so that few are open at once."""
+
+    def capacity(self) -> int:
+        """How many tasks to have submitted at a time."""
+
+    def submit(self, task: Task) -> Future[Finished]: ...
+
+    def fraction_done(self, task: Task) -> float: ...
+
+
+def jobs_for(missing: Missing, threads: int) -> dict[Point, Job]:
+    return {
+        p: Job(p.model, sum(map(len, gaps)), p.steps, p.every, threads, p.density)
+        for p, gaps in missing.items()
+    }
+
+
+def point_of(job: Job) -> Point:
+    assert job.every is not None
+    return Point(job.model, job.density, 0, job.steps, job.every)
+
+
+def dispatch(
+    workers: Workers, missing: Missing, keep: Callable[[Task, Finished], object]
+) -> Iterator[float]:
+    """Run all that is missing, passing it to `keep`. The fraction done is yielded often."""
+    total = sum(Task(p, gap).cell_updates for p, gaps in missing.items() for gap in gaps)
+    waiting = workers.tasks(missing)
+    running: dict[Future[Finished], Task] = {}
+    done, shown = 0, 0.0
+    while done < total:
+        for task in islice(waiting, max(0, workers.capacity() - len(running))):
+            running[workers.submit(task)] = task
+        # Without a timeout, Ctrl-C would not get through on Windows.
+        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+        # Failures go last, so that what finished beside them is kept.
+        for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
+            keep(task := running.pop(future), future.result())
+            done += task.cell_updates
+        partly = sum(task.cell_updates * workers.fraction_done(task) for task in running.values())
+        yield (shown := max(shown, min(1.0, (done + partly) / total)))
+
+
+def task_length(instances: int, most: int, workers: int) -> int:
+    """The longest tasks of up to `most` instances that give each worker as many as the next."""
+    rounds = -(-instances // (most * workers))
+    return -(-instances // (rounds * workers))
+
+
+def cut(point: Point, gaps: list[range], length: int) -> Iterator[Task]:
+    for gap in gaps:
+        for first in range(0, len(gap), length):
+            yield Task(point, gap[first : first + length])

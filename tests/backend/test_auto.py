@@ -1,0 +1,318 @@
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+import bml
+from bml.backend import registry
+from bml.backend.auto import Job, choose_backend, estimate_seconds, timing_cache, trial
+from bml.backend.auto.chooser import Chooser
+from bml.backend.auto.timings import Timing, TimingCache
+from bml.bench.session import teach_auto
+from bml.sweeps.workers.local import run_ensemble
+from tests.bench import doubles
+from tests.bench.samples import made_up
+from tests.plugins import install_plugins
+
+DEFAULT = "usual"
+SMALL = Job(bml.Model.square(64), instances=1, steps=100, every=2, threads=1, density=0.35)
+HUGE = replace(SMALL, instances=10**9, steps=1000)
+OTHER_IS_FASTER = {(DEFAULT, "measured", 64): 1e9, ("other", "measured", 64): 2e9}
+
+
+def sized(job, size, **changes):
+    return replace(job, model=bml.Model.square(size), **changes)
+
+
+@pytest.fixture
+def folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache" / "timings"
+
+
+@pytest.fixture
+def install(monkeypatch, tmp_path, folder):
+    """Stand-ins take the place of every backend but the spec, the default among them."""
+    monkeypatch.setattr("bml.backend.auto.chooser.DEFAULT", DEFAULT)
+
+    def install(default=doubles.Honest, version="1.0", **others):
+        backends = {DEFAULT: default, **others}
+        install_plugins(monkeypatch, tmp_path / version, backends, alone=True, version=version)
+
+    return install
+
+
+@pytest.fixture
+def calibrations(monkeypatch):
+    """Replaces timing by set rates, and lists the (backend, timeout) that were asked for."""
+    asked = []
+
+    def time_backend(name, job, run, seconds, timeout):
+        asked.append((name, timeout))
+        time.sleep(0.01)
+        return Timing(name, job.category, {DEFAULT: 1e9, "other": 2e9}.get(name, 1e8), "CPU")
+
+    monkeypatch.setattr(trial, "time_backend", time_backend)
+    return asked
+
+
+def choose(*jobs):
+    return choose_backend("auto", jobs, run_ensemble)
+
+
+def estimate(job):
+    return estimate_seconds(DEFAULT, job, run_ensemble)
+
+
+def pick(job=SMALL):
+    return choose(job).name
+
+
+def pick_in_a_new_process(folder, job=SMALL):
+    return Chooser(TimingCache(folder)).choose([job], run_ensemble).name
+
+
+def test_calibration_finds_the_faster_plug_in_at_each_size(install, monkeypatch):
+    install(default=doubles.Steady, other=doubles.GoodWhenLarge)
+    monkeypatch.setattr("bml.backend.auto.chooser.backend_names", lambda: [DEFAULT, "other"])
+    assert pick(HUGE) == DEFAULT
+    choice = choose(sized(HUGE, 256))
+    assert choice.name == "other"
+    assert choice.reason.startswith("measured here to be ")
+
+
+def test_a_small_job_takes_the_default_and_touches_nothing_else(install, folder, calibrations):
+    install(other=doubles.Honest)
+    choice = choose(SMALL)
+    assert (choice.name, calibrations) == (DEFAULT, [])
+    assert choice.reason.startswith("the default")
+    assert list(registry._opened) == [DEFAULT]
+    assert not folder.exists()
+
+
+def test_a_run_loads_no_benchmark_and_no_timing_machinery():
+    code = "import sys, bml; bml.simulate([[1]], 2); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "bml.backend.auto" in loaded
+    assert not loaded & {"bml.bench", "bml.sweeps", "bml.backend.process", "filelock"}
+
+
+@pytest.mark.parametrize("density", [0.1, 0.35, 0.6])
+def test_a_small_run_until_settled_is_not_taken_for_a_big_job(install, calibrations, density):
+    install(other=doubles.Honest)
+    assert pick(replace(SMALL, steps=10**15, density=density)) == DEFAULT
+    assert calibrations == []
+
+
+def test_calibration_happens_once_for_all_threads_and_processes(install, folder, calibrations):
+    install(other=doubles.Honest)
+    choosers = [Chooser(TimingCache(folder)) for _ in range(2)] * 3
+    with ThreadPoolExecutor(len(choosers)) as pool:
+        assert set(
+            pool.map(lambda chooser: chooser.choose([HUGE], run_ensemble).name, choosers)
+        ) == {"other"}
+    assert pick_in_a_new_process(folder, HUGE) == "other"
+    assert [name for name, _ in calibrations] == [DEFAULT, "other"]
+
+
+def test_calibration_keeps_to_a_twentieth_of_the_job(install, calibrations):
+    install(other=doubles.Honest)
+    job = replace(HUGE, instances=10**5)
+    timing_cache().add([Timing(DEFAULT, job.category, 1e9, "CPU")])
+    pick(job)
+    seconds = 64**2 * 10**5 * 1000 / 1e9
+    [(_, for_other)] = calibrations
+    assert for_other == pytest.approx(seconds / 20, rel=0.05)
+
+
+def test_many_small_jobs_add_up_to_repay_calibration(install, calibrations):
+    install(other=doubles.Honest)
+    picks = [pick(replace(HUGE, instances=10**4)) for _ in range(100)]
+    assert (picks[0], picks[-1]) == (DEFAULT, "other")
+
+
+def test_a_long_job_does_not_pay_for_timing_an_unlike_small_one(install, calibrations):
+    install(other=doubles.Honest)
+    pick(HUGE)
+    calibrations.clear()
+    pick(sized(SMALL, 8))
+    assert calibrations == []
+
+
+def test_a_backend_that_overruns_is_given_up_on(install):
+    install(hangs=doubles.Hangs)
+    job = sized(HUGE, doubles.TROUBLE)
+    timing = trial.time_backend("hangs", job, run_ensemble, seconds=0.1, timeout=0.6)
+    assert (timing.rate, timing.gave_up_after) == (0, 0.6)
+
+
+@pytest.mark.parametrize(("gave_up_after", "expected"), [(5.0, "other"), (50.0, DEFAULT)])
+def test_a_slow_starter_gets_another_chance_from_a_bigger_budget(
+    install, folder, calibrations, gave_up_after, expected
+):
+    install(other=doubles.Honest)
+    TimingCache(folder).add([Timing("other", HUGE.category, gave_up_after=gave_up_after)])
+    assert pick(HUGE) == expected
+
+
+@pytest.mark.parametrize("backend", [doubles.Emulated, doubles.FailsSelfTest, doubles.Crashes])
+def test_calibration_gives_no_rate_to_the_unfit(install, backend):
+    install(other=backend)
+    timing = trial.time_backend(
+        "other", sized(HUGE, doubles.TROUBLE), run_ensemble, 0.1, timeout=120
+    )
+    assert (timing.rate, timing.gave_up_after) == (0, 0)
+
+
+def test_one_backend_is_chosen_for_the_whole_job(install):
+    install(other=doubles.Honest)
+    slower_when_small = {(DEFAULT, "measured", 16): 1e9, ("other", "measured", 16): 5e8}
+    teach_auto(made_up(OTHER_IS_FASTER | slower_when_small))
+    assert choose(SMALL, sized(SMALL, 16)).name == "other"
+    assert choose(SMALL, sized(SMALL, 16, steps=2000)).name == DEFAULT
+
+
+def test_a_slower_backend_does_not_win_by_starting_sooner(install):
+    install()
+    benchmark = made_up({(DEFAULT, "ensemble", 64): 1.5e11, ("numpy", "ensemble", 64): 2e8})
+    benchmark.entrants[0] = replace(benchmark.entrants[0], start_seconds=0.2)
+    teach_auto(benchmark)
+    result = bml.sweep([16, 32], [0.05, 0.1], 2, cycles=4, workers=1)
+    assert [origin["backend"] for origin in result.provenance[0]["backends"]] == [DEFAULT]
+
+
+def test_a_backend_is_not_picked_for_a_model_that_it_lacks(install):
+    install(default=doubles.AnyModel, other=doubles.Honest)
+    teach_auto(made_up(OTHER_IS_FASTER))
+    assert [pick(), pick(replace(SMALL, model=bml.Model((64, 60))))] == ["other", DEFAULT]
+
+
+def test_benchmark_results_decide_by_size_and_workload(install):
+    install(other=doubles.Honest)
+    rates = {(DEFAULT, w, size): 2e9 for w in ("bare", "measured") for size in (64, 1024)}
+    rates |= {("other", *key[1:]): 1e9 for key in rates} | {("other", "bare", 1024): 3e9}
+    teach_auto(made_up(rates))
+    picks = [pick(sized(SMALL, size, every=every)) for size in (50, 900) for every in (2, None)]
+    assert picks == [DEFAULT, DEFAULT, DEFAULT, "other"]
+
+
+def test_a_winner_is_not_lost_where_it_had_no_time_to_start(install, folder):
+    install(other=doubles.Honest)
+    teach_auto(made_up(OTHER_IS_FASTER))
+    job = sized(SMALL, 100)
+    category = job.category
+    timed = [Timing(DEFAULT, category, 1e9, "CPU"), Timing("numpy", category, 1e8, "CPU")]
+    TimingCache(folder).add([*timed, Timing("other", category, gave_up_after=2.0)])
+    assert pick_in_a_new_process(folder, job) == "other"
+    TimingCache(folder).add([Timing("other", category)])  # It failed outright at this size.
+    assert pick_in_a_new_process(folder, job) == DEFAULT
+
+
+def test_a_backend_timed_alone_has_not_beaten_the_default(install):
+    install()
+    teach_auto(made_up({("numpy", "measured", 64): 1e8}))
+    assert pick() == DEFAULT
+
+
+def test_a_short_job_does_not_pay_for_a_slow_start(install):
+    install(other=doubles.Honest)
+    benchmark = made_up(OTHER_IS_FASTER)
+    benchmark.entrants[1] = replace(benchmark.entrants[1], start_seconds=1.0)
+    teach_auto(benchmark)
+    choice = choose(SMALL)
+    assert choice.name == DEFAULT
+    assert "too short to repay starting other" in choice.reason
+    assert pick(sized(SMALL, 128, steps=200_000)) == "other"
+
+
+@pytest.mark.parametrize("backend", [doubles.FailsSelfTest, doubles.Emulated, doubles.Unavailable])
+def test_the_fastest_on_record_is_not_picked_if_unfit(install, backend):
+    install(other=backend)
+    teach_auto(made_up(OTHER_IS_FASTER))
+    assert pick() == DEFAULT
+
+
+def test_a_backend_that_was_wrong_at_any_size_is_not_picked(install):
+    install(other=doubles.Honest)
+    teach_auto(made_up(OTHER_IS_FASTER | {("other", "bare", 4096): "wrong"}))
+    assert pick() == DEFAULT
+
+
+def test_without_the_default_it_says_why(install):
+    install(default=doubles.FailsSelfTest, broken=doubles.Unavailable, other=doubles.Honest)
+    run = bml.simulate(bml.random_lattice(8, 0.2), 4)
+    assert run.backend == "other"
+    assert f"backend '{DEFAULT}' cannot run here: it failed its self-test" in run.backend_reason
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda text: "",
+        lambda text: text[:-9],
+        lambda text: "\xff\x00",
+        lambda text: "[" * 100_000,
+        lambda text: '{"rate": 1}',
+        lambda text: text.replace("2000000000.0", "Infinity"),
+        lambda text: text.replace("2000000000.0", '"fast"'),
+        lambda text: text.replace("[64,", "[0,"),
+        lambda text: text.replace('"other"', '"uninstalled"'),
+        lambda text: text.replace('"CPU"', '"a card since removed"'),
+        lambda text: json.dumps([row | {"date": 1.0} for row in json.loads(text)]),
+    ],
+)
+def test_a_corrupt_or_stale_cache_is_ignored_and_then_mended(install, folder, spoil):
+    install(other=doubles.Honest)
+    teach_auto(made_up(OTHER_IS_FASTER))
+    [file] = folder.glob("*.json")
+    file.write_bytes(spoil(file.read_text()).encode("latin-1"))
+    assert pick_in_a_new_process(folder) == DEFAULT
+    teach_auto(made_up(OTHER_IS_FASTER))
+    assert pick_in_a_new_process(folder) == "other"
+
+
+def test_timings_belong_to_one_set_of_versions_and_devices(install, folder, monkeypatch):
+    install(other=doubles.Honest)
+    teach_auto(made_up(OTHER_IS_FASTER))
+    with monkeypatch.context() as patch:
+        patch.setenv("CUDA_VISIBLE_DEVICES", "7")
+        assert pick_in_a_new_process(folder) == DEFAULT
+    assert pick_in_a_new_process(folder) == "other"
+    install(other=doubles.Honest, version="2.0")
+    assert pick_in_a_new_process(folder) == DEFAULT
+
+
+def test_an_unwritable_cache_still_serves_this_process(install, folder, calibrations):
+    install(other=doubles.Honest)
+    folder.parent.write_text("a file stops even root from making the folder")
+    assert [pick(HUGE), pick(HUGE)] == ["other", "other"]
+    assert len(calibrations) == 2
+
+
+def test_an_estimate_allows_for_settling_and_times_the_backend_once(install, calibrations):
+    install()
+    job = Job(bml.Model.square(1024), instances=10, steps=2048, every=2, threads=1, density=0.25)
+    assert estimate(job) == pytest.approx(10 * 1024**2 * 2048 / 1e9)
+    long = replace(job, steps=10**6)
+    dilute, dense = (estimate(replace(long, density=p)) for p in (0.05, 0.25))
+    assert dilute < dense == pytest.approx(estimate(replace(long, steps=10**7)))
+    assert len(calibrations) == 2
+
+
+@pytest.mark.parametrize("size", [32, 128])
+@pytest.mark.parametrize("density", [0.05, 0.25, 0.35, 0.5])
+def test_the_likely_work_is_within_a_factor_of_two_of_the_real_work(size, density):
+    job = Job(
+        bml.Model.square(size),
+        instances=100,
+        steps=100 * 2 * size,
+        every=2,
+        threads=1,
+        density=density,
+    )
+    real = run_ensemble(registry.get_backend("numba-cpu"), job).sum() * size**2
+    assert real / 2 < job.likely_updates < real * 2
