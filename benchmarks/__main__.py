@@ -1,4 +1,4 @@
-"""`bml bench --json` with the textbook baseline and the yardstick added: python -m benchmarks."""
+"""`bml bench --json` with the textbook baseline and the yardsticks added: python -m benchmarks."""
 
 import argparse
 

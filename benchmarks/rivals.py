@@ -1,11 +1,11 @@
-"""The two rows that are not backends: the textbook baseline and the C yardstick."""
+"""The rows that are not backends: the textbook baseline and the two C yardsticks."""
 
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 
-from benchmarks.dense import SIZE_MULTIPLE, Dense, find_compiler
+from benchmarks.yardsticks import SIZE_MULTIPLE, Program, find_compiler
 from bml.backend.contract import BackendError
 from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.process import BackendInfo
@@ -15,20 +15,25 @@ from bml.bench.session import Implementation
 from bml.bench.verify import digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort
 
+YARDSTICKS = {"yardstick": "dense", "wave": "wave"}
+"""The C program of each row."""
+
 _LARGEST_SIZE = 4096
 
 
 def rivals() -> list[Implementation]:
-    return [TimedBackend("textbook", "benchmarks.textbook:TextbookBackend"), Yardstick()]
+    return [
+        TimedBackend("textbook", "benchmarks.textbook:TextbookBackend"),
+        *map(Yardstick, YARDSTICKS),
+    ]
 
 
 class Yardstick:
-    """dense.c on the bare workload. It times itself, and always uses one core."""
+    """A C program on the bare workload. It times itself, and always uses one core."""
 
-    name = "yardstick"
-
-    def __init__(self) -> None:
-        self._dense: Dense | None = None
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._program: Program | None = None
 
     @staticmethod
     def can_do(workload: str, size: int) -> bool:
@@ -49,28 +54,28 @@ class Yardstick:
             return None
         self.close()
         began = perf_counter()
-        self._dense = Dense(size)
+        self._program = Program(YARDSTICKS[self.name], size)
         compile_seconds = perf_counter() - began
 
         job = WORKLOADS[workload].job(size, threads=1)
         start = job.start().lattices()
         spec = NumpyBatch(start, 0)
-        spec.advance(4)
-        opening = self._dense.advance(start[0], 4)[0][np.newaxis]
-        require_equal("the lattice at t = 4 differs from the spec", opening, spec.lattices())
+        spec.advance(16)
+        opening = self._program.advance(start[0], 16)[0][np.newaxis]
+        require_equal("the lattice at t = 16 differs from the spec", opening, spec.lattices())
         self._start, self._steps = start[0], job.steps
-        self._end = self._dense.advance(self._start, job.steps)[0]
+        self._end = self._program.advance(self._start, job.steps)[0]
         return Plan(
             1, job.steps, job.steps * job.model.cells, True, compile_seconds, digest(self._end)
         )
 
     def time(self, timeout: float) -> TimedRun:
-        assert self._dense is not None
-        end, rate = self._dense.advance(self._start, self._steps)
+        assert self._program is not None
+        end, rate = self._program.advance(self._start, self._steps)
         require_equal("two runs ended in different lattices", end, self._end)
         return TimedRun(self._steps * end.size / rate, transfer_seconds=0, peak_bytes=None)
 
     def close(self) -> None:
-        if self._dense is not None:
-            self._dense.close()
-            self._dense = None
+        if self._program is not None:
+            self._program.close()
+            self._program = None

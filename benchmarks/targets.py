@@ -22,7 +22,8 @@ from typing import NamedTuple, TypeVar
 from unittest.mock import patch
 
 import bml
-from benchmarks.dense import Dense
+from benchmarks.yardsticks import SIZE_MULTIPLE, Program
+from bml._util.checks import LOG, Every
 from bml._util.machine import format_bytes, usable_cores
 from bml.backend.auto import Job, choose_backend, estimate_seconds
 from bml.bench.memory import peak_memory, reset_peak_memory
@@ -34,7 +35,7 @@ Meter = Callable[[], float]
 """Does some work and returns its rate."""
 
 CPU = "numba-cpu"
-BUSY, RELAXING = 0.35, 0.25
+BUSY, CONGESTED, RELAXING = 0.35, 0.33, 0.25
 _HASWELL = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt,+sse4.2,-avx512f",
@@ -67,12 +68,21 @@ def _alternate(first: Meter, second: Meter) -> tuple[float, float, float]:
 
 @cache
 def _yardstick() -> Meter:
-    dense, lattice = Dense(1024), bml.random_lattice(1024, BUSY)
+    dense, lattice = Program("dense", 1024), bml.random_lattice(1024, BUSY)
     return lambda: dense.advance(lattice, 2**15)[1]
 
 
+@cache
+def _wave(size: int) -> Meter:
+    """W at the nearest size that wave.c takes, for the CPU that Numba compiles for."""
+    size = max(1, round(size / SIZE_MULTIPLE)) * SIZE_MULTIPLE
+    wave = Program("wave", size, os.environ.get("NUMBA_CPU_NAME", "native"))
+    lattice = bml.random_lattice(size, CONGESTED)
+    return lambda: wave.advance(lattice, 2**35 // lattice.size // 16 * 16)[1]
+
+
 def _run(
-    size: int, density: float, steps: int, every: int | None, threads: int = 1, backend: str = CPU
+    size: int, density: float, steps: int, every: Every | None, threads: int = 1, backend: str = CPU
 ) -> Meter:
     """Cell updates per second of `bml.simulate`, up to the step at which the run settles."""
     lattice = bml.random_lattice(size, density)
@@ -114,11 +124,56 @@ def _in_new_process(function: Callable[[], T], environment: dict[str, str] | Non
         return pool.submit(function).result()
 
 
-def _against_y(size: int, density: float, cycles: int, every: int | None) -> Figure:
+def _against_y(size: int, density: float, cycles: int, every: Every | None) -> Figure:
     ratio, rate, y = _alternate(
         _run(size, density, Model.square(size).steps_in(cycles), every), _yardstick()
     )
     return Figure(ratio, f"{rate:.2e} updates/s; Y = {y:.2e}")
+
+
+def _against_w(meter: Callable[[], Meter], size: int) -> Figure:
+    ratio, rate, w = _alternate(meter(), _wave(size))
+    return Figure(ratio, f"{rate:.2e} updates/s; W = {w:.2e}")
+
+
+def _ensembles(size: int, densities: list[float], instances: int) -> Meter:
+    """Cell updates per second of a log-sampled `bml.sweep` on one core, until each run settles."""
+    sweep = partial(bml.sweep, size, densities, instances, every=LOG, backend=CPU, workers=1)
+    points = list(sweep().points())
+    steps = sum(float(p["settled_at"].fillna(p.attrs["steps"]).sum()) for p in points)
+
+    def meter() -> float:
+        began = perf_counter()
+        sweep()
+        return Model.square(size).cells * steps / (perf_counter() - began)
+
+    return meter
+
+
+def _first_sweep() -> Figure:
+    command = [
+        sys.executable,
+        "-m",
+        "bml",
+        "sweep",
+        "--size=256",
+        "--density=0.15",
+        "--instances=2",
+    ]
+    seconds = []
+    with TemporaryDirectory() as folder:
+        for out in "cold", "warm":
+            began = perf_counter()
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+            subprocess.run(
+                [*command, "--out", out],
+                cwd=folder,
+                env=environment,
+                check=True,
+                capture_output=True,
+            )
+            seconds.append(perf_counter() - began)
+    return Figure(seconds[0] - seconds[1], "both engines, and the sums")
 
 
 def _compare_runs(first: Meter, second: Meter) -> Figure:
@@ -198,19 +253,36 @@ def _command_line() -> Figure:
 
 
 def _one_core(what: str, size: int, at_least: float) -> tuple[str, Target]:
-    description, density, cycles, every = {
+    workloads: dict[str, tuple[str, float, int, Every | None]] = {
         "bare": ("bare stepping, p = 0.35, first 2 cycles", BUSY, 2, None),
         "measured": ("with D at every even step, p = 0.35, first 2 cycles", BUSY, 2, 2),
         "relax": ("relaxation to free flow with D, p = 0.25", RELAXING, 100, 2),
-    }[what]
+        "log-relax": ("relaxation to free flow, log-sampled, p = 0.25", RELAXING, 100, LOG),
+    }
+    description, density, cycles, every = workloads[what]
     measure = partial(_against_y, size, density, cycles, every)
     return f"{what}-{size}", Target(f"{description}, L = {size}", measure, "Y", at_least)
 
 
-def _avx2_only(name: str) -> tuple[str, Target]:
+def _congested(size: int, cycles: int, at_least: float) -> tuple[str, Target]:
+    meter = partial(_run, size, CONGESTED, Model.square(size).steps_in(cycles), LOG)
+    workload = f"log-sampled, p = 0.33, first {cycles} cycles, L = {size}"
+    return f"log-{size}", Target(workload, partial(_against_w, meter, size), "W", at_least)
+
+
+def _log_sweep(
+    name: str, size: int, densities: list[float], instances: int, at_least: float | None
+) -> tuple[str, Target]:
+    measure = partial(_against_w, partial(_ensembles, size, densities, instances), size)
+    span = " to ".join(map(str, sorted({densities[0], densities[-1]})))
+    workload = f"log-sampled sweep, {instances:,} instances a point, p = {span}, L = {size}"
+    return name, Target(workload, measure, "W", at_least)
+
+
+def _avx2_only(name: str, at_least: float | None = None) -> tuple[str, Target]:
     native = TARGETS[name]
     measure = partial(_in_new_process, native.measure, _HASWELL)
-    return f"avx2-{name}", Target(f"AVX2 only: {native.workload}", measure, native.unit)
+    return f"avx2-{name}", Target(f"AVX2 only: {native.workload}", measure, native.unit, at_least)
 
 
 TARGETS = dict(
@@ -223,6 +295,16 @@ TARGETS = dict(
         _one_core("measured", 4093, 0.3),
         _one_core("relax", 1024, 0.8),
         _one_core("relax", 4096, 1.5),
+        _congested(1024, 10, 0.75),
+        _congested(4096, 2, 0.75),
+        _congested(1000, 10, 0.6),
+        _congested(4093, 2, 0.6),
+        _log_sweep("log-ensemble-32", 32, [BUSY], 8192, 0.5),
+        _log_sweep("log-ensemble-64", 64, [BUSY], 2048, 0.5),
+        _log_sweep("log-ensemble-128", 128, [BUSY], 512, 0.5),
+        _log_sweep("log-phase-diagram", 512, [k / 100 for k in range(30, 41)], 4, None),
+        _one_core("log-relax", 1024, 2.2),
+        _one_core("log-relax", 4096, 4.5),
     ]
 ) | {
     "sweep-small": Target(
@@ -261,6 +343,7 @@ TARGETS = dict(
     "startup": Target(
         "`bml run --size 64 --density 0.25`, whole process", _command_line, "s", at_most=1
     ),
+    "compile": Target("what compiling adds to the first sweep", _first_sweep, "s", at_most=15),
     "auto-small": Target(
         "`auto` against `numba-cpu`, one relaxation at L = 64",
         partial(_auto_against_fixed, 64),
@@ -277,6 +360,7 @@ TARGETS = dict(
     "jax": Target("`jax` against `numpy` at L = 1024, with D", _jax_against_numpy, "×", 20),
 }
 TARGETS.update(map(_avx2_only, ["bare-1024", "measured-1024", "relax-1024", "relax-4096"]))
+TARGETS.update(_avx2_only(name, 0.7) for name in ("log-1024", "log-4096"))
 
 
 def _row(name: str, target: Target) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from dataclasses import asdict
 
 import pytest
 
-from benchmarks.rivals import Yardstick, rivals
+from benchmarks.rivals import YARDSTICKS, Yardstick, rivals
 from bml._util.machine import usable_cores
 from bml.backend.registry import backend_names
 from bml.bench.prepared import TimedBackend
@@ -51,7 +51,7 @@ def pytest_generate_tests(metafunc):
         pytest.param(workload, size, name, id=f"{workload}-L{size}-{name}")
         for workload, size in all_cases(effort(metafunc.config).sizes)
         for name in names
-        if name != Yardstick.name or Yardstick.can_do(workload, size)
+        if name not in YARDSTICKS or Yardstick.can_do(workload, size)
     ]
     metafunc.parametrize(("workload", "size", "name"), cases)
 

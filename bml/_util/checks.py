@@ -2,11 +2,15 @@
 
 import math
 from numbers import Integral, Real
+from typing import Final, Literal
 
 from bml._util.errors import InputTypeError, InputValueError
 
 MAX_SIZE = 32768
 MAX_TIME = 2**62
+
+LOG: Final = "log"
+Every = int | Literal["log"]
 
 
 def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = MAX_TIME) -> int:
@@ -37,6 +41,14 @@ def fraction(name: str, value: object) -> float:
     if not 0 <= number <= 1:
         raise InputValueError(f"{name} must be between 0 and 1, not {value}")
     return number
+
+
+def sampling(every: object, *, maximum: int = MAX_TIME) -> Every:
+    if not isinstance(every, str):
+        return whole_number("every", every, minimum=1, maximum=maximum)
+    if every != LOG:
+        raise InputTypeError(f"every must be an integer or '{LOG}', not {every!r}")
+    return LOG
 
 
 def lattice_size(value: object) -> int:

@@ -151,7 +151,7 @@ class _Ensemble:
         if np.count_nonzero((self._marks >= first) & (self._marks <= last)) < _MIN_MARKS:
             return NoFit(f"the window from {first:g} to {last:.3g} cycles holds too few samples")
 
-        samples = np.rint(np.geomspace(first, last, _TIMES) / self._t[1]).astype(int).clip(1)
+        samples = nearest_samples(self._t, np.geomspace(first, last, _TIMES)).clip(1)
         t = self._t[samples]
         # Instances are known at the marks only, so the full mean is scaled by their ratio there.
         drawn_total = np.bincount(drawn, minlength=len(drawn)) @ self._d_perp
@@ -170,6 +170,14 @@ class _Ensemble:
         log_amplitude, rate, *free = np.linalg.lstsq(np.transpose(terms), log_mean)[0].tolist()
         gamma = free[0] if self._gamma is None else self._gamma
         return _Solution(log_amplitude, rate, gamma, (first, last))
+
+
+def nearest_samples(t: Floats, times: Floats) -> Ints:
+    """The numbers of the samples at `t`, which begins with 0, that lie nearest to `times`."""
+    is_even = math.isclose(t[-1], t[1] * (len(t) - 1))
+    # Dividing settles a tie as stored fits did, and does not read a long series.
+    numbers = times / t[1] if is_even else np.interp(times, t, np.arange(len(t)))
+    return np.rint(numbers).astype(np.int64)
 
 
 def _resamples(instances: int) -> Iterator[Ints]:

@@ -27,15 +27,16 @@ def throughput_figure(benchmarks: Mapping[str, Benchmark]) -> Iterator[Figure]:
     names = sorted({result.backend for result in everything})
     looks = dict(zip(names, cycle(zip(COLOURS, MARKERS, strict=True))))
     styles = dict(zip(timed, cycle(_LINE_STYLES)))
-    with new_figure(9.6, 3.9) as figure:
-        panels = figure.subplots(1, len(WORKLOADS), sharex=True, sharey=True)
-        for axes, (workload, details) in zip(panels, WORKLOADS.items(), strict=True):
-            _frame(axes, f"{details.title}, $p$ = {details.density}", {r.size for r in everything})
+    with new_figure(9.6, 6.6) as figure:
+        panels = figure.subplots(2, len(WORKLOADS) // 2, sharex=True, sharey=True)
+        for axes, (workload, details) in zip(panels.flat, WORKLOADS.items(), strict=True):
+            densities = " to ".join(map(str, sorted({details.densities[0], details.densities[-1]})))
+            _frame(axes, f"{details.title}\n$p$ = {densities}", {r.size for r in everything})
             for label, results in timed.items():
                 for name in names:
                     line = [r for r in results if (r.workload, r.backend) == (workload, name)]
                     _draw(axes, sorted(line, key=lambda r: r.size), *looks[name], styles[label])
-        panels[0].set_ylabel("cell updates per second")
+        figure.supylabel("cell updates per second")
 
         keys = {name: Line2D([], [], color=c, marker=m) for name, (c, m) in looks.items()}
         if any(result.plan and not result.plan.whole for result in everything):

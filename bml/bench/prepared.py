@@ -5,6 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
+from bml._util.arrays import Ints
 from bml.backend.auto.job import Job
 from bml.backend.auto.trial import longest_trial, one_round, without_setup
 from bml.backend.contract import Backend, start_from
@@ -16,8 +17,7 @@ from bml.bench.workloads import WORKLOADS, Effort, Workload
 from bml.runs.schedule import steps_needed
 from bml.runs.simulation import run_one_lattice
 from bml.sweeps.statistics.sums import shortest
-from bml.sweeps.workers.local import run_ensemble, sum_ensemble
-from bml.sweeps.workers.tasks import point_of
+from bml.sweeps.workers.local import sum_ensembles
 
 _LATE_SPEED_UP = 10
 """How much faster than its start a whole relaxation may go, on a backend that skips idle cells."""
@@ -33,26 +33,23 @@ class PreparedWorkload:
     ) -> None:
         self._backend, self._workload, self._effort = backend, workload, effort
         job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
-        self._runner = run_ensemble if workload.ensemble else run_one_lattice
+        self._runner = self._run_sweep if workload.ensemble else run_one_lattice
         first, second = (self._seconds(replace(job, steps=2)) for _ in range(2))
         self._job, whole = self._fit(job)
-        self._runs = {k: checked_run(backend, self._job, k) for k in {0, self._job.instances - 1}}
-        needed = self._runs[0].t[-1:]
+        self._run = checked_run(backend, replace(self._job, density=workload.densities[0]))
+        needed = self._run_sweep(backend, self._job) if workload.ensemble else self._run.t[-1:]
         if workload.ensemble:
-            self._ensemble = sum_ensemble(backend, self._job)
-            rows = self._ensemble.rows
-            needed = steps_needed(rows["settled_at"], self._job.steps)
-            marks = point_of(self._job).marks
-            for k, run in self._runs.items():
-                marked = run.d_perp[marks[marks < len(run.t)]]
-                require_equal(f"{_DIFFERS} series", rows["d_perp"][k, : len(marked)], marked)
+            self._checked = self._ensembles
+            point, ensemble = next(iter(self._checked.items()))
+            marked = self._run.d_perp[point.marks[point.marks < len(self._run.t)]]
+            require_equal(f"{_DIFFERS} series", ensemble.rows["d_perp"][0, : len(marked)], marked)
         self.plan = Plan(
-            instances=self._job.instances,
+            instances=len(needed),
             steps=self._job.steps,
             updates=int(needed.sum()) * job.model.cells,
             whole=whole,
             compile_seconds=max(0.0, first - second),
-            digest=digest(self._runs[0].lattice),
+            digest=digest(self._run.lattice),
         )
 
     def time(self) -> TimedRun:
@@ -66,6 +63,12 @@ class PreparedWorkload:
         seconds, transfer_seconds = np.mean(times, axis=0).tolist()
         return TimedRun(seconds, transfer_seconds, peak_memory())
 
+    def _run_sweep(self, backend: Backend, job: Job) -> Ints:
+        jobs = [replace(job, density=density) for density in self._workload.densities]
+        self._ensembles = sum_ensembles(backend, jobs)
+        settled_at = np.concatenate([each.rows["settled_at"] for each in self._ensembles.values()])
+        return steps_needed(settled_at, job.steps)
+
     def _seconds(self, job: Job) -> float:
         began = perf_counter()
         self._runner(self._backend, job)
@@ -76,18 +79,21 @@ class PreparedWorkload:
         target, patience = self._effort.sample_seconds, self._effort.patience
         trial = longest_trial(self._backend, job, self._runner, target)
         hope = patience * _LATE_SPEED_UP if self._workload.ensemble else patience / 4
-        if not trial.whole and job.likely_updates < trial.rate * hope:
+        if (
+            not trial.whole
+            and job.likely_updates * len(self._workload.densities) < trial.rate * hope
+        ):
             longer = longest_trial(self._backend, job, self._runner, patience)
             trial = longer if longer.whole else trial
         if not self._workload.ensemble:
             # Stepping does not stop by itself, and steps after settling are not work.
-            sampled = checked_run(self._backend, trial.job, 0).t
+            sampled = checked_run(self._backend, trial.job).t
             return replace(job, steps=int(sampled[-1])), trial.whole
         rounds = int(np.clip(trial.whole * target / trial.seconds, 1, _MOST_ROUNDS))
         return replace(trial.job, instances=job.instances * rounds), trial.whole
 
     def _step(self) -> tuple[float, float]:
-        run, start = self._runs[0], start_from(self._job.start().lattices(), 0)
+        run, start = self._run, start_from(self._job.start().lattices(), 0)
         began = perf_counter()
         batch, _ = self._backend.start_batch(start, self._job.threads)
         loaded = perf_counter()
@@ -112,11 +118,10 @@ class PreparedWorkload:
         return seconds, transfers
 
     def _sweep(self) -> tuple[float, float]:
-        setup = self._seconds(replace(self._job, steps=0))
-        began = perf_counter()
-        ensemble = sum_ensemble(self._backend, self._job)
-        seconds = perf_counter() - began
-        require_equal(f"{_DIFFERS} series", shortest(ensemble.sums), shortest(self._ensemble.sums))
+        setup, seconds = self._seconds(replace(self._job, steps=0)), self._seconds(self._job)
+        for point, checked in self._checked.items():
+            found = self._ensembles[point]
+            require_equal(f"{_DIFFERS} series", shortest(found.sums), shortest(checked.sums))
         return seconds if self.plan.whole else without_setup(seconds, setup), setup
 
 

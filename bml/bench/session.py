@@ -46,7 +46,12 @@ class Implementation(Protocol):
 
 
 def all_cases(sizes: Sequence[int]) -> list[tuple[str, int]]:
-    return [(workload, size) for size in sorted(set(sizes)) for workload in WORKLOADS]
+    return [
+        (name, size)
+        for size in sorted(set(sizes))
+        for name, workload in WORKLOADS.items()
+        if workload.only_size in (None, size)
+    ]
 
 
 def run_benchmark(

@@ -57,7 +57,7 @@ def recommendation(benchmark: Benchmark) -> list[str]:
         if result.plan and result.plan.whole:
             seconds = 1000 * result.plan.updates / result.plan.instances / result.rate.median
             lines.append(
-                f"1,000 instances at L = {result.size}, p = {WORKLOADS['ensemble'].density} "
+                f"1,000 instances at L = {result.size}, p = {WORKLOADS['ensemble'].densities[0]} "
                 f"take about {format_seconds(seconds)} on {result.backend}."
             )
             break

@@ -18,9 +18,9 @@ from bml.runs.simulation import finish_run
 _SPEC_UPDATES, _MOST_SPEC_SAMPLES = 2**20, 32
 
 
-def checked_run(backend: Backend, job: Job, instance: int) -> Run:
+def checked_run(backend: Backend, job: Job) -> Run:
     """Run one instance. The spec is too slow to repeat all of it, so it takes both ends."""
-    start = job.start(instance)
+    start = job.start()
     evolution = Evolution(
         backend, start, job.steps, job.every, threads=job.threads, keep_lattices=True
     )

@@ -1,7 +1,9 @@
 """What is timed, and how much effort goes into it."""
 
 from dataclasses import dataclass
+from statistics import median
 
+from bml._util.checks import LOG, Every
 from bml.backend.auto.job import Job
 from bml.model import Model
 
@@ -14,23 +16,28 @@ _PLENTY = 10**9
 @dataclass(frozen=True)
 class Workload:
     title: str
-    density: float
+    densities: tuple[float, ...]
     cycles: int
-    every: int | None
+    every: Every | None
     ensemble: bool = False
+    only_size: int | None = None
 
     def job(self, size: int, threads: int) -> Job:
         """The workload in full. An ensemble has as many instances as there is time for."""
         model = Model.square(size)
         steps = max(self.cycles * model.cycle, _FEWEST_STEPS)
-        return Job(model, _PLENTY if self.ensemble else 1, steps, self.every, threads, self.density)
+        instances = _PLENTY if self.ensemble else 1
+        return Job(model, instances, steps, self.every, threads, median(self.densities))
 
 
 WORKLOADS = {
-    "bare": Workload("Bare stepping", density=0.35, cycles=2, every=None),
-    "measured": Workload("Stepping with D at every even step", density=0.35, cycles=2, every=2),
-    "ensemble": Workload(
-        "Ensemble relaxed to free flow", density=0.25, cycles=100, every=2, ensemble=True
+    "bare": Workload("Bare stepping", (0.35,), cycles=2, every=None),
+    "measured": Workload("Stepping with D at every even step", (0.35,), cycles=2, every=2),
+    "ensemble": Workload("Ensemble relaxed to free flow", (0.25,), 100, every=2, ensemble=True),
+    "congested-log": Workload("Stepping with log sampling", (0.33,), cycles=2, every=LOG),
+    "ensemble-log": Workload("Ensemble with log sampling", (0.25,), 100, LOG, ensemble=True),
+    "phase-diagram": Workload(
+        "Phase diagram", (0.3, 0.32, 0.34, 0.36, 0.38, 0.4), 100, LOG, ensemble=True, only_size=512
     ),
 }
 

@@ -1,13 +1,12 @@
 """What `bml sweep`, `bml plot` and `bml reproduce` share."""
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bml.cli.output import note, print_table, progress_bar
+from bml.cli.output import note, print_table, progress_bar, showing_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,25 +19,6 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Compute on the Dask cluster at tcp://HOST:PORT."),
 ]
-
-
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        note(record.getMessage())
-
-
-@contextmanager
-def showing_notes() -> Iterator[None]:
-    """Pass on what the library has to say, such as which backend it chose."""
-    log, handler = logging.getLogger("bml"), _Notes()
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
 
 
 @contextmanager

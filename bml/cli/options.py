@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bml._util.checks import LOG, Every
 from bml._util.errors import InputValueError
 
 _MAX_RANGE = 10_000
@@ -26,6 +27,21 @@ BackendName = Annotated[
         help="A name from `bml backends`, with a device as in cupy:1, or auto for the fastest.",
     ),
 ]
+
+
+EveryOption = Annotated[
+    str,
+    option(
+        "--every", "N|log", "Steps between samples. With log the gap grows, which is much faster."
+    ),
+]
+
+
+def parse_every(text: str) -> Every:
+    try:
+        return LOG if text == LOG else int(text)
+    except ValueError:
+        raise InputValueError(f"--every takes a number of steps or '{LOG}', not '{text}'") from None
 
 
 def split_names(options: list[str] | None) -> list[str]:

@@ -1,6 +1,7 @@
 """What the subcommands print: results on stdout, progress and errors on stderr."""
 
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,25 @@ def fail(message: str, status: int) -> NoReturn:
 def note(message: str) -> None:
     """Tell the user something that is not part of the result."""
     print(message, file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Pass on what the library has to say, such as which backend it chose."""
+    log, handler = logging.getLogger("bml"), _Notes()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def print_json(value: object) -> None:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bml._util.errors import InputValueError
-from bml.cli.ensembles import records, showing_notes
+from bml.cli.ensembles import records
 from bml.cli.options import Json
-from bml.cli.output import note, print_json, print_table, progress_bar
+from bml.cli.output import note, print_json, print_table, progress_bar, showing_notes
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import Scheduler, Workers, print_frame, records, watching_sweep
 from bml.cli.options import BackendName, Json
@@ -42,8 +43,11 @@ def reproduce(
     folder = Folder(out / "sweep")
     if not folder.manifest_file.exists() and set(foreign_files(out)) - {folder.path.name}:
         raise InputValueError(f"{out} holds other files; choose a new or empty folder")
+    # A folder from before log sampling resumes as it began.
+    every = folder.manifest().request.settings.every if folder.manifest_file.exists() else LOG
+    request = SCALES[scale].request(every)
     with watching_sweep() as progress:
-        result = run_request(SCALES[scale].request(), folder, backend, workers, scheduler, progress)
+        result = run_request(request, folder, backend, workers, scheduler, progress)
 
     from bml.paper import report
     from bml.paper.comparison import RULE

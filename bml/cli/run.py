@@ -10,8 +10,8 @@ import typer
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.cli.options import BackendName, Json, Threads, option
-from bml.cli.output import note, print_json, progress_bar
+from bml.cli.options import BackendName, EveryOption, Json, Threads, option, parse_every
+from bml.cli.output import note, print_json, progress_bar, showing_notes
 
 if TYPE_CHECKING:
     from bml._util.arrays import Cells
@@ -55,7 +55,6 @@ _Cycles = Annotated[
     float | None,
     option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
 ]
-_Every = Annotated[int, option("--every", "N", "Steps between samples.")]
 _Save = Annotated[
     list[Path] | None,
     option(
@@ -90,7 +89,7 @@ def run(
     start_time: _StartTime = None,
     steps: _Steps = None,
     cycles: _Cycles = None,
-    every: _Every = 2,
+    every: EveryOption = "2",
     backend: BackendName = "auto",
     threads: Threads = None,
     save: _Save = None,
@@ -126,12 +125,12 @@ def run(
     if steps is None:
         steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
 
-    with progress_bar("Running") as update:
+    with showing_notes(), progress_bar("Running") as update:
         result = simulate(
             start,
             steps,
             start_time=start_time,
-            every=every,
+            every=parse_every(every),
             backend=backend,
             threads=threads,
             progress=lambda done: update(done, steps),

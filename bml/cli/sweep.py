@@ -12,17 +12,23 @@ from bml.cli.ensembles import (
     Workers,
     print_frame,
     records,
-    showing_notes,
     watching_sweep,
 )
-from bml.cli.options import BackendName, Json, parse_densities, parse_sizes
-from bml.cli.output import note, print_json, print_table
+from bml.cli.options import (
+    BackendName,
+    EveryOption,
+    Json,
+    parse_densities,
+    parse_every,
+    parse_sizes,
+)
+from bml.cli.output import note, print_json, print_table, showing_notes
 
 if TYPE_CHECKING:
     from bml.sweeps.estimate import Estimate
     from bml.sweeps.result import Sweep
 
-EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --instances 20 --out runs/a"
+EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --every log --out runs/a"
 
 
 def sweep(
@@ -41,7 +47,7 @@ def sweep(
         float, typer.Option(metavar="N", help="Length of a run, in cycles of 2L steps.")
     ] = 100,
     seed: Annotated[int, typer.Option(metavar="N", help="Selects the ensembles.")] = 0,
-    every: Annotated[int, typer.Option(metavar="N", help="Steps between samples.")] = 2,
+    every: EveryOption = "2",
     backend: BackendName = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -66,7 +72,9 @@ def sweep(
     from bml.sweeps.parameters import Request, Settings
     from bml.sweeps.storage.folder import Folder
 
-    request = Request.grid(Settings.checked(cycles, seed, every), sizes, densities, instances)
+    request = Request.grid(
+        Settings.checked(cycles, seed, parse_every(every)), sizes, densities, instances
+    )
     folder = None if out is None else Folder(out)
     if dry_run:
         with showing_notes():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
+from bml._util.checks import Every
 from bml.backend.auto import Choice
 from bml.backend.contract import Backend, Batch, Counts, start_from
 from bml.model import Model, observables
@@ -62,6 +63,10 @@ class Record(NamedTuple):
     samples: int
 
 
+class RecordAt(NamedTuple):
+    steps: tuple[int, ...]
+
+
 class Advance(NamedTuple):
     steps: int
 
@@ -70,17 +75,22 @@ class Keep(NamedTuple):
     indices: tuple[int, ...]
 
 
-Call = Record | Advance | Keep
+Call = Record | RecordAt | Advance | Keep
 
 
 def step_by_step(steps: int) -> list[Call]:
     return [Record(0, 1), *[Record(1, 1)] * steps]
 
 
+def _stops(call: Call) -> Ints:
+    """The steps after which a call measures or ends."""
+    if isinstance(call, Record):
+        return call.every * np.arange(1, call.samples + 1)
+    return np.array(0 if isinstance(call, Keep) else call.steps, ndmin=1)
+
+
 def _steps_in(call: Call) -> int:
-    if isinstance(call, Keep):
-        return 0
-    return call.every * call.samples if isinstance(call, Record) else call.steps
+    return int(_stops(call)[-1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,13 +109,15 @@ class ContractCase(Case):
             counts = None
             if isinstance(call, Record):
                 counts = batch.record(*call)
+            elif isinstance(call, RecordAt):
+                counts = batch.record_at(_stops(call))
             elif isinstance(call, Advance):
                 batch.advance(call.steps)
             else:
                 batch.keep(np.array(call.indices))
             lattices = batch.lattices()
-            if counts is not None and isinstance(call, Record):
-                times = time + call.every * np.arange(1, call.samples + 1)
+            if counts is not None:
+                times = time + _stops(call)
                 yield from _measurements(counts, times, Model(lattices.shape[1:]))
             time += _steps_in(call)
             yield Observation(LATTICE, np.array([time]), lattices)
@@ -121,6 +133,8 @@ class ContractCase(Case):
                 samples, steps = divmod(steps, call.every)
                 calls += [Record(call.every, samples)] if samples else []
                 calls.append(Record(steps, 1))
+            elif isinstance(call, RecordAt):
+                calls.append(RecordAt((*(stop for stop in call.steps if stop < steps), steps)))
             elif steps or not calls:
                 calls.append(Advance(steps) if steps else Record(0, 1))
             break
@@ -137,7 +151,7 @@ def _measurements(counts: Counts, times: Ints, model: Model) -> Iterator[Observa
 @dataclass(frozen=True, kw_only=True)
 class _ScheduledCase(Case):
     duration: int
-    every: int | None = 2
+    every: Every | None = 2
 
     @property
     def steps(self) -> int:
@@ -196,6 +210,7 @@ class EnsembleCase(_ScheduledCase):
         end = np.array([schedule.end_time])
         yield Observation("outcome", end, endings.outcome[:, np.newaxis])
         yield Observation("settled_at", end, settled_at)
+        yield Observation("final_velocity", end, endings.final_velocity[:, np.newaxis])
         yield Observation("cars", end.repeat(2), evolution.cars.T.copy())
         final = [evolution.final_lattices[member] for member in range(len(lattices))]
         yield Observation(LATTICE, end, np.stack(final))

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from bml._util.arrays import Cells
+from bml._util.checks import LOG
 from bml.conformance import states, worked_example
 from bml.conformance.case import (
     Advance,
@@ -15,6 +16,7 @@ from bml.conformance.case import (
     EnsembleCase,
     Keep,
     Record,
+    RecordAt,
     RunCase,
     step_by_step,
 )
@@ -36,7 +38,15 @@ _HELD_AS: dict[str, Callable[[Cells], np.ndarray]] = {
 
 
 def all_cases() -> list[Case]:
-    groups = _sizes(), _states(), _runs(), _few_blocked_cars(), _long_runs()
+    groups = (
+        _sizes(),
+        _states(),
+        _halos(),
+        _runs(),
+        _log_sampled(),
+        _few_blocked_cars(),
+        _long_runs(),
+    )
     return [worked_example.CASE, *(case for group in groups for case in group)]
 
 
@@ -45,7 +55,7 @@ def _sizes() -> Iterator[Case]:
         calls: list[Call]
         if size <= 129:
             calls = [*step_by_step(7), Record(2, 4), Record(3, 3), Keep((0, 2)), Advance(75)]
-            calls += [Record(70, 2), Keep((1,)), Record(1, 5)]
+            calls += [Record(70, 2), Keep((1,)), RecordAt((0, 1, 2, 5, 7, 11))]
             densities: tuple[float, ...] = (0.3, 0.6, 0.2)
         elif size <= 1100:
             calls = [*step_by_step(3), Record(2, 3), Keep((1,)), Advance(37), Record(35, 1)]
@@ -81,6 +91,26 @@ def _states() -> Iterator[Case]:
             )
 
 
+def _halos() -> Iterator[Case]:
+    for size in 96, 600:
+        for parity, time in _PARITIES.items():
+            yield ContractCase(
+                name=f"halo-{size}-{parity}",
+                lattices=partial(states.fastest_influence, size),
+                start_time=time,
+                calls=[Advance(64), RecordAt((2, 4, 37, 70))],
+            )
+
+
+def _log_sampled() -> Iterator[Case]:
+    run = partial(RunCase, duration=10**12, every=LOG)
+    yield run(name="log-free-flow", lattices=partial(drawn, 48, 0.2))
+    yield run(name="log-jam-odd", lattices=partial(drawn, 64, 0.45), start_time=1)
+    yield run(name="log-intermediate", lattices=partial(drawn, 89, 0.36), duration=2501)
+    lattices = partial(drawn, 20, *(0.15, 0.45, 0.25, 0.35) * 12)
+    yield EnsembleCase(name="log-batch", lattices=lattices, duration=1203, every=LOG)
+
+
 def _runs() -> Iterator[Case]:
     flowing, jamming = partial(drawn, 48, 0.1), partial(drawn, 48, 0.6)
     yield RunCase(name="free-flow", lattices=flowing, duration=10**12)
@@ -113,9 +143,9 @@ def _few_blocked_cars() -> Iterator[Case]:
             start_time=size % 2,
             calls=calls,
         )
-    crowds = partial(states.converging_crowds, 321)
+    crowds = partial(states.converging_crowds, 322)
     yield ContractCase(name="sudden-crowding", lattices=crowds, calls=[Record(2, 400)])
-    crossings = partial(states.busy_crossings, 288)
+    crossings = partial(states.busy_crossings, 350)
     calls = [Record(2, 2), Record(2, 300)]
     yield ContractCase(name="slow-crowding", lattices=crossings, calls=calls)
 
@@ -148,5 +178,29 @@ def _long_runs() -> Iterator[Case]:
             threads=3 if size == 4093 else 1,
             long=True,
         )
+    yield run(name="log-relax-1000", lattices=partial(drawn, 1000, 0.25), every=LOG)
+    yield EnsembleCase(
+        name="log-batch-128",
+        lattices=partial(drawn, 128, *(0.25, 0.35, 0.45) * 13),
+        duration=10_000,
+        every=LOG,
+        long=True,
+    )
+    for parity, time in _PARITIES.items():
+        yield ContractCase(
+            name=f"halo-2050-threads-{parity}",
+            lattices=partial(states.fastest_influence, 2050),
+            start_time=time,
+            calls=[Advance(128), Record(128, 1), Record(1, 3)],
+            threads=4,
+            long=True,
+        )
+    yield ContractCase(
+        name="sudden-crowding-threads",
+        lattices=partial(states.converging_crowds, 2049),
+        calls=[Record(6, 500)],
+        threads=2,
+        long=True,
+    )
     yield run(name="relax-2051-threads", lattices=partial(drawn, 2051, 0.12), threads=2)
     yield run(name="relax-4096", lattices=partial(drawn, 4096, 0.05))

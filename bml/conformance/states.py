@@ -31,6 +31,16 @@ def densest_free_flow(size: int) -> Cells:
     return striped(size, (V_CAR, H_CAR, EMPTY))
 
 
+def fastest_influence(size: int) -> Cells:
+    """Two nearly full lattices, through which a change spreads as fast as the rule allows.
+
+    Random lattices hardly ever do that, and so would not show a halo that is too narrow.
+    """
+    diagonals = np.add.outer(*[np.arange(size, dtype=np.int32)] * 2)
+    species = np.array([1 + (diagonals + k) % size % 2 for k in (0, 1)], np.uint8)
+    return np.asarray(species * (drawn(size, 0.97, 0.97) != EMPTY), np.uint8)
+
+
 def hand_built(size: int) -> Cells:
     """States that random draws do not reach: full ones, one species alone, cars on the seams."""
     seams = np.zeros((2, size, size), np.uint8)
@@ -51,8 +61,8 @@ def converging_crowds(size: int) -> Cells:
 
 
 def busy_crossings(size: int) -> Cells:
-    """One busy row across two busy columns, in which queues slowly grow."""
+    """A busy row across a busy column, in which queues slowly grow."""
     lattice = np.zeros((size, size), np.uint8)
-    lattice[1::2, 10 :: size // 2] = V_CAR
+    lattice[1::2, 10] = V_CAR
     lattice[0, ::2] = H_CAR
     return lattice[np.newaxis]

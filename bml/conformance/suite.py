@@ -1,7 +1,7 @@
 """Runs cases on backends, and decides which is compared with which."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from time import perf_counter
@@ -119,7 +119,7 @@ def _check_case(
 def _set_standard(case: Case) -> _Standard:
     name = NO_SHORTCUTS if case.long else SPEC
     backend = get_backend(name)
-    return _Standard(name, backend, list(case.observe(backend)))
+    return _Standard(name, backend, list(replace(case, threads=1).observe(backend)))
 
 
 def _compare(case: Case, backend: Backend, standard: _Standard) -> str:

@@ -9,6 +9,7 @@ from matplotlib.typing import ColorType
 
 from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
+from bml.analysis.relaxation import nearest_samples
 from bml.model import Model
 
 if TYPE_CHECKING:
@@ -40,14 +41,18 @@ class Curves:
 
     @classmethod
     def of(cls, point: "xr.Dataset", fit: Fit | NoFit | None = None) -> "Curves":
-        model, samples = Model.square(point.attrs["size"]), point.sizes["t"]
-        kept = np.unique(np.geomspace(1, samples, _MOST_SAMPLES).round().astype(int)) - 1
+        model = Model.square(point.attrs["size"])
+        t, kept = point["t"].to_numpy() / model.cycle, np.zeros(1, np.int64)
+        if len(t) > 1:
+            kept = np.union1d(
+                kept, nearest_samples(t, np.geomspace(t[1], t[-1], _MOST_SAMPLES - 1))
+            )
         names = [name + suffix for name in LABELS for suffix in ("", "_sem")]
         flowing = point["settled_at"].where(point["outcome"] == "free-flow").fillna(np.inf)
         return cls(
             model.size,
             float(point.attrs["density"]),
-            point["t"].to_numpy()[kept] / model.cycle,
+            t[kept],
             {name: point[name].to_numpy()[kept] for name in names},
             flowing.to_numpy() / model.cycle,
             fit,

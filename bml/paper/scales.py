@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bml._util.checks import LOG, Every
 from bml.paper import published
 from bml.sweeps.parameters import Request, Settings
 
@@ -13,8 +14,8 @@ class Scale:
     count_runs: dict[int, int]
     """The instances from which non-convergence is counted, by size."""
 
-    def request(self) -> Request:
-        settings = Settings(float(published.CYCLES), seed=0, every=2)
+    def request(self, every: Every = LOG) -> Request:
+        settings = Settings(float(published.CYCLES), seed=0, every=every)
         instances = {
             settings.point(size, density): runs
             for size, runs in self.relaxation_runs.items()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Floats, Ints
+from bml._util.checks import Every
 from bml.backend.contract import Backend, Counts, Start, require_support, start_from
 from bml.model import observables
 from bml.model.lattice import free_moves
@@ -37,7 +38,7 @@ class Evolution:
         backend: Backend,
         start: Start,
         steps: int,
-        every: int | None,
+        every: Every | None,
         *,
         threads: int = 1,
         keep_lattices: bool = False,

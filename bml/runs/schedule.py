@@ -6,19 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Ints
+from bml._util.checks import LOG, Every
 from bml.backend.contract import Counts
 
 NEVER = -1
 """Stands for the time of something that did not happen."""
 
+_LOG_GRID = np.concatenate(
+    [np.arange(0, 256, 2), *(np.arange(64, 128) << power for power in range(2, 56)), [2**62]]
+)
+"""Every second step up to 256, and from there 64 samples to each doubling of the time."""
+
 
 @dataclass(frozen=True)
 class Schedule:
-    """A run of `steps` from `start_time`, sampled at its start and then `every` so many steps."""
+    """A run of `steps` from `start_time`, sampled at its start and then as `every` says."""
 
     start_time: int
     steps: int
-    every: int | None
+    every: Every | None
 
     @property
     def end_time(self) -> int:
@@ -30,6 +36,8 @@ class Schedule:
 
     def samples_until(self, time: int) -> int:
         """How many samples are taken up to `time`, and at it."""
+        if self.every == LOG:
+            return int(_LOG_GRID.searchsorted(time - self.start_time, side="right"))
         return (time - self.start_time) // self.every + 1 if self.every else 0
 
     def times(self, first: int, last: int) -> Ints:
@@ -37,21 +45,35 @@ class Schedule:
         return self.time_of(np.arange(first, last, dtype=np.int64))
 
     def time_of(self, samples: Ints) -> Ints:
+        if self.every == LOG:
+            return np.asarray(self.start_time + _LOG_GRID[samples])
         return self.start_time + (self.every or 0) * samples
+
+    def next_sample(self, times: Ints) -> Ints:
+        """The number of the first sample at or after each of `times`, were the run long enough."""
+        if self.every == LOG:
+            return _LOG_GRID.searchsorted(times - self.start_time)
+        return -((self.start_time - times) // (self.every or 1))
 
     def next_sample_times(self, times: Ints) -> Ints:
         """The time of the first sample at or after each of `times`, or `NEVER`."""
-        if self.every is None:
-            return np.full(len(times), NEVER)
-        samples = -((self.start_time - times) // self.every)
+        samples = self.next_sample(times)
         return np.where(samples < self.samples, self.time_of(samples), NEVER)
 
+    @property
+    def first_gap(self) -> int:
+        """The steps to the second sample. Every gap is a multiple of it."""
+        return 2 if self.every == LOG else self.every or 0
+
     def last_cycle(self, cycle: int) -> tuple[int, int]:
-        """The times between which the final velocity is taken: a cycle, widened to samples."""
-        if self.every is None:
+        """The times between which the final velocity is taken: a cycle, widened to whole gaps.
+
+        With log sampling they are those of `every=2`, and so need not be samples.
+        """
+        if not (gap := self.first_gap):
             return self.end_time, self.end_time
-        end = self.end_time - self.steps % self.every
-        return max(self.start_time, end + -cycle // self.every * self.every), end
+        end = self.end_time - self.steps % gap
+        return max(self.start_time, end + -cycle // gap * gap), end
 
 
 def steps_needed(settled_at: Ints, steps: int) -> Ints:

@@ -1,6 +1,7 @@
 """One lattice, one run."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +32,7 @@ def simulate(
     *,
     cycles: float | None = None,
     start_time: int = 0,
-    every: int | None = 2,
+    every: int | Literal["log"] | None = 2,
     backend: str = "auto",
     density: float | None = None,
     threads: int | None = None,
@@ -46,7 +47,8 @@ def simulate(
         steps: How many steps to take. Give either this or `cycles`.
         cycles: The same in cycles of 2L steps.
         start_time: The time of `lattice`. H cars move at even times and V cars at odd ones.
-        every: The steps between samples, or None for no samples.
+        every: The steps between samples, or None for no samples. With "log" the gap starts at 2
+            and grows with the time, which is much faster for a long run.
         backend: A name from `bml backends`, optionally with a device as in "cupy:1", or "auto".
         density: The p that normalises D; by default the lattice's own.
         threads: The most CPU threads to use; by default one for each usable core.
@@ -63,7 +65,7 @@ def simulate(
     steps = _length(model, steps, cycles)
     checks.whole_number("start_time + steps", start.time + steps)
     if every is not None:
-        every = checks.whole_number("every", every, minimum=1)
+        every = checks.sampling(every)
     if density is not None:
         density = checks.fraction("density", density)
     if threads is None:

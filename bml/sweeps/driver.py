@@ -1,13 +1,15 @@
 """Hands the missing work of a sweep to workers, and what they finish to a store."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, closing
 from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from bml._util import checks
+from bml._util.checks import LOG
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.machine import usable_cores
 from bml.backend.auto import choose_backend
@@ -18,12 +20,16 @@ from bml.sweeps.result import Sweep
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import Store, open_store
 from bml.sweeps.workers.local import LocalWorkers, run_ensemble
-from bml.sweeps.workers.tasks import Finished, Task, Workers, dispatch
+from bml.sweeps.workers.tasks import Finished, Task, Workers, dispatch, jobs_for
 
 if TYPE_CHECKING:
     from distributed import Client
 
+log = logging.getLogger("bml")
+
 _MAX_WORKERS = 4096
+_COSTLY_GAP, _LONG_RUN, _NOTICEABLE_UPDATES = 8, 2048, 2e11
+"""Sampling this often, in runs this long, is much of the work; and this much work is noticed."""
 
 
 def sweep(
@@ -33,7 +39,7 @@ def sweep(
     *,
     cycles: float = 100,
     seed: int = 0,
-    every: int = 2,
+    every: int | Literal["log"] = 2,
     out: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     workers: int | None = None,
@@ -51,7 +57,8 @@ def sweep(
         instances: The runs at each point.
         cycles: The length of a run, in cycles of 2L steps. Runs that settle cost nothing more.
         seed: Selects the ensembles.
-        every: The steps between samples.
+        every: The steps between samples. With "log" the gap starts at 2 and grows with the time,
+            which is much faster and takes far less room.
         out: A folder to save into as the work goes, or None to keep the result in memory. If it
             holds a sweep already, only what is missing is computed, and all of it is returned.
         backend: A name from `bml backends`, or "auto".
@@ -79,12 +86,23 @@ def run_request(
 ) -> Sweep:
     checks.optional_function("progress", progress)
     require_room(request, runs_here=scheduler is None)
+    suggest_log_sampling(request, folder)
     with _open_workers(backend, workers, scheduler) as pool, open_store(folder, request) as store:
         for fraction in dispatch(pool, store.missing, partial(_keep, store)):
             store.commit_if_due()
             if progress is not None:
                 progress(fraction)
     return store.result()
+
+
+def suggest_log_sampling(request: Request, folder: Folder | None) -> None:
+    """Only a new sweep is told, since a folder keeps the sampling that it began with."""
+    every = request.settings.every
+    if every == LOG or every > _COSTLY_GAP or (folder and folder.manifest_file.exists()):
+        return
+    jobs = jobs_for({point: [range(n)] for point, n in request.instances.items()}, 1).values()
+    if sum(job.likely_updates for job in jobs if job.steps >= _LONG_RUN) > _NOTICEABLE_UPDATES:
+        log.warning('This sweep would be much faster and smaller with every="log" (--every log)')
 
 
 def local_cores(backend: str, workers: int | None) -> int:

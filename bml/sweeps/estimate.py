@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bml.backend.auto import choose_backend, estimate_seconds
 from bml.sweeps import footprint
-from bml.sweeps.driver import local_cores
+from bml.sweeps.driver import local_cores, suggest_log_sampling
 from bml.sweeps.parameters import Request
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
@@ -31,6 +31,7 @@ def estimate(
 ) -> list[Estimate]:
     footprint.require_room(request, runs_here=True)
     cores = local_cores(backend, workers)
+    suggest_log_sampling(request, folder)
     store = MemoryStore(request) if folder is None else FolderStore(folder, request)
     if not (jobs := jobs_for(store.missing, cores)):
         return []

@@ -36,7 +36,7 @@ def require_room(request: Request, *, runs_here: bool) -> None:
             point_memory(point, instances) + runs_here * task_memory(point, 1),
             f"a point of size {point.model.size} with {point.samples:,} samples "
             f"and {instances:,} instances",
-            "take fewer cycles or instances, or sample less often with `every`",
+            'take fewer cycles or instances, or sample less often, as with every="log"',
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bml._util import checks
 from bml._util.arrays import Ints
+from bml._util.checks import Every
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
@@ -28,7 +29,7 @@ class Point:
     density: float
     seed: int
     steps: int
-    every: int
+    every: Every
 
     @property
     def name(self) -> str:
@@ -45,11 +46,12 @@ class Point:
     @property
     def marks(self) -> Ints:
         """The samples at which each instance's own d_perp is kept: eight to an octave."""
-        marks, mark = [], 0
-        while mark < self.samples - 1:
+        schedule, marks, mark = self.schedule, [], 0
+        [last] = schedule.times(self.samples - 1, self.samples) // schedule.first_gap
+        while mark < last:
             marks.append(mark)
             mark += 1 << max(0, (mark // _MARKS_PER_OCTAVE).bit_length() - 1)
-        return np.array([*marks, self.samples - 1], np.int64)
+        return schedule.next_sample(schedule.first_gap * np.array([*marks, last], np.int64))
 
     @property
     def cell_updates(self) -> int:
@@ -67,7 +69,7 @@ class Settings:
 
     cycles: float
     seed: int
-    every: int
+    every: Every
 
     @classmethod
     def checked(cls, cycles: object, seed: object, every: object) -> "Settings":
@@ -75,7 +77,7 @@ class Settings:
         return cls(
             checks.real_number("cycles", cycles),
             checks.whole_number("seed", seed, maximum=2**128 - 1),
-            checks.whole_number("every", every, minimum=1, maximum=MAX_EVERY),
+            checks.sampling(every, maximum=MAX_EVERY),
         )
 
     def point(self, size: object, density: object) -> Point:

@@ -74,7 +74,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         instances = sum(line["instances"] for line in self._lines)
-        settings = "".join(f"{name}={value}, " for name, value in self.parameters.items())
+        settings = "".join(f"{name}={value!r}, " for name, value in self.parameters.items())
         return (
             f"Sweep(points={len(self._lines)}, instances={instances}, {settings}"
             f"complete={self.complete}, path={self.path and str(self.path)!r})"

@@ -36,14 +36,16 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert found["environment"]["versions"]["numpy"] == np.__version__
     assert found["threads"] == 1
     assert [(r["size"], r["workload"]) for r in found["results"]] == [
-        (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
+        (size, workload)
+        for size in (16, 24)
+        for workload in ("bare", "measured", "ensemble", "congested-log", "ensemble-log")
     ]
     for result in found["results"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
         assert result["rate"]["median"] == pytest.approx(np.median(rates))
         assert all(sample["peak_bytes"] > 1e7 for sample in result["samples"])
-    taught = timing_cache().of("numpy", WORKLOADS["bare"].job(16, threads=1).category)
-    assert taught.rate == found["results"][0]["rate"]["median"]
+    taught = timing_cache().of("numpy", WORKLOADS["measured"].job(16, threads=1).category)
+    assert taught.rate == found["results"][1]["rate"]["median"]
 
 
 @pytest.mark.parametrize(

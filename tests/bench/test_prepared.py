@@ -37,7 +37,7 @@ def test_an_ensemble_counts_each_instance_up_to_where_it_settles(threads):
 
 @pytest.mark.parametrize("workload", ["bare", "measured"])
 def test_stepping_stops_where_the_run_settles(workload):
-    dilute = replace(WORKLOADS[workload], density=0.1)
+    dilute = replace(WORKLOADS[workload], densities=(0.1,))
     settled_at = spec_run(16, 0.1, 2048).settled_at
     case = PreparedWorkload(NumpyBackend(), dilute, 16, 1, PATIENT)
     assert (case.plan.steps, case.plan.updates) == (settled_at, 16**2 * settled_at)

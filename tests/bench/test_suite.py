@@ -31,8 +31,9 @@ def test_the_baseline_agrees_with_the_spec():
     run_self_test(TextbookBackend())
 
 
-def test_the_yardstick_computes_the_model():
-    yardstick = Yardstick()
+@pytest.mark.parametrize("name", ["yardstick", "wave"])
+def test_the_yardstick_computes_the_model(name):
+    yardstick = Yardstick(name)
     if problem := yardstick.start(timeout=60).problem:
         pytest.skip(problem)
     assert yardstick.prepare("measured", 512, 1, BRIEF, timeout=60) is None
@@ -45,7 +46,7 @@ def test_the_yardstick_computes_the_model():
 
 def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda name: None)
-    assert "needs GCC" in Yardstick().start(timeout=60).problem
+    assert "needs GCC" in Yardstick("wave").start(timeout=60).problem
 
 
 def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path):

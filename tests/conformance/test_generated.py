@@ -6,12 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bml.backend.registry import SPEC, backend_names, get_backend, status
-from bml.conformance.case import Advance, ContractCase, Record
+from bml.conformance.case import Advance, ContractCase, Record, RecordAt
 from bml.conformance.compare import first_difference
 from tests.model.oracle import lattices
 
 calls = st.lists(
     st.builds(Record, st.integers(1, 9), st.integers(1, 4))
+    | st.builds(RecordAt, st.lists(st.integers(0, 30), min_size=1, max_size=5).map(sorted))
     | st.builds(Advance, st.integers(1, 70)),
     min_size=1,
     max_size=5,

@@ -11,37 +11,43 @@ from hypothesis import strategies as st
 
 from bml.backend.registry import get_backend
 from bml.conformance import states
-from bml.conformance.case import Advance, ContractCase, Record
+from bml.conformance.case import Advance, ContractCase, Keep, Record, RecordAt
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
-from bml_backends.numba_cpu import NumbaCpuBackend, layout
+from bml_backends.numba_cpu import NumbaCpuBackend, progress
 from bml_backends.numba_cpu.batch import Tuning
-from bml_backends.numba_cpu.simd import LANES
+from bml_backends.numba_cpu.simd import HAS_AVX2, HAS_AVX512
 
 CASES = {case.name: case for case in all_cases()}
 
 
 class Watched(NumbaCpuBackend):
-    """Keeps the last batch's store, in which the kernel counts what it did."""
+    """Keeps the last batch, in whose status the kernels count what they did."""
 
     def load(self, lattices, time, threads):
-        batch = super().load(lattices, time, threads)
-        self.store = batch.store
-        return batch
+        self.batch = super().load(lattices, time, threads)
+        self.geometry = self.batch.dense.geometry
+        return self.batch
 
     def total(self, what):
-        return self.store.status[..., what].sum()
+        return self.batch.status[..., what].sum()
 
 
 def paths_taken(name, device=None):
     backend = Watched(device)
     list(CASES[name].observe(backend))
+    geometry = backend.geometry
     taken = {
-        "dense": backend.total(layout.DENSE_STEPS),
-        "sparse": backend.total(layout.SPARSE_STEPS),
-        "overflow": backend.total(layout.OVERFLOWS),
-        "ends dense": not backend.total(layout.IS_SPARSE),
-        "segments": len(backend.store.edges) > 2,
+        "sparse": backend.total(progress.SPARSE_STEPS),
+        "overflow": backend.total(progress.OVERFLOWS),
+        "back to dense": backend.total(progress.SPARSE_STEPS)
+        and not backend.total(progress.IS_SPARSE),
+        "segments": geometry.segments > 1,
+        "waves": geometry.depth > 1,
+        "groups": geometry.per_group > 1,
+        "regrouped": backend.batch.dense.geometry != geometry,
+        "one word": geometry.words == 1,
+        "ragged": geometry.words > 1 and geometry.size % (32 * geometry.along),
     }
     return {path for path, count in taken.items() if count}
 
@@ -49,26 +55,36 @@ def paths_taken(name, device=None):
 @pytest.mark.parametrize(
     ("case", "paths"),
     [
-        ("sparse-256", {"dense", "sparse"}),
-        ("sudden-crowding", {"dense", "sparse", "overflow", "ends dense"}),
-        ("slow-crowding", {"dense", "sparse", "ends dense"}),
-        ("relax-2051-threads", {"dense", "sparse", "segments"}),
-        ("tiles-4093", {"dense", "segments", "ends dense"}),
+        ("size-31-odd", {"groups", "regrouped", "one word"}),
+        ("log-batch", {"groups", "one word"}),
+        ("log-batch-128", {"groups"}),
+        ("halo-600-odd", {"ragged"}),
+        ("sparse-256", {"sparse"}),
+        ("log-relax-1000", {"ragged", "sparse"}),
+        ("sudden-crowding", {"ragged", "sparse", "overflow", "back to dense"}),
+        ("slow-crowding", {"ragged", "sparse", "back to dense"}),
+        (
+            "sudden-crowding-threads",
+            {"ragged", "waves", "segments", "sparse", "overflow", "back to dense"},
+        ),
+        ("relax-2051-threads", {"ragged", "waves", "segments", "sparse"}),
+        ("halo-2050-threads-odd", {"ragged", "waves", "segments"}),
+        ("tiles-4096", {"waves"}),
     ],
 )
-@pytest.mark.skipif(LANES != 8, reason="the cases are sized for the thresholds of AVX-512")
+@pytest.mark.skipif(not HAS_AVX512, reason="the cases are sized for the thresholds of AVX-512")
 def test_conformance_drives_each_path(case, paths):
     assert paths == paths_taken(case)
 
 
 def test_the_standard_for_long_runs_takes_no_shortcut():
-    assert paths_taken("relax-512", "dense") == {"dense", "ends dense"}
+    assert paths_taken("relax-512", "dense") == set()
 
 
 tunings = st.builds(
     Tuning,
-    tile_bytes=st.sampled_from([2**10, 2**14, 2**19]),
-    vectors_per_event=st.sampled_from([0.02, 0.5, 4.0]),
+    cache_bytes=st.sampled_from([2**10, 2**14, 2**19]),
+    cells_per_event=st.sampled_from([10, 250, 6000]),
     list_slack=st.sampled_from([0.02, 0.5, 2.0]),
     cells_per_segment=st.just(1),
     columns_per_segment=st.just(256),
@@ -76,6 +92,7 @@ tunings = st.builds(
 )
 calls = st.lists(
     st.builds(Record, st.sampled_from([1, 2, 3, 50, 129]), st.integers(1, 60))
+    | st.builds(RecordAt, st.lists(st.integers(0, 400), min_size=1, max_size=9).map(sorted))
     | st.builds(Advance, st.integers(1, 700)),
     min_size=1,
     max_size=4,
@@ -105,26 +122,74 @@ def test_no_tuning_changes_a_result(size, density, time, threads, tuning, script
     assert first_difference(threaded.observe(backend), expected) is None
 
 
-@pytest.mark.parametrize("size", [1, 7, 64, 255, 256, 321])
+@settings(max_examples=120)
+@given(
+    size=st.integers(1, 150),
+    count=st.integers(1, 40),
+    time=st.integers(0, 1),
+    cache_bytes=st.sampled_from([2**10, 2**19]),
+    data=st.data(),
+)
+def test_any_group_of_small_lattices_follows_the_spec(size, count, time, cache_bytes, data):
+    backend = NumbaCpuBackend()
+    backend.tuning = Tuning(cache_bytes=cache_bytes)
+    kept = sorted(data.draw(st.sets(st.integers(0, count - 1), min_size=1)))
+    case = ContractCase(
+        name="",
+        lattices=lambda: states.drawn(size, *[0.4] * count),
+        start_time=time,
+        calls=[RecordAt((1, 4, 11)), Keep(tuple(kept)), RecordAt((2, 9)), Keep((0,)), Record(3, 1)],
+    )
+    assert first_difference(case.observe(backend), case.observe(get_backend("numpy"))) is None
+
+
+@pytest.mark.parametrize("size", [256, 321])
 @pytest.mark.parametrize("slack", [0.02, 2.0])
 def test_a_lattice_never_writes_to_its_neighbours_memory(size, slack):
-    backend = Watched()
-    backend.tuning = Tuning(vectors_per_event=0.05, list_slack=slack)
+    backend = NumbaCpuBackend()
+    backend.tuning = Tuning(cache_bytes=2**12, cells_per_event=25, list_slack=slack)
     batch = backend.load(states.drawn(size, 0.2, 0.2, 0.2), 0, 1)
     batch.keep(np.array([1]))
-    arrays = backend.store.planes, backend.store.status, backend.store.spare, backend.store.events
+    arrays = batch.dense.planes, batch.sparse.planes, batch.sparse.spare, batch.sparse.events
     before = [array[[0, 2]] for array in arrays]
     batch.record(3, 2000)
+    assert batch.status[1, 0, progress.SPARSE_STEPS]
     assert all(np.array_equal(a[[0, 2]], b) for a, b in zip(arrays, before, strict=True))
 
 
-def test_conformance_without_avx512():
+def test_turns_lost_between_two_samples_may_pass_32_bits():
+    full = states.striped(1024, (1, 2))
+    assert get_backend("numba-cpu").load(full, 0, 1).record(2**14, 1).moves.tolist() == [[0]]
+
+
+def test_only_what_a_job_needs_is_compiled_and_that_is_said_once(tmp_path):
+    command = [sys.executable, "-m", "bml", "run", "--size=64", "--density=0.2"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cold, warm = (
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    )
+    assert (cold.count("Compiling"), warm) == (1, "")
+    compiled = {file.name.partition("_")[0] for file in tmp_path.rglob("*.nbi")}
+    assert compiled == {"waves.advance", "conversion.pack", "conversion.unpack"}
+
+
+OTHER_CPUS = {
+    "generic": {"NUMBA_CPU_NAME": "generic"},
+    "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,-avx512f"},
+}
+
+
+@pytest.mark.parametrize("cpu", OTHER_CPUS)
+def test_conformance_without_avx512(cpu):
+    if cpu == "avx2" and not HAS_AVX2:
+        pytest.skip("this CPU has no AVX2")
     patterns = ["size-?-*", "size-6?-*", "size-257-*", "size-1025-*", "sparse-257", "slow-crowding"]
-    patterns += ["sudden-crowding", "relax-601-odd", "tiles-2048"]
+    patterns += ["sudden-crowding", "relax-601-odd", "tiles-2048", "halo-*", "log-batch*"]
     result = subprocess.run(
         [sys.executable, "-m", "bml", "conformance", "--backend", "numba-cpu"]
         + [f"--case={pattern}" for pattern in patterns],
-        env=os.environ | {"NUMBA_CPU_NAME": "generic"},
+        env=os.environ | OTHER_CPUS[cpu],
         capture_output=True,
         text=True,
     )

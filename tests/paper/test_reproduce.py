@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -77,3 +79,14 @@ def test_reproduce_writes_its_figures_and_tables(cli, tmp_path, monkeypatch):
     assert "| 32 | 0.25 | 190 |" in (tmp_path / "comparison.md").read_text(encoding="utf-8")
     figures = {f"figure{n}.{kind}" for n in range(1, 5) for kind in ("png", "pdf")}
     assert figures <= {file.name for file in tmp_path.iterdir()}
+    assert result.parameters["every"] == "log"
+
+
+def test_a_folder_from_before_log_sampling_resumes(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(scales.SCALES, "quick", scales.Scale({256: 10}, {32: 10}))
+    monkeypatch.setattr(published, "TAU_DENSITIES", published.CURVE_DENSITIES)
+    folder = shutil.copytree(Path(__file__).with_name("version1"), tmp_path / "old")
+    assert cli("reproduce", "--out", folder, "--backend", "numba-cpu").code == 0
+    result = bml.open_sweep(folder / "sweep")
+    assert (result.complete, result.parameters["every"]) == (True, 2)
+    assert [session["instances"] for session in result.provenance] == [4, 36]

@@ -195,6 +195,7 @@ def test_bad_lattices_are_named(lattice, error, message):
         ({"cycles": float("inf")}, ValueError, "cycles must be a finite number"),
         ({"cycles": 10**400}, ValueError, "cycles must be a finite number"),
         ({"steps": 1, "every": 0}, ValueError, "every must be at least 1"),
+        ({"steps": 1, "every": "ln"}, TypeError, "every must be an integer or 'log'"),
         ({"steps": 1, "start_time": -1}, ValueError, "start_time must be at least 0"),
         ({"steps": 1, "density": 2}, ValueError, "density must be between"),
         ({"steps": 1, "threads": 0}, ValueError, "threads must be at least 1"),

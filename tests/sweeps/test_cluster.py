@@ -39,6 +39,11 @@ def test_a_cluster_gives_the_same_bits_and_says_what_ran(client):
     assert client.status == "running"
 
 
+def test_a_cluster_samples_logarithmically_too(client):
+    options = {"every": "log", "cycles": 40}
+    assert_same(small_sweep(scheduler=client, **options), small_sweep(**options))
+
+
 def test_the_command_line_takes_an_address(client, cli, tmp_path):
     address = client.scheduler.address
     done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path, "--scheduler", address)

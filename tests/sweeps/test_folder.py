@@ -80,6 +80,25 @@ def test_a_version_1_folder_opens_and_resumes(partial):
     assert_same(resumed, small_sweep())
 
 
+def test_a_version_1_folder_extends_and_is_then_version_2(partial):
+    more = {"sizes": [8, 9], "instances": 15}
+    extended = small_sweep(out=partial, **more)
+    assert computed_last(extended) == 60 - 16
+    assert_same(extended, small_sweep(**more))
+    assert json.loads((partial / "sweep.json").read_text())["version"] == 2
+
+
+def test_a_version_2_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version2"), tmp_path / "partial")
+    options = {"every": "log", "cycles": 70}
+    opened = bml.open_sweep(folder)
+    assert opened.summary["missing"].tolist() == [0, 8]
+    xr.testing.assert_identical(opened.point(8, 0.25), small_sweep(**options).point(8, 0.25))
+    resumed = small_sweep(out=folder, **options)
+    assert computed_last(resumed) == 8
+    assert_same(resumed, small_sweep(**options))
+
+
 def test_a_finished_sweep_is_left_alone(finished):
     before = contents(finished)
     small_sweep(out=finished)
@@ -230,7 +249,13 @@ def edit_manifest(folder, **changes):
         (lambda folder: (folder / "sweep.json").unlink(), {}, "not a sweep folder"),
         (lambda folder: (folder / "sweep.json").write_text("[1"), {}, "damaged"),
         (lambda folder: (folder / "sweep.json").write_text("{}"), {}, "not written by bml"),
-        (lambda folder: edit_manifest(folder, version=2), {}, "newer.*upgrade"),
+        (lambda folder: edit_manifest(folder, version=3), {}, "newer.*upgrade"),
+        (
+            lambda folder: edit_manifest(folder, points=[{"size": 8, "density": 0.5, "wind": 1}]),
+            {},
+            "parameter 'wind'.*upgrade",
+        ),
+        (lambda folder: None, {"every": "log"}, r"every=2 \(not log\)"),
         (
             lambda folder: edit_manifest(folder, parameters={"cycles": 6, "seed": 1, "every": 2}),
             {"seed": 1},

@@ -2,8 +2,8 @@
 
 import math
 
-from bml._util.arrays import Cells
-from bml.backend.contract import Backend, BackendUnavailableError, Batch
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start
 from bml.model import Model
 from bml_backends.numba_cpu.batch import CpuBatch, Tuning
 from bml_backends.numba_cpu.simd import LANES
@@ -22,11 +22,15 @@ class NumbaCpuBackend(Backend):
             raise BackendUnavailableError(
                 f"it has no device '{device}'", "use numba-cpu or numba-cpu:dense"
             )
-        self.tuning = Tuning(vectors_per_event=math.inf) if device else Tuning()
+        self.tuning = Tuning(cells_per_event=math.inf) if device else Tuning()
         self.device = f"CPU, {64 * LANES}-bit vectors"
 
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+    def load(self, lattices: Cells, time: int, threads: int) -> CpuBatch:
         return CpuBatch(lattices, time, threads, self.tuning)
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        batch = self.load(start.lattices(), start.time, threads)
+        return batch, batch.cars
 
     def batch_size(self, size: int) -> int:
         return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // Model.square(size).cells))

@@ -1,35 +1,43 @@
-"""The Python side of the CPU backend: allocation, threads and totals."""
+"""The Python side of the CPU backend: allocation, threads, and moving lattices between engines."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Batch, Counts
 from bml.model import Model
-from bml.model.lattice import free_moves, h_turns
-from bml_backends.numba_cpu import layout
-from bml_backends.numba_cpu.epochs import ALL_SEGMENTS, NO_SEGMENT, RunOptions, advance, measure
-from bml_backends.numba_cpu.layout import EPOCH
-from bml_backends.numba_cpu.packing import pack, unpack
-from bml_backends.numba_cpu.simd import LANES
+from bml.model.lattice import free_moves
+from bml_backends.numba_cpu import conversion, progress, simd
+from bml_backends.numba_cpu.dense import layout as dense_layout
+from bml_backends.numba_cpu.dense import waves
+from bml_backends.numba_cpu.dense.layout import Geometry
+from bml_backends.numba_cpu.dense.tracing import BITS, LANES
+from bml_backends.numba_cpu.progress import CLOCK, EPOCH, IS_SPARSE, MUST_SWITCH, V_SHIFT, Recording
+from bml_backends.numba_cpu.sparse import epochs
+from bml_backends.numba_cpu.sparse import layout as sparse_layout
+from bml_backends.numba_cpu.sparse.layout import SparsePlanes
 
-# Python sees Ctrl-C only between kernel calls, so these bound the length of one.
-_UPDATES_PER_CALL = 2**34
-_CELLS_PER_CALL = 2**26
+# Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
+_UPDATES_PER_CALL = 2**35
 
 _SPARE_EVENTS = 100  # Short lists fluctuate the most.
+_NEVER = np.array([np.iinfo(np.int64).max])
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Sizes that decide the speed, and never the results."""
 
-    tile_bytes: int = 2**18
-    vectors_per_event: float = 4.0
-    """The dense engine updates this many vectors in the time the sparse one handles a car."""
+    cache_bytes: int = 2**19
+    """A lattice that takes more than this is stepped in waves that do not."""
+    cells_per_event: float = 6000.0 if simd.HAS_AVX512 else 5000.0
+    """Cells whose dense double step costs as much as one blocked car does the sparse engine."""
+    measuring_cost: float = 0.8 if simd.HAS_AVX512 else 3.5
+    """What a sample costs the dense engine, in double steps."""
     list_slack: float = 2.0
     """The capacity of a list, over the events per step at which the engines are equally fast."""
     cells_per_segment: int = 2**21
@@ -39,91 +47,160 @@ class Tuning:
 
 
 class CpuBatch(Batch):
+    """Each lattice has a slot: its place in a group, whose lattices share the dense vectors."""
+
+    cars: Ints
+
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
-        count, size, _ = lattices.shape
-        self._tuning, self._cells = tuning, Model.square(size).cells
+        self._model, self._tuning = Model(lattices.shape[1:]), tuning
         self._pool = ThreadPoolExecutor(max(1, threads - 1), "bml-cpu")
-        self._live = np.arange(count)
-        # Counted from the even time at which column 0 of both planes was diagonal 0.
+        size, cells = self._model.size, self._model.cells
+        room = min(cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
+        room *= size > BITS * LANES  # A segment's columns take all the lanes.
+        self._segments = max(1, min(threads // len(lattices), room))
+        has_sparse_engine = size >= sparse_layout.SMALLEST_SIZE
+        self._break_even = cells / tuning.cells_per_event * has_sparse_engine
+        # Counted from the even time at which column 0 of both species was diagonal 0.
         self._time = time % 2
-
-        room = min(self._cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
-        segments = max(1, min(threads // count, room))
-        words = -(-size // 64)
-        vectors = words * size / segments / LANES if size >= layout.SMALLEST_WITH_HALO else 0
-        self._sparse_below = int(vectors / tuning.vectors_per_event)
-        self._tile = max(LANES, tuning.tile_bytes // (16 * words) & -LANES)
-        events_per_step = self._sparse_below // 2
-        capacity = int(events_per_step * tuning.list_slack) + _SPARE_EVENTS if vectors else 0
-        self.store = layout.allocate(size, count, segments, capacity)
-
-        self._cars = np.zeros((2, count), np.int64)
-        for first, last in self._row_ranges():
-            self._cars += pack(self.store, lattices, self._time, first, last)
-        options, totals = self._new_totals(0, 1)
-        advance(self.store, self._live, options, totals, 0, 1, NO_SEGMENT)
+        self._pack(lattices)
 
     def record(self, every: int, samples: int) -> Counts:
-        times = self._time + every * np.arange(samples + 1)
-        totals = self._run(every, samples, every * samples)
-        measure(self.store, self._live, totals)
-        d_parallel, d_perp, blocked = totals.sum(axis=2) if totals.shape[2] > 1 else totals[:, :, 0]
-        h_cars, v_cars = self._cars[:, self._live, np.newaxis]
-        # An even number of steps gives every sample the same turns.
-        times = times if every % 2 else times[:2]
-        moves = np.subtract(free_moves(h_cars, v_cars, times[:-1], times[1:]), blocked, out=blocked)
-        return Counts(d_parallel, d_perp, moves)
+        return self.record_at(every * np.arange(1, samples + 1))
 
-    def advance(self, steps: int) -> None:
-        self._run(0, 1, steps)
+    def record_at(self, steps: Ints) -> Counts:
+        times = np.concatenate([self._time + steps, _NEVER])
+        totals = np.zeros((3, len(self._slots), self._segments, len(steps)), np.int64)
+        measuring = (
+            self._tuning.measuring_cost * 2 * len(steps) / max(2 * len(steps), int(steps[-1]))
+        )
+        recording = Recording(times, totals, self._places, int(self._break_even * (1 + measuring)))
+        self.status[..., progress.NEXT_SAMPLE] = 0
+        start, end = self._time, int(times[-2])
+        self._run_a_while(recording, end)
+        while self._time < end:
+            self._run_a_while(recording, end)
+
+        d_parallel, d_perp, blocked = totals.sum(axis=2) if self._segments > 1 else totals[:, :, 0]
+        before, after = np.concatenate([[start], times[:-2]]), times[:-1]
+        h_cars, v_cars = self.cars[..., np.newaxis]
+        if (steps & 1).any():
+            free = free_moves(h_cars, v_cars, before, after)
+        else:  # The same, in a third of the time.
+            free = (h_cars + v_cars) * (after - before >> 1)
+        return Counts(d_parallel, d_perp, np.subtract(free, blocked, out=blocked))
 
     def keep(self, indices: Ints) -> None:
-        self._live = self._live[indices]
+        slots, self.cars = self._slots[indices], self.cars[:, indices]
+        per_group = self.dense.geometry.per_group
+        if per_group > 1:
+            # Fill the gaps from the end, so that few groups are left.
+            moved = slots >= len(slots)
+            gaps = np.flatnonzero(np.bincount(slots, minlength=len(slots))[: len(slots)] == 0)
+            dense_layout.move(self.dense, slots[moved], gaps)
+            slots[moved] = gaps
+        self._assign(slots)
+        if len(slots) <= per_group // 2 and self._geometry(len(slots)).per_group < per_group:
+            self._pack(self.lattices())
 
     def lattices(self) -> Cells:
-        size = self.store.size
-        cells = np.zeros((len(self._live), size, size), np.uint8)
-        origins = int(h_turns(0, self._time)), self._time // 2
-        for first, last in self._row_ranges():
-            unpack(self.store, self._live, cells, origins, first, last)
+        for slot in self._sparse_groups.tolist():
+            conversion.convert(self.dense, self.sparse, self.status, slot, True, self._line())
+        cells = np.zeros((len(self._slots), *self._model.shape), np.uint8)
+        for place in range(self.dense.geometry.along):
+            conversion.unpack(self.dense, self._slots, cells, self._origins, place, self._line())
         return cells
 
-    def _row_ranges(self) -> Iterator[tuple[int, int]]:
-        size = self.store.size
-        rows = max(1, _CELLS_PER_CALL // (size * len(self._live)))
-        return ((first, min(first + rows, size)) for first in range(0, size, rows))
+    @cached_property
+    def sparse(self) -> SparsePlanes:
+        most_events = self._break_even * (1 + self._tuning.measuring_cost) / 2 / self._segments
+        capacity = int(most_events * self._tuning.list_slack) + _SPARE_EVENTS
+        return sparse_layout.allocate(self._model.size, len(self.status), self._segments, capacity)
 
-    def _new_totals(self, every: int, samples: int) -> tuple[RunOptions, Ints]:
-        totals = np.zeros((3, len(self._live), len(self.store.edges) - 1, samples), np.int64)
-        # Measuring slows the dense engine alone.
-        sparse_below = self._sparse_below if every else self._sparse_below * 2 // 3
-        return RunOptions(self._time, every, self._tile, sparse_below), totals
+    @property
+    def _origins(self) -> tuple[int, int]:
+        return (self._time + 1) // 2, self._time // 2
 
-    def _run(self, every: int, samples: int, steps: int) -> Ints:
-        options, totals = self._new_totals(every, samples)
-        end = self._time + steps
-        while self._time < end:
-            self._time = self._run_a_while(options, totals, self._time, end)
-        return totals
+    def _line(self) -> dense_layout.Words:
+        return np.zeros(self._model.size + progress.HALO, np.uint32)
 
-    def _run_a_while(self, options: RunOptions, totals: Ints, start: int, end: int) -> int:
-        store, live = self.store, self._live
-        segments = len(store.edges) - 1
-        epochs = max(1, _UPDATES_PER_CALL // (len(live) * self._cells * EPOCH))
-        blocked = store.status[live, :, layout.BLOCKED]
-        if segments > 1 and blocked.mean() >= self._tuning.events_per_thread:
-            end = min(end, start + EPOCH)
-            self._share(
-                lambda only: advance(store, live, options, totals, start, end, only), segments
-            )
-            advance(store, live, options, totals, start, end, NO_SEGMENT)
+    def _geometry(self, lattices: int) -> Geometry:
+        size = self._model.size
+        may_share = size < sparse_layout.SMALLEST_SIZE
+        return dense_layout.best_geometry(
+            size, lattices, self._segments, may_share, self._tuning.cache_bytes
+        )
+
+    def _pack(self, lattices: Cells) -> None:
+        self.dense = dense_layout.allocate(self._geometry(len(lattices)), len(lattices))
+        self.cars = np.zeros((2, len(lattices)), np.int64)
+        cells = lattices.view()
+        cells.flags.writeable = False  # Or the kernel would be compiled for both kinds.
+        for place in range(self.dense.geometry.along):
+            conversion.pack(self.dense, cells, self._origins, place, self.cars, self._line())
+        shape = len(self.dense.planes), self._segments, progress.STATUS_WORDS
+        self.status = simd.aligned_zeros(np.int64, *shape)
+        self.status[..., [CLOCK, progress.REVIEWED_AT]] = self._time
+        self.status[..., progress.REVIEW_AT] = self._time + EPOCH if self._break_even else _NEVER
+        self.status[..., progress.IS_FRESH] = True
+        self._assign(np.arange(len(lattices)))
+
+    def _assign(self, slots: Ints) -> None:
+        self._slots = slots
+        self._places = np.full((len(self.status), self.dense.geometry.per_group), -1)
+        self._places.flat[slots] = np.arange(len(slots))
+        self._sort_groups()
+
+    def _sort_groups(self) -> None:
+        groups = np.flatnonzero(self._places[:, 0] >= 0)
+        is_sparse = self.status[groups, 0, IS_SPARSE] != 0
+        self._dense_groups, self._sparse_groups = groups[~is_sparse], groups[is_sparse]
+
+    def _run_a_while(self, recording: Recording, end: int) -> None:
+        if self._is_worth_sharing():
+            end = min(end, self._time + EPOCH)
+            while self._run_engines(recording, end, progress.NO_SEGMENT):
+                self._switch_engines()
+            self._share(partial(self._run_engines, recording, end))
+            is_done = not self.status[:, 0, MUST_SWITCH].any()
         else:
-            end = min(end, start + epochs * EPOCH)
-            advance(store, live, options, totals, start, end, ALL_SEGMENTS)
-        return end
+            affordable = _UPDATES_PER_CALL // (len(self._slots) * self._model.cells * EPOCH)
+            end = min(end, self._time + EPOCH * max(1, affordable))
+            is_done = not self._run_engines(recording, end, progress.ALL_SEGMENTS)
+        while not is_done:
+            self._switch_engines()
+            is_done = not self._run_engines(recording, end, progress.ALL_SEGMENTS)
+        self._time = end
 
-    def _share(self, work: Callable[[int], None], parts: int) -> None:
-        others = [self._pool.submit(work, part) for part in range(1, parts)]
+    def _is_worth_sharing(self) -> bool:
+        if self._segments == 1:
+            return False
+        blocked = self.status[self._sparse_groups, 0, progress.BLOCKED_RATE].sum()
+        return bool(
+            len(self._dense_groups) or blocked >= self._tuning.events_per_thread * self._segments
+        )
+
+    def _run_engines(self, recording: Recording, end: int, only: int) -> int:
+        """Return how many lattices must switch. Numba compiles an engine when it is first used."""
+        switches = 0
+        if len(groups := self._dense_groups):
+            switches += waves.advance(self.dense, self.status, groups, recording, end, only)
+        if len(groups := self._sparse_groups):
+            switches += epochs.advance(self.sparse, self.status, groups, recording, end, only)
+        return switches
+
+    def _switch_engines(self) -> None:
+        for slot in np.flatnonzero(self.status[:, 0, MUST_SWITCH]).tolist():
+            status = self.status[slot]
+            if not (to_dense := bool(status[0, IS_SPARSE])):
+                sparse_layout.clear(self.sparse, slot)
+                status[:, V_SHIFT] = 0
+            conversion.convert(self.dense, self.sparse, self.status, slot, to_dense, self._line())
+            status[:, [IS_SPARSE, MUST_SWITCH, progress.IS_FRESH]] = not to_dense, False, True
+            status[:, progress.REVIEW_AT] = status[:, CLOCK].max() + EPOCH * (8 if to_dense else 1)
+        self._sort_groups()
+
+    def _share(self, work: Callable[[int], object]) -> None:
+        others = [self._pool.submit(work, segment) for segment in range(1, self._segments)]
         try:
             work(0)
         finally:

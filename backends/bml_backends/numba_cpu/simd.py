@@ -1,22 +1,26 @@
-"""Vectors and raw pointers for Numba. This is the only module that speaks LLVM.
+"""Vectors and raw pointers for Numba.
 
 LLVM lowers these to AVX-512, AVX2, SSE2 or NEON, whichever the machine has. Words are int64
 throughout, because Numba turns mixed signed and unsigned arithmetic into floats.
 """
 
 import inspect
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
 
-_HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
-LANES = 8 if _HAS_AVX512 else 4
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+HAS_AVX512, HAS_AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
+LANES = 8 if HAS_AVX512 else 4
 
 _Emit = Callable[..., Any]
 _INT32, _WORD = ir.IntType(32), ir.IntType(64)
@@ -56,7 +60,7 @@ _vector_type = _VectorType("Vector")
 register_model(_VectorType)(lambda manager, type_: models.PrimitiveModel(manager, type_, _VECTOR))
 
 
-def _primitive(result: Any, emit: _Emit) -> _Emit:
+def primitive(result: Any, emit: _Emit, parameters: list[inspect.Parameter] | None = None) -> _Emit:
     """Make `emit(builder, *values)` callable from kernels, without the builder.
 
     A `result` of None stands for the type of the first argument.
@@ -65,7 +69,7 @@ def _primitive(result: Any, emit: _Emit) -> _Emit:
     def typer(*arguments: Any) -> Any:
         return (result or arguments[0])(*map(types.unliteral, arguments))
 
-    _, *parameters = inspect.signature(emit).parameters.values()
+    parameters = parameters or list(inspect.signature(emit).parameters.values())[1:]
     typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     type_callable(emit)(lambda context: typer)
     lower_builtin(emit, types.VarArg(types.Any))(
@@ -74,11 +78,19 @@ def _primitive(result: Any, emit: _Emit) -> _Emit:
     return emit
 
 
-_gives_vector: Callable[[_Emit], Callable[..., Vector]] = partial(_primitive, _vector_type)
-_gives_pointer: Callable[[_Emit], Callable[..., Pointer]] = partial(_primitive, None)
-_gives_int: Callable[[_Emit], Callable[..., int]] = partial(_primitive, types.int64)
-_gives_bool: Callable[[_Emit], Callable[..., bool]] = partial(_primitive, types.boolean)
-_gives_nothing: Callable[[_Emit], Callable[..., None]] = partial(_primitive, types.none)
+_gives_vector: Callable[[_Emit], Callable[..., Vector]] = partial(primitive, _vector_type)
+_gives_pointer: Callable[[_Emit], Callable[..., Pointer]] = partial(primitive, None)
+_gives_int: Callable[[_Emit], Callable[..., int]] = partial(primitive, types.int64)
+_gives_bool: Callable[[_Emit], Callable[..., bool]] = partial(primitive, types.boolean)
+_gives_nothing: Callable[[_Emit], Callable[..., None]] = partial(primitive, types.none)
+
+
+def aligned_zeros(dtype: DTypeLike, *shape: int) -> NDArray[Any]:
+    """Zeros that start on a cache line."""
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(length + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + length].view(dtype).reshape(shape)
 
 
 def _call(builder: Any, name: str, *values: Any, result: Any = _VECTOR) -> Any:
@@ -145,7 +157,7 @@ def append(builder: Any, pointer: Any, count: Any, vector: Any, wanted: Any) -> 
     The list needs room for a whole vector.
     """
     flags = _nonzero(builder, wanted)
-    if _HAS_AVX512:
+    if HAS_AVX512:
         store(
             builder,
             pointer,
@@ -176,15 +188,14 @@ def lane_numbers(builder: Any) -> Any:
     return _VECTOR(list(range(LANES)))
 
 
-@_gives_vector
-def next_lanes(builder: Any, vector: Any, following: Any) -> Any:
-    """Lanes 1, 2, … of `vector`, then lane 0 of `following`."""
-    return _shuffle(builder, vector, following, list(range(1, LANES + 1)))
-
-
 @_gives_int
 def lane_sum(builder: Any, vector: Any) -> Any:
     return _call(builder, "vector.reduce.add", vector, result=_WORD)
+
+
+@_gives_int
+def count_ones(builder: Any, word: Any) -> Any:
+    return builder.ctpop(builder.zext(word, _WORD))
 
 
 @_gives_bool

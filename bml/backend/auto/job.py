@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Ints
+from bml._util.checks import Every
 from bml.backend.contract import Backend, Start
 from bml.model import Model
 from bml.model.random_start import Recipe
@@ -54,7 +55,7 @@ class Job:
     model: Model
     instances: int
     steps: int
-    every: int | None
+    every: Every | None
     threads: int
     density: float
 
@@ -74,13 +75,13 @@ class Job:
             self.model.size,
             self.threads,
             0 if self.instances == 1 else 1 + fills_a_device,
-            self.every is not None and self.every < _RARE_SAMPLING,
+            isinstance(self.every, int) and self.every < _RARE_SAMPLING,
             self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle,
         )
 
-    def start(self, instance: int = 0) -> Start:
-        """One of the random starts that stand in for its lattices when it is timed."""
-        return Start(self.model, 0, Recipe(self.density), np.array([instance]))
+    def start(self) -> Start:
+        """The random start that stands in for its first lattice when it is timed."""
+        return Start(self.model, 0, Recipe(self.density), np.arange(1))
 
 
 Runner = Callable[[Backend, Job], Ints]

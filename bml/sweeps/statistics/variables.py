@@ -78,7 +78,7 @@ ATTRIBUTES = {
         "the seed, as text, since it may have 128 bits", lambda point: str(point.seed)
     ),
     "steps": Attribute("the length of each run", lambda point: point.steps),
-    "every": Attribute("the steps between samples", lambda point: point.every),
+    "every": Attribute("the steps between samples, or the text log", lambda point: point.every),
 }
 
 

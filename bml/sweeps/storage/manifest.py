@@ -13,7 +13,10 @@ from bml._util.errors import InputValueError
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
-VERSION = 1
+VERSION = 2
+"""Version 2 added log sampling. A later parameter is written only where it is not the default."""
+
+_KNOWN_KEYS = {"cycles", "seed", "every", "size", "density", "instances"}
 
 Session = dict[str, Any]
 
@@ -23,11 +26,12 @@ class Manifest:
     request: Request
     provenance: list[Session]
     """One entry for each call that added work."""
+    version: int = VERSION
 
     def to_json(self) -> str:
         document = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": self.version,
             "parameters": asdict(self.request.settings),
             "points": [
                 {"size": point.model.size, "density": point.density, "instances": instances}
@@ -44,17 +48,18 @@ class Manifest:
             if document["format"] != FORMAT:
                 raise InputValueError(f"its format is {document['format']!r}")
             found = checks.whole_number("version", document["version"], minimum=1)
+            newer = f"sweep format {found}, which is newer than this release's format {VERSION}"
             if found <= VERSION:
-                return cls._from_document(document)
+                unknown = set(document["parameters"]).union(*document["points"]) - _KNOWN_KEYS
+                if not unknown:
+                    return cls._from_document(document)
+                newer = f"the parameter '{min(unknown)}', which this release does not know"
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputValueError(
                 f"{path} is damaged, or was not written by bml: {cause}"
             ) from error
-        raise InputValueError(
-            f"{path.parent} has sweep format {found}, which is newer than the format {VERSION} "
-            "that this release reads; upgrade bml-traffic"
-        )
+        raise InputValueError(f"{path.parent} has {newer}; upgrade bml-traffic")
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> "Manifest":
@@ -66,7 +71,7 @@ class Manifest:
             for entry in document["points"]
         }
         sessions = [s | {"seconds": float(s["seconds"])} for s in document["provenance"]]
-        return cls(Request(settings, instances), sessions)
+        return cls(Request(settings, instances), sessions, document["version"])
 
 
 def new_session() -> Session:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
@@ -64,7 +65,7 @@ class FolderStore:
         self._folder = folder
         earlier = folder.manifest_to_extend(request)
         request = request.spelled_as(earlier.request)
-        self._manifest = Manifest(earlier.request.updated(request), earlier.provenance)
+        self._manifest = replace(earlier, request=earlier.request.updated(request))
         self._wanted = self._manifest.request.instances
         self.session = new_session()
         self.missing: dict[Point, list[range]] = {}
@@ -94,7 +95,8 @@ class FolderStore:
     def begin(self) -> None:
         """Record the request, and tidy up after an earlier writer that was stopped."""
         if self.missing:
-            self._manifest.provenance.append(self.session)
+            provenance = [*self._manifest.provenance, self.session]
+            self._manifest = Manifest(self._manifest.request, provenance)  # In the newest format.
         _write(self._folder.manifest_file, self._manifest.to_json().encode())
         for directory in self._folder.path, self._folder.chunk_directory:
             self._superseded += directory.glob(f"{PARTIAL_PREFIX}*")

@@ -59,20 +59,24 @@ def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[P
     return plans
 
 
-def sum_ensemble(backend: Backend, job: Job) -> EnsembleSums:
-    """Run a job exactly as a sweep would, but store nothing."""
-    point = point_of(job)
-    parts: list[EnsembleSums] = []
-    with closing(LocalWorkers(lambda jobs: Choice("", backend, ""), job.threads)) as workers:
-        missing = {point: [range(job.instances)]}
-        for _ in dispatch(workers, missing, lambda task, done: parts.append(done.ensemble)):
+def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums]:
+    """Run jobs exactly as one sweep would, but store nothing."""
+    missing = {point_of(job): [range(job.instances)] for job in jobs}
+    ensembles = {point: EnsembleSums.empty(point) for point in missing}
+
+    def keep(task: Task, finished: Finished) -> None:
+        ensembles[task.point] += finished.ensemble
+
+    with closing(LocalWorkers(lambda _: Choice("", backend, ""), jobs[0].threads)) as workers:
+        for _ in dispatch(workers, missing, keep):
             pass
-    return sum(parts, EnsembleSums.empty(point))
+    return ensembles
 
 
 def run_ensemble(backend: Backend, job: Job) -> Ints:
     """The `Runner` with which a backend is timed on a sweep."""
-    return steps_needed(sum_ensemble(backend, job).rows["settled_at"], job.steps)
+    [ensemble] = sum_ensembles(backend, [job]).values()
+    return steps_needed(ensemble.rows["settled_at"], job.steps)
 
 
 class LocalWorkers:

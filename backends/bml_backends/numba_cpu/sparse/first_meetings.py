@@ -4,11 +4,12 @@ A car is left out if one of its own kind in the same word is met first: that mee
 """
 
 from bml._util.jit import subroutine
-from bml_backends.numba_cpu import event_queue, nearest_cars
-from bml_backends.numba_cpu.event_queue import V, load_places, places_at, propose
-from bml_backends.numba_cpu.layout import V_SHIFT, Segment
-from bml_backends.numba_cpu.nearest_cars import wrap_down, wrap_up
+from bml_backends.numba_cpu.progress import V_SHIFT
 from bml_backends.numba_cpu.simd import LANES, Pointer, leading_zeros, trailing_zeros
+from bml_backends.numba_cpu.sparse import event_queue, nearest_cars
+from bml_backends.numba_cpu.sparse.event_queue import V, load_places, places_at, propose
+from bml_backends.numba_cpu.sparse.layout import Segment
+from bml_backends.numba_cpu.sparse.nearest_cars import wrap_down, wrap_up
 
 
 @subroutine

@@ -1,13 +1,17 @@
-"""The sparse engine: only blocked cars cost anything.
+"""Steps that handle only the blocked cars.
 
 The V plane is left to turn against the H plane, one row for each V step, so that a car that moves
 keeps both its column and its bit. docs/cpu-kernel.md shows why no blocked car is ever missed.
 """
 
-from bml._util.jit import inline, subroutine
-from bml_backends.numba_cpu import event_queue, nearest_cars
-from bml_backends.numba_cpu.dense import count_cars, whole_vectors
-from bml_backends.numba_cpu.event_queue import (
+from bml._util.arrays import Ints
+from bml._util.jit import expanded, inline
+from bml_backends.numba_cpu import progress
+from bml_backends.numba_cpu.progress import CLOCK, IS_FRESH, NEXT_SAMPLE, QUEUED, V_SHIFT
+from bml_backends.numba_cpu.simd import LANES, Pointer, append, lane_sum, splat
+from bml_backends.numba_cpu.sparse import event_queue, nearest_cars
+from bml_backends.numba_cpu.sparse.columns import count_cars, d_perp
+from bml_backends.numba_cpu.sparse.event_queue import (
     ROW_BITS,
     ROW_MASK,
     H,
@@ -18,12 +22,10 @@ from bml_backends.numba_cpu.event_queue import (
     propose,
     queue_of,
 )
-from bml_backends.numba_cpu.first_meetings import schedule_h_cars, schedule_v_cars
-from bml_backends.numba_cpu.layout import BLOCKED, HALO, IS_SPARSE, QUEUED, V_SHIFT, Segment
-from bml_backends.numba_cpu.nearest_cars import wrap_down, wrap_up
-from bml_backends.numba_cpu.samples import SampleTable, d_perp, position
-from bml_backends.numba_cpu.scan import find_meetings, find_queue
-from bml_backends.numba_cpu.simd import LANES, append, lane_sum, splat
+from bml_backends.numba_cpu.sparse.first_meetings import schedule_h_cars, schedule_v_cars
+from bml_backends.numba_cpu.sparse.layout import Segment
+from bml_backends.numba_cpu.sparse.nearest_cars import wrap_down, wrap_up
+from bml_backends.numba_cpu.sparse.scan import find_meetings, find_queue
 
 
 @inline
@@ -125,42 +127,45 @@ def _owned_pairs(segment: Segment, species: int) -> int:
     return pairs
 
 
-@subroutine
-def run_sparse(segment: Segment, table: SampleTable, start: int, end: int) -> int:
-    """Advance from time `start` towards `end`, at most an epoch later; return the time reached.
+@expanded
+def run_epoch(segment: Segment, times: Pointer, totals: Ints, end: int) -> bool:
+    """Advance to time `end`, at most an epoch on, and enter samples in `totals[quantity]`.
 
-    It stops early, between two steps, if there are more events than its lists can hold.
+    It stops early, between two steps, and returns False if its lists cannot hold the events.
     """
-    first_unknown = segment.owned & -LANES if segment.status[IS_SPARSE] else 0
-    count_cars(segment, first_unknown, whole_vectors(segment.owned + HALO))
-    for species in range(2):
-        if not find_queue(segment, species, first_unknown):
-            return start
-    if not find_meetings(segment, start % 2):
-        return start
+    status = segment.status
+    if status[CLOCK] == end != times[status[NEXT_SAMPLE]]:
+        return True
+    start, first_unknown = status[CLOCK], 0 if status[IS_FRESH] else segment.owned & -LANES
+    count_cars(segment, first_unknown)
+    queues_fit = find_queue(segment, H, first_unknown) and find_queue(segment, V, first_unknown)
+    if not (queues_fit and find_meetings(segment, start % 2)):
+        return False
+    status[IS_FRESH] = False
 
     h_pairs, v_pairs = _owned_pairs(segment, H), _owned_pairs(segment, V)
-    overlap, all_blocked = -1, 0  # -1: not known.
-    for time in range(start, end):
+    overlap = -1  # Not known.
+    while True:
+        time, sample = status[CLOCK], status[NEXT_SAMPLE]
+        if times[sample] == time:
+            overlap = d_perp(segment) if overlap < 0 else overlap
+            totals[0, sample], totals[1, sample] = h_pairs + v_pairs, overlap
+            status[NEXT_SAMPLE] += 1
+            continue
+        if time == end:
+            return True
         species, step = time % 2, time - start
-        events = segment.status[QUEUED + species] + meetings_at(segment, step)[1]
+        events = status[QUEUED + species] + meetings_at(segment, step)[1]
         if events >= segment.capacity:
-            return time
-
-        sample, _, sampled = position(table, time)
-        if sampled:
-            if overlap < 0:
-                overlap = d_perp(segment, 0, segment.owned)
-            table.d_parallel[sample - 1] += h_pairs + v_pairs
-            table.d_perp[sample - 1] += overlap
+            return False
 
         if species == H:
             blocked, h_pairs = _take_step(segment, H, step)
         else:
             blocked, v_pairs = _take_step(segment, V, step)
-        table.blocked[sample] += blocked
-        all_blocked += blocked
+        totals[2, sample] += blocked
+        status[progress.BLOCKED] += blocked
+        status[progress.SPARSE_STEPS] += 1
+        status[CLOCK] += 1
         if events:
             overlap = -1
-    segment.status[BLOCKED] = 2 * all_blocked // (end - start)
-    return end

@@ -1,4 +1,7 @@
-"""Builds and runs dense.c, hand-vectorised C on one core. Its rate at L = 1024 is called Y."""
+"""Builds and runs two programs in hand-vectorised C, which step on one core and measure nothing.
+
+The rate of dense.c at L = 1024 is called Y, and that of wave.c at the same L as a run is called W.
+"""
 
 import shutil
 import subprocess
@@ -12,20 +15,18 @@ from bml.backend.contract import BackendError
 
 SIZE_MULTIPLE = 512
 
-_SOURCE = Path(__file__).with_suffix(".c")
 
+class Program:
+    """One of the two, compiled for one size. Raises `BackendError` where it cannot be built."""
 
-class Dense:
-    """dense.c compiled for one size. Raises `BackendError` where it cannot be built."""
-
-    def __init__(self, size: int) -> None:
-        self._folder = TemporaryDirectory(prefix="bml-dense-")
-        self._program = Path(self._folder.name, "dense")
-        flags = ["-O3", "-march=native", f"-DL={size}"]
-        _run(find_compiler(), *flags, _SOURCE, "-o", self._program)
+    def __init__(self, name: str, size: int, cpu: str = "native") -> None:
+        self._folder = TemporaryDirectory(prefix="bml-yardstick-")
+        self._program = Path(self._folder.name, name)
+        flags = ["-O3", f"-march={cpu}", f"-DL={size}"]
+        _run(find_compiler(), *flags, Path(__file__).with_name(f"{name}.c"), "-o", self._program)
 
     def advance(self, lattice: Cells, steps: int) -> tuple[Cells, float]:
-        """Take an even number of steps; return the lattice and the cell updates per second."""
+        """Take a multiple of 16 steps; return the lattice and the cell updates per second."""
         start, end = self._program.with_name("start.u8"), self._program.with_name("end.u8")
         lattice.tofile(start)
         rate = float(_run(self._program, str(steps // 2), start, end))
@@ -36,7 +37,7 @@ class Dense:
 
 
 def find_compiler() -> str:
-    """The path of a C compiler with GCC's vector extensions, which dense.c is written in."""
+    """The path of a C compiler with GCC's vector extensions, which both are written in."""
     for compiler in filter(None, map(shutil.which, ["gcc", "cc"])):
         if "clang" not in _run(compiler, "--version"):
             return compiler

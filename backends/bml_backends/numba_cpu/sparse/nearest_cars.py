@@ -5,7 +5,6 @@ end of the stored column, so it may be too short. That costs a meeting at which 
 """
 
 from bml._util.jit import inline
-from bml_backends.numba_cpu.layout import Segment
 from bml_backends.numba_cpu.simd import (
     Pointer,
     Vector,
@@ -17,6 +16,7 @@ from bml_backends.numba_cpu.simd import (
     splat,
     trailing_zeros,
 )
+from bml_backends.numba_cpu.sparse.layout import Segment
 
 
 @inline

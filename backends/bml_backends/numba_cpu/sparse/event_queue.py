@@ -6,8 +6,9 @@ of their own kind, which are certain to be blocked at their next turn.
 """
 
 from bml._util.jit import inline
-from bml_backends.numba_cpu.layout import EPOCH, HALO, HALO_MARGIN, REACH, Segment
+from bml_backends.numba_cpu.progress import EPOCH, HALO, HALO_MARGIN, REACH
 from bml_backends.numba_cpu.simd import LANES, Pointer, Vector, append, load, offset, splat, store
+from bml_backends.numba_cpu.sparse.layout import Segment
 
 H, V = 0, 1
 

@@ -1,11 +1,7 @@
 """Fills the sparse engine's lists at the start of an epoch, from the planes themselves."""
 
 from bml._util.jit import inline, subroutine
-from bml_backends.numba_cpu import event_queue
-from bml_backends.numba_cpu.columns import windows
-from bml_backends.numba_cpu.event_queue import ROW_BITS, V, places_at
-from bml_backends.numba_cpu.first_meetings import schedule_h_cars
-from bml_backends.numba_cpu.layout import EPOCH, HALO, QUEUED, SCAN_LISTS, V_SHIFT, Segment
+from bml_backends.numba_cpu.progress import EPOCH, HALO, QUEUED, V_SHIFT
 from bml_backends.numba_cpu.simd import (
     LANES,
     Pointer,
@@ -19,6 +15,11 @@ from bml_backends.numba_cpu.simd import (
     offset,
     trailing_zeros,
 )
+from bml_backends.numba_cpu.sparse import event_queue
+from bml_backends.numba_cpu.sparse.columns import windows
+from bml_backends.numba_cpu.sparse.event_queue import ROW_BITS, V, places_at
+from bml_backends.numba_cpu.sparse.first_meetings import schedule_h_cars
+from bml_backends.numba_cpu.sparse.layout import SCAN_LISTS, Segment
 
 
 @inline

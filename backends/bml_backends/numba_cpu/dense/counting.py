@@ -1,0 +1,93 @@
+"""The dense engine's measurements, which ride on the loads of a step."""
+
+from bml_backends.numba_cpu.dense import layout
+from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
+from bml_backends.numba_cpu.dense.layout import BLOCK
+from bml_backends.numba_cpu.dense.tracing import Value, Variable, loop, traced
+
+PAIRS, OVERLAP, FALLEN, OUTFLOW = range(4)
+"""The vectors of 64-bit sums that a wave gathers for one measurement."""
+
+
+class Counter:
+    """Measures a range of columns, block by block."""
+
+    def __init__(self, strips: Strips) -> None:
+        self._lanes, self._along = strips.lanes, strips.along
+        self._zero = zero = strips.lanes[0].like(0)
+        self._pairs, self._overlap, self._total, self._fallen = (Variable(zero) for _ in range(4))
+
+    def open(self, block: Block) -> None:
+        self._block, left = block, self._lanes[layout.OWNED] - block.first
+        self._is_owned = [left.like(column).below(left) for column in range(BLOCK)]
+        # H + 2¹⁶ V. The extra column is needed only for its V cars.
+        self._cars = [Variable(self._zero) for _ in range(BLOCK + 1)]
+
+    def count(self, word: Value | int, column: int, here: list[Value], ahead: list[Value]) -> None:
+        """Take in the H and V cars of one word of a column, and of the next column."""
+        cars = here[V].popcount() << 16
+        if column < BLOCK:
+            # The two kinds of pair end on one diagonal, in different cells.
+            pairs = here[H] & ahead[H] | self._block.v_cars_above(word, column) & ahead[V]
+            self._pairs.add(pairs.popcount() & self._is_owned[column])
+            cars += here[H].popcount()
+        self._cars[column].add(cars)
+
+    def close(self) -> None:
+        """Work out what follows from the whole columns of the block."""
+        for level in loop(self._along.like(0), (self._along - 1).popcount()):
+            partners = self._lanes[layout.LANE_NUMBER] ^ level.like(1) << level
+            for cars in self._cars:
+                cars.add(cars.get().permute(partners))
+        for column, is_owned in enumerate(self._is_owned):
+            counted, v_ahead = (
+                self._cars[column].get() & is_owned,
+                self._cars[column + 1].get() >> 16,
+            )
+            h, v = counted & 0xFFFF, counted >> 16
+            # After an H step, H column m lies on the diagonal of V column m + 1. So at both
+            # parities the two sums of d_perp pair it with V columns m and m + 1.
+            self._overlap.add(h.minimum(v) + h.minimum(v_ahead))
+            self._total.add(h + v)
+            self._fallen.add(self._total.get())
+
+    def add_to(self, sums: Value, last: Value) -> None:
+        """`last` is the column that follows the range."""
+        sums[PAIRS] += self._pairs.get().widened()
+        # Every lane of a column holds the same whole counts, and one of them is enough.
+        overlap, total, fallen = (
+            (each.get() & self._lanes[layout.LEADING]).widened()
+            for each in (self._overlap, self._total, self._fallen)
+        )
+        sums[OVERLAP] += overlap
+        # `fallen` weighs each car by its distance from `last`; make that the last owned column.
+        sums[FALLEN] += fallen + total * (self._lanes[layout.OWNED].widened() - 1 - last)
+
+
+@traced
+def take_outflow(strips: Strips, sums: Value) -> None:
+    """Count and remove the cars that fell through all of a strip, and into column -1."""
+    block, zero = Block(strips, strips.words.like(-1)), strips.lanes[0].like(0)
+    cars = Variable(zero)
+    for word in loop(strips.words.like(0), strips.words):
+        cells = block.word(word)
+        cars.add((cells[H] | cells[V]).popcount())
+        cells[H] = cells[V] = zero
+    sums[OUTFLOW] += (cars.get() * strips.lanes[layout.OWNED]).widened()
+
+
+@traced
+def carry_outflow(sums: Value, fallen: Value) -> None:
+    """The next measurement will not find the cars that left, nor how far they fell."""
+    fallen[0] -= sums[OUTFLOW]
+    sums[OUTFLOW] &= 0
+
+
+@traced
+def finish(sums: Value, fallen: Value, results: Value) -> None:
+    """Move a measurement from `sums` to `results`, with `FALLEN` counted since the last one."""
+    results[PAIRS], results[OVERLAP] = sums[PAIRS], sums[OVERLAP]
+    results[FALLEN] = sums[FALLEN] + sums[OUTFLOW] - fallen[0]
+    fallen[0] = sums[FALLEN]
+    for row in PAIRS, OVERLAP, FALLEN, OUTFLOW:
+        sums[row] &= 0

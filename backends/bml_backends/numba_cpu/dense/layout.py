@@ -1,0 +1,163 @@
+"""How the dense engine keeps lattices; docs/cpu-kernel.md has the picture.
+
+A column is one counter-diagonal, in a frame that travels with the cars. Its rows are dealt into
+bands of consecutive rows. Each band has one bit of a lane, and word q holds row q of every band,
+so the next row is the same bit of the next word.
+
+A vector's lanes are shared out first among the lattices of a group, then among the strips into
+which each ring of columns is cut, and then along a column.
+"""
+
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bml._util.arrays import Ints
+from bml._util.jit import inline
+from bml_backends.numba_cpu import simd
+from bml_backends.numba_cpu.dense.tracing import BITS, LANES
+from bml_backends.numba_cpu.progress import HALO, REACH
+
+Words = NDArray[np.uint32]
+
+BLOCK = 5 if simd.HAS_AVX512 else 6
+"""Columns that are held in registers at once."""
+
+_DEEPEST_WAVE = 32
+
+MARGIN = BLOCK
+"""Empty columns before column 0, into which blocked cars fall."""
+
+# Rows of a segment's table of lanes.
+LANE_NUMBER, NEXT_LANE, PREVIOUS_LANE, NEXT_STRIP = range(4)
+LONG_BANDS, TOP_BIT = 4, 5  # The bits that the last word uses; with one word, the highest of them.
+FIRST, OWNED = 6, 7  # The strip's first column within its segment, and its number of columns.
+LEADING = 8  # All ones in the first lane of a column.
+
+
+class Ring(IntEnum):
+    """How a column's rows fill its words. Each kind has code of its own."""
+
+    ONE_WORD, EVEN, RAGGED = range(3)
+
+
+class Geometry(NamedTuple):
+    size: int
+    segments: int
+    per_group: int
+    """Lattices that share a vector."""
+    along: int
+    """Lanes that one column takes."""
+    words: int
+    ring: int
+    """A `Ring`."""
+    longest: int
+    """Columns in the longest strip, but at least 2. No strip has more than one fewer."""
+    depth: int
+    """Steps and measurements that follow each other through the cache."""
+    tile: int
+    """Columns that one of them takes before the next follows."""
+
+
+class DensePlanes(NamedTuple):
+    geometry: Geometry
+    planes: Words
+    """Indexed by group, segment, word, column, species and lane."""
+    lanes: Words
+    """Indexed by segment, one of the rows named above, and lane."""
+    fallen: Ints
+    """By group, segment and lane: what the next measurement would find if no car were blocked."""
+
+
+@lru_cache(maxsize=1024)
+def best_geometry(
+    size: int, lattices: int, segments: int, may_share: bool, cache_bytes: int
+) -> Geometry:
+    """Share out the lanes so that a step has the fewest vectors to update."""
+
+    def cost(geometry: Geometry) -> float:
+        # The halo, the ends of a ring of words and the calls cost about this many vectors more.
+        columns = _whole_blocks(geometry.longest + 1) + REACH * (geometry.depth + 3) / 2
+        vectors = columns * (geometry.words + 1.0) + 20
+        # In a wave, each word is one more stream that the cache must fetch ahead.
+        streams = 1 + 0.01 * geometry.words * (geometry.depth > 1)
+        return float(-(-lattices // geometry.per_group) * vectors * streams)
+
+    powers = [2**k for k in range(LANES.bit_length())]
+    options = [
+        _geometry(size, segments, per_group, along, cache_bytes)
+        for per_group in (powers if may_share else [1])
+        for along in (powers if segments == 1 else [LANES])
+        if per_group * along <= LANES <= size * per_group * along
+        and (along == 1 or size > BITS * along)
+    ]
+    return min(options, key=cost)
+
+
+def _geometry(size: int, segments: int, per_group: int, along: int, cache_bytes: int) -> Geometry:
+    words = -(-size // (BITS * along))
+    ring = Ring.ONE_WORD if words == 1 else Ring.RAGGED if size % (BITS * along) else Ring.EVEN
+    longest = max(2, -(-size * per_group * along // (segments * LANES)))
+    in_cache = cache_bytes // (words * 2 * LANES * 4)
+    depth, tile = 1, longest + 1
+    if longest > in_cache:
+        depth = max(2, min(_DEEPEST_WAVE, in_cache // (REACH + 1)))
+        tile = max(1, in_cache - REACH * depth)
+    return Geometry(
+        size, segments, per_group, along, words, int(ring), longest, depth, _whole_blocks(tile)
+    )
+
+
+def _whole_blocks(columns: int) -> int:
+    return -(-columns // BLOCK) * BLOCK
+
+
+def allocate(geometry: Geometry, lattices: int) -> DensePlanes:
+    halo = REACH * (geometry.depth + 1) + (HALO if geometry.segments > 1 else 0)
+    columns = MARGIN + geometry.longest + halo + BLOCK
+    if geometry.words > 4:
+        columns += (23 - columns) % 32  # Spreads the words of a column over the cache's sets.
+    shape = -(-lattices // geometry.per_group), geometry.segments
+    planes = simd.aligned_zeros(np.uint32, *shape, geometry.words, columns, 2, LANES)
+    return DensePlanes(geometry, planes, _lane_table(geometry), np.zeros((*shape, LANES), np.int64))
+
+
+def move(dense: DensePlanes, sources: Ints, targets: Ints) -> None:
+    """Copy lattices from some slots to others."""
+    per_group = dense.geometry.per_group
+    for array in dense.planes, dense.fallen:
+        by_place = np.moveaxis(array.reshape(*array.shape[:-1], per_group, -1), -2, 1)
+        by_place[np.divmod(targets, per_group)] = by_place[np.divmod(sources, per_group)]
+
+
+@lru_cache(maxsize=256)
+def _lane_table(geometry: Geometry) -> Words:
+    size, segments, per_group, along, words = geometry[:5]
+    lane, lattice_lanes = np.arange(LANES), LANES // per_group
+    place, strips = lane % along, lattice_lanes // along
+    long_bands = size - BITS * along * (words - 1)
+    edges = np.arange(segments * strips + 1) * size // (segments * strips)
+    strip = strips * np.arange(segments)[:, np.newaxis] + lane % lattice_lanes // along
+
+    table = simd.aligned_zeros(np.uint32, segments, LEADING + 1, LANES)
+    table[:, LANE_NUMBER] = lane
+    table[:, NEXT_LANE] = lane - place + (place + 1) % along
+    table[:, PREVIOUS_LANE] = lane - place + (place - 1) % along
+    table[:, NEXT_STRIP] = lane - lane % lattice_lanes + (lane + along) % lattice_lanes
+    table[:, LONG_BANDS] = 2 ** (long_bands - BITS * place).clip(0, BITS) - 1
+    table[:, TOP_BIT] = min(size, BITS) - 1
+    table[:, FIRST] = edges[strip] - edges[strip[:, :1]]
+    table[:, OWNED] = np.diff(edges)[strip]
+    table[:, LEADING] = (2**BITS - 1) * (place == 0)
+    return table
+
+
+@inline
+def row_of(geometry: Geometry, place: int, word: int, bit: int) -> int:
+    """The lattice row at a bit of a column's lane number `place`, or -1 if the bit is unused."""
+    band, short = BITS * place + bit, geometry.words - 1
+    long_bands = geometry.size - BITS * geometry.along * short
+    return band * short + min(band, long_bands) + word if word < short or band < long_bands else -1

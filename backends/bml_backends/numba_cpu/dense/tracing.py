@@ -1,0 +1,187 @@
+"""Turns plain Python on vectors of 32-bit words into LLVM code that kernels can call.
+
+A function marked `@traced` runs once, while its caller is compiled. Its Python loops are thereby
+unrolled and its lists become registers, which Numba could do only slowly, or not at all.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from bml_backends.numba_cpu import simd
+
+_Case = TypeVar("_Case", bound=int)
+
+LANES = 2 * simd.LANES
+BITS = 32
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_WORDS, _WIDE = ir.VectorType(_INT32, LANES), ir.VectorType(_INT64, LANES)
+_BYTES, _HALVES = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+
+
+def _operator(instruction: str) -> Callable[["Value", "Value | int"], "Value"]:
+    def apply(self: "Value", other: "Value | int") -> "Value":
+        return self.new(getattr(self.builder, instruction)(self.ir, self.like(other).ir))
+
+    return apply
+
+
+class Value:
+    """An integer, a vector or a pointer in the code being made. An int fills every lane."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.ir = builder, value
+
+    __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
+    __add__, __sub__, __mul__ = _operator("add"), _operator("sub"), _operator("mul")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+
+    def __invert__(self) -> "Value":
+        return self ^ -1
+
+    def __getitem__(self, index: int) -> "Value":
+        """The vector `index` vectors on from this pointer."""
+        return self.new(self.builder.load(self._vector_address(index), align=4))
+
+    def __setitem__(self, index: int, vector: "Value") -> None:
+        self.builder.store(vector.ir, self._vector_address(index), align=4)
+
+    def new(self, value: Any) -> "Value":
+        return Value(self.builder, value)
+
+    def like(self, other: "Value | int") -> "Value":
+        """Give `other` the type of this value."""
+        kind = self.ir.type
+        if isinstance(other, int):
+            return self.new(kind([other] * LANES if kind in (_WORDS, _WIDE) else other))
+        if other.ir.type == kind:
+            return other
+        word = self.builder.trunc(other.ir, kind.element)
+        return self.new(self.builder.insert_element(kind(None), word, _INT32(0))).shuffle(
+            [0] * LANES
+        )
+
+    def moved(self, vectors: "Value") -> "Value":
+        """This pointer, so many vectors on."""
+        return self.new(self.builder.gep(self.ir, [(vectors * LANES).ir]))
+
+    def shuffle(self, lanes: list[int]) -> "Value":
+        return self.new(self.builder.shuffle_vector(self.ir, self.ir, _WORDS(lanes)))
+
+    def permute(self, lanes: "Value") -> "Value":
+        """`shuffle`, for lane numbers that are not known until it runs."""
+        if simd.HAS_AVX512 or simd.HAS_AVX2:
+            name = "x86.avx512.permvar.si.512" if simd.HAS_AVX512 else "x86.avx2.permd"
+            return self._call(name, lanes)
+        builder, words = self.builder, _WORDS(None)
+        for lane in map(_INT32, range(LANES)):
+            word = builder.extract_element(self.ir, builder.extract_element(lanes.ir, lane))
+            words = builder.insert_element(words, word, lane)
+        return self.new(words)
+
+    def below(self, other: "Value | int") -> "Value":
+        """All ones where this is the smaller."""
+        is_below = self.builder.icmp_signed("<", self.ir, self.like(other).ir)
+        return self.new(self.builder.sext(is_below, self.ir.type))
+
+    def minimum(self, other: "Value") -> "Value":
+        return self._call(f"umin.v{LANES}i32", other)
+
+    def popcount(self) -> "Value":
+        if self.ir.type == _INT64:
+            return self._call("ctpop.i64")
+        if simd.HAS_AVX512 or not simd.HAS_AVX2:
+            return self._call(f"ctpop.v{LANES}i32")
+        # LLVM takes five instructions to add up the bytes of a lane, and two are enough.
+        counts = self.new(self.builder.bitcast(self.ir, _BYTES))._call("ctpop.v32i8")
+        counts = counts._call("x86.avx2.pmadd.ub.sw", self.new(_BYTES([1] * 32)), result=_HALVES)
+        return counts._call("x86.avx2.pmadd.wd", self.new(_HALVES([1] * 16)), result=_WORDS)
+
+    def pinned(self) -> "Value":
+        """Have it worked out here. LLVM would put off a sum, and run out of registers."""
+        if not simd.HAS_AVX2:
+            return self
+        signature = ir.FunctionType(self.ir.type, [self.ir.type])
+        return self.new(self.builder.asm(signature, "", "=v,0", [self.ir], side_effect=True))
+
+    def widened(self) -> "Value":
+        """With 64-bit lanes."""
+        return self.new(self.builder.zext(self.ir, _WIDE))
+
+    def _vector_address(self, index: int) -> Any:
+        vectors = ir.VectorType(self.ir.type.pointee, LANES).as_pointer()
+        return self.builder.gep(self.builder.bitcast(self.ir, vectors), [_INT64(index)])
+
+    def _call(self, name: str, *others: "Value", result: Any = None) -> "Value":
+        values = [self.ir, *(other.ir for other in others)]
+        signature = ir.FunctionType(result or self.ir.type, [value.type for value in values])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}")
+        return self.new(self.builder.call(function, values))
+
+
+class Variable:
+    """A value that may change inside a `loop`."""
+
+    def __init__(self, first: Value) -> None:
+        self._first, self._slot = first, cgutils.alloca_once_value(first.builder, first.ir)
+
+    def get(self) -> Value:
+        return self._first.new(self._first.builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        value.builder.store(value.ir, self._slot)
+
+    def add(self, value: Value) -> None:
+        self.set((self.get() + value).pinned())
+
+
+def loop(start: Value, stop: Value | int, step: int = 1) -> Iterator[Value]:
+    """Make a loop that runs in the kernel. The body of a `for` over it is traced once."""
+    limits = start.ir, start.like(stop).ir, start.like(step).ir
+    with cgutils.for_range_slice(start.builder, *limits, inc=step > 0) as (index, _):
+        yield start.new(index)
+
+
+def switch(value: Value, cases: Sequence[_Case]) -> Iterator[_Case]:
+    """Make a branch for each case, the last being the default. The body is traced for each."""
+    builder = value.builder
+    *branches, end = (builder.append_basic_block() for _ in range(len(cases) + 1))
+    choice = builder.switch(value.ir, branches[-1])
+    for case, branch in zip(cases, branches, strict=True):
+        choice.add_case(value.like(int(case)).ir, branch)
+        builder.position_at_end(branch)
+        yield case
+        builder.branch(end)
+    builder.position_at_end(end)
+
+
+def traced(function: Callable[..., None]) -> Callable[..., None]:
+    """Make a function of `Value`s, or of named tuples of them, callable from kernels."""
+
+    parameters = list(inspect.signature(function).parameters.values())
+
+    def emit(builder: Any, *values: Any) -> Any:
+        # A function of its own has all the registers to itself.
+        signature = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        code = ir.Function(builder.module, signature, builder.module.get_unique_name("traced"))
+        code.linkage = "internal"
+        code.attributes.add("noinline")
+        code.attributes.add("optsize")  # Keeps LLVM from unrolling loops that are short.
+        inner = ir.IRBuilder(code.append_basic_block())
+        function(*map(partial(_argument, inner), parameters, code.args))
+        inner.ret_void()
+        builder.call(code, values)
+        return cgutils.voidptr_t(None)
+
+    return simd.primitive(types.none, emit, parameters)
+
+
+def _argument(builder: Any, parameter: inspect.Parameter, value: Any) -> object:
+    if parameter.annotation is Value:
+        return Value(builder, value)
+    return parameter.annotation(*(Value(builder, x) for x in cgutils.unpack_tuple(builder, value)))

@@ -1,0 +1,1 @@
+"""The sparse engine: only blocked cars cost anything."""
