@@ -14,12 +14,12 @@ from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Plan, TimedRun
 from bml.bench.verify import checked_run, counts_of, digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort, Workload
-from bml.runs.schedule import steps_needed
+from bml.runs.schedule import Schedule, steps_needed
 from bml.runs.simulation import run_one_lattice
 from bml.sweeps.statistics.sums import shortest
 from bml.sweeps.workers.local import sum_ensembles
 
-_LATE_SPEED_UP = 10
+_LATE_SPEED_UP = 4
 """How much faster than its start a whole relaxation may go, on a backend that skips idle cells."""
 _MOST_ROUNDS = 64
 _DIFFERS = "a timed run differs from the checked one in its"
@@ -34,12 +34,12 @@ class PreparedWorkload:
         self._backend, self._workload, self._effort = backend, workload, effort
         job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
         self._runner = self._run_sweep if workload.ensemble else run_one_lattice
-        first, second = (self._seconds(replace(job, steps=2)) for _ in range(2))
-        self._job, whole = self._fit(job)
+        self._job, whole, compile_seconds = self._fit(job)
         self._run = checked_run(backend, replace(self._job, density=workload.densities[0]))
         needed = self._run_sweep(backend, self._job) if workload.ensemble else self._run.t[-1:]
         if workload.ensemble:
             self._checked = self._ensembles
+            self._setup_seconds = self._seconds(replace(self._job, steps=0))
             point, ensemble = next(iter(self._checked.items()))
             marked = self._run.d_perp[point.marks[point.marks < len(self._run.t)]]
             require_equal(f"{_DIFFERS} series", ensemble.rows["d_perp"][0, : len(marked)], marked)
@@ -48,7 +48,7 @@ class PreparedWorkload:
             steps=self._job.steps,
             updates=int(needed.sum()) * job.model.cells,
             whole=whole,
-            compile_seconds=max(0.0, first - second),
+            compile_seconds=compile_seconds,
             digest=digest(self._run.lattice),
         )
 
@@ -74,8 +74,8 @@ class PreparedWorkload:
         self._runner(self._backend, job)
         return perf_counter() - began
 
-    def _fit(self, job: Job) -> tuple[Job, bool]:
-        """Return the job that fits the effort, and whether its runs are whole."""
+    def _fit(self, job: Job) -> tuple[Job, bool, float]:
+        """Return the job that fits the effort, whether its runs are whole, and the compile time."""
         target, patience = self._effort.sample_seconds, self._effort.patience
         trial = longest_trial(self._backend, job, self._runner, target)
         hope = patience * _LATE_SPEED_UP if self._workload.ensemble else patience / 4
@@ -84,13 +84,20 @@ class PreparedWorkload:
             and job.likely_updates * len(self._workload.densities) < trial.rate * hope
         ):
             longer = longest_trial(self._backend, job, self._runner, patience)
-            trial = longer if longer.whole else trial
+            trial = (
+                longer._replace(compile_seconds=trial.compile_seconds) if longer.whole else trial
+            )
         if not self._workload.ensemble:
             # Stepping does not stop by itself, and steps after settling are not work.
-            sampled = checked_run(self._backend, trial.job).t
-            return replace(job, steps=int(sampled[-1])), trial.whole
+            schedule = Schedule(0, trial.updates // job.model.cells, job.every)
+            [steps] = schedule.times(schedule.samples - 1, schedule.samples).tolist()
+            return replace(job, steps=steps), trial.whole, trial.compile_seconds
         rounds = int(np.clip(trial.whole * target / trial.seconds, 1, _MOST_ROUNDS))
-        return replace(trial.job, instances=job.instances * rounds), trial.whole
+        return (
+            replace(trial.job, instances=job.instances * rounds),
+            trial.whole,
+            trial.compile_seconds,
+        )
 
     def _step(self) -> tuple[float, float]:
         run, start = self._run, start_from(self._job.start().lattices(), 0)
@@ -118,7 +125,7 @@ class PreparedWorkload:
         return seconds, transfers
 
     def _sweep(self) -> tuple[float, float]:
-        setup, seconds = self._seconds(replace(self._job, steps=0)), self._seconds(self._job)
+        seconds, setup = self._seconds(self._job), self._setup_seconds
         for point, checked in self._checked.items():
             found = self._ensembles[point]
             require_equal(f"{_DIFFERS} series", shortest(found.sums), shortest(checked.sums))

@@ -58,7 +58,7 @@ class Effort:
     """When timing stops, whatever is left."""
 
 
-QUICK = Effort((64, 256, 1024), samples=5, sample_seconds=0.04, patience=0.6, timeout=20, limit=45)
+QUICK = Effort((64, 256, 1024), samples=3, sample_seconds=0.03, patience=0.4, timeout=20, limit=45)
 FULL = Effort(
     (32, 64, 128, 256, 512, 1000, 1024, 2048, 4096),
     samples=7,

@@ -23,6 +23,7 @@ class Trial(NamedTuple):
     seconds: float
     whole: bool
     """False if its runs were cut short."""
+    compile_seconds: float
 
     @property
     def rate(self) -> float:
@@ -47,17 +48,20 @@ def longest_trial(backend: Backend, job: Job, run: Runner, seconds: float) -> Tr
         began = perf_counter()
         return run(backend, replace(job, steps=steps)), perf_counter() - began
 
-    timed(2)  # Compiles.
-    steps, setup, is_repeat = 2, timed(0)[1], False
+    first, setup = timed(2)[1], timed(0)[1]
+    steps, is_repeat, compiling = 2, False, 0.0
     while True:
         needed, taken = timed(steps := min(steps, job.steps))
+        compiling = max(0.0, first - taken) if steps <= 2 else compiling
         updates = int(needed.sum()) * job.model.cells
         if steps == job.steps or needed.max() < steps:
-            return Trial(job, updates, taken, whole=True)
+            return Trial(job, updates, taken, True, compiling)
         if taken < max(seconds / 2, 2 * setup):
             steps, is_repeat = steps * int(np.clip(seconds / taken, 2, _MOST_GROWTH)), False
         elif is_repeat:
-            return Trial(replace(job, steps=steps), updates, without_setup(taken, setup), False)
+            return Trial(
+                replace(job, steps=steps), updates, without_setup(taken, setup), False, compiling
+            )
         else:
             is_repeat = True  # It may have been held up by more compiling.
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from bml_backends.numba_cpu.dense import layout
-from bml_backends.numba_cpu.dense.blocks import Block, H, Ring, Strips, V
+from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
 from bml_backends.numba_cpu.dense.counting import Counter
-from bml_backends.numba_cpu.dense.layout import BLOCK
+from bml_backends.numba_cpu.dense.layout import BLOCK, Ring
 from bml_backends.numba_cpu.dense.tracing import Value, Variable, loop, switch, traced
 
 MEASURE, MOVE_H, MOVE_V = 1, 2, 4
