@@ -64,6 +64,13 @@ def conformance(session: nox.Session) -> None:
 
 
 @nox.session
+def cuda13(session: nox.Session) -> None:
+    """Run the CUDA 13 wheels of CuPy and numba-cuda on the mock driver."""
+    session.install("-e", ".[test]", "cupy-cuda13x>=14", "numba-cuda[cu13]>=0.30", "numpy<2.5")
+    session.run("pytest", "tests/mock_driver", *session.posargs)
+
+
+@nox.session
 def benchmark(session: nox.Session) -> None:
     """Time every backend that runs here; arguments after `--` go to pytest."""
     session.install("-e", f".[test,{_extra_for_this_card() or 'jax'}]")
@@ -100,7 +107,7 @@ def package(session: nox.Session, source: str) -> None:
         session.run("python", "-m", "venv", str(folder / "venv"))
         scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
         session.run(str(scripts / "pip"), "install", target, external=True, silent=True)
-        for name in "bml/py.typed", "bml_backends/py.typed", "bml_backends/cupy_raw/kernels.cu":
+        for name in "bml/py.typed", "bml_backends/py.typed", "bml_backends/cupy_raw/pipeline.cu":
             if not any(folder.glob(f"venv/**/site-packages/{name}")):
                 session.error(f"{name} was not installed")
 

@@ -22,6 +22,7 @@ from typing import NamedTuple, TypeVar
 from unittest.mock import patch
 
 import bml
+from benchmarks.sharing import share_of_summed_rates
 from benchmarks.yardsticks import SIZE_MULTIPLE, Program
 from bml._util.checks import LOG, Every
 from bml._util.machine import format_bytes, usable_cores
@@ -279,6 +280,13 @@ def _log_sweep(
     return name, Target(workload, measure, "W", at_least)
 
 
+def _sharing(devices: str, cards: list[float], core: float) -> Target:
+    def measure() -> Figure:
+        return Figure(share_of_summed_rates(cards, core), "stand-ins of known speed")
+
+    return Target(f"a sweep on {devices}, against the sum of their rates", measure, "×", 0.9)
+
+
 def _avx2_only(name: str, at_least: float | None = None) -> tuple[str, Target]:
     native = TARGETS[name]
     measure = partial(_in_new_process, native.measure, _HASWELL)
@@ -328,6 +336,11 @@ TARGETS = dict(
         "×",
         1.5,
     ),
+    "sharing-mixed": _sharing("a fast card, a slow card and four cores", [600, 100], 25),
+    "sharing-slow-cores": _sharing(
+        "two cards, and cores too slow to finish a run", [300, 300], 0.05
+    ),
+    "sharing-slow-card": _sharing("four cores, and a card far slower than one", [1], 100),
     "large": Target("L = 16384 against L = 4096, 2048 steps with D", _large_lattice, "×", 0.7),
     "memory-run": Target(
         "memory of a relaxation, beyond the lattices passed in and returned",

@@ -118,7 +118,10 @@ class Backend(ABC):
     """What it computes on, in words for the user."""
 
     on_gpu: bool = False
-    """Whether it occupies a GPU, so that running batches side by side gains nothing."""
+    """Whether it occupies a GPU, and not one CPU core for each batch."""
+
+    batches_at_once: int = 1
+    """On a GPU, how many batches a sweep may run side by side, each in a thread of its own."""
 
     emulated: bool = False
     """Whether software stands in for its hardware. It is then checked, but never timed."""
@@ -141,6 +144,10 @@ class Backend(ABC):
     def batch_size(self, size: int) -> int:
         """How many lattices of side `size` it works on best at once, and has the memory for."""
         return max(1, 2**18 // Model.square(size).cells)
+
+    def devices(self) -> list[str]:
+        """The text after the colon for each GPU that a sweep may use; by default just this one."""
+        return []
 
     def supports_model(self, model: Model) -> bool:
         """Whether it computes `model`. It is never given one that it does not."""

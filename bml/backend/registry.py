@@ -1,6 +1,7 @@
 """Finds backends by name through entry points, importing each only when it is asked for."""
 
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
@@ -37,6 +38,28 @@ def backend_names() -> list[str]:
     )
 
 
+def gpu_backend_names() -> list[str]:
+    """Those whose class says that it uses a GPU. None of them is opened."""
+    names = set()
+    for point in entry_points(group=GROUP):
+        with suppress(Exception):  # `bml backends` explains a broken plug-in.
+            if point.load().on_gpu is True:
+                names.add(point.name)
+    return sorted(names)
+
+
+def device_names(backend: str) -> list[str]:
+    """Split a list such as "cupy:0,numba-cpu"."""
+    if not isinstance(backend, str):
+        raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
+    names = [name.strip() for name in backend.split(",")]
+    if names[1:] and (AUTO in names or "" in names or len(set(names)) < len(names)):
+        raise InputValueError(
+            f"a list of backends names each once, and leaves out {AUTO}, unlike '{backend}'"
+        )
+    return names
+
+
 def get_backend(name: str, *, self_test: bool = True) -> Backend:
     """Return the backend `name` or `name:device`. There is no fallback to another.
 
@@ -44,8 +67,8 @@ def get_backend(name: str, *, self_test: bool = True) -> Backend:
         ValueError: No backend has that name.
         BackendUnavailableError: It cannot run here, or failed its self-test.
     """
-    if not isinstance(name, str):
-        raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {name!r}")
+    if len(device_names(name)) > 1:
+        raise InputValueError(f"only a sweep takes several backends; choose one of {name}")
     with _lock:
         try:
             if name not in _opened:

@@ -7,11 +7,14 @@ import numpy as np
 from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
+from bml.model.extremes import fastest_influence
 from bml.model.random_start import Recipe
 
 # Within one word, over a few with and without a ragged end, and on a GPU over several tiles.
 _SIZES = (5, 67, 128, 301)
-_GPU_SIZES = (*_SIZES, 545, 1024)
+_GPU_SIZES = (*_SIZES, 545, 1000, 1024)
+_HALO_SIZES = (301, 545, 1024)
+"""Here the lattices are those through which a change spreads fastest, to try the halos."""
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
 
@@ -25,8 +28,9 @@ def run_self_test(backend: Backend) -> None:
         except BackendUnavailableError:
             raise
         except Exception as error:
+            cause, _, fix = str(error).partition(". Fix: ")
             raise BackendUnavailableError(
-                f"its self-test at L = {size} raised {type(error).__name__}: {error}", _FIX
+                f"its self-test at L = {size} raised {type(error).__name__}: {cause}", fix or _FIX
             ) from error
         expected = _answers(NumpyBackend(), model)
         for (what, answer), (_, right) in zip(answers, expected, strict=True):
@@ -39,11 +43,12 @@ def run_self_test(backend: Backend) -> None:
 
 
 def _answers(backend: Backend, model: Model) -> Iterator[tuple[str, np.ndarray]]:
-    batch, cars = backend.start_batch(Start(model, model.size % 2, Recipe(0.35), np.arange(2)), 1)
+    source = fastest_influence(model.size) if model.size in _HALO_SIZES else Recipe(0.35)
+    batch, cars = backend.start_batch(Start(model, model.size % 2, source, np.arange(2)), 1)
     yield "the number of cars", cars
     for every, samples in (0, 1), (3, 2):
         yield from zip(Counts._fields, batch.record(every, samples), strict=True)
     yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 8])), strict=True)
     batch.keep(np.array([1]))
-    batch.advance(37)
+    batch.advance(49)
     yield "the lattice", batch.lattices()

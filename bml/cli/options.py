@@ -27,8 +27,15 @@ BackendName = Annotated[
         help="A name from `bml backends`, with a device as in cupy:1, or auto for the fastest.",
     ),
 ]
-
-
+Devices = Annotated[
+    str,
+    typer.Option(
+        "--backend",
+        metavar="NAMES",
+        help="A name from `bml backends`, several that share the work as in cupy:0,numba-cpu, "
+        "or auto, which gives a long sweep to every device.",
+    ),
+]
 EveryOption = Annotated[
     str,
     option(

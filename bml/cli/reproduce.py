@@ -8,7 +8,7 @@ import typer
 from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import Scheduler, Workers, print_frame, records, watching_sweep
-from bml.cli.options import BackendName, Json
+from bml.cli.options import Devices, Json
 from bml.cli.output import note, print_json, progress_bar
 
 EXAMPLE = "Example: bml reproduce --scale quick --out runs/paper"
@@ -23,7 +23,7 @@ def reproduce(
             help="quick takes minutes; paper uses the paper's sizes and numbers of runs.",
         ),
     ] = "quick",
-    backend: BackendName = "auto",
+    backend: Devices = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,

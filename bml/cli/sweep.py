@@ -15,7 +15,7 @@ from bml.cli.ensembles import (
     watching_sweep,
 )
 from bml.cli.options import (
-    BackendName,
+    Devices,
     EveryOption,
     Json,
     parse_densities,
@@ -48,7 +48,7 @@ def sweep(
     ] = 100,
     seed: Annotated[int, typer.Option(metavar="N", help="Selects the ensembles.")] = 0,
     every: EveryOption = "2",
-    backend: BackendName = "auto",
+    backend: Devices = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
     dry_run: Annotated[

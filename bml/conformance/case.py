@@ -10,7 +10,7 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml._util.checks import Every
 from bml.backend.auto import Choice
-from bml.backend.contract import Backend, Batch, Counts, start_from
+from bml.backend.contract import Backend, Batch, Counts, Start, start_from
 from bml.model import Model, observables
 from bml.model.lattice import as_lattice
 from bml.runs.evolution import Evolution
@@ -139,6 +139,25 @@ class ContractCase(Case):
                 calls.append(Advance(steps) if steps else Record(0, 1))
             break
         return replace(self, calls=calls)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawnCase(Case):
+    """A random start, which a backend may draw on its device."""
+
+    start: Start
+
+    @property
+    def steps(self) -> int:
+        return 0
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        batch, cars = backend.start_batch(self.start, self.threads)
+        yield Observation("cars", np.zeros(2, np.int64), cars.T.copy())
+        yield Observation(LATTICE, np.zeros(1, np.int64), batch.lattices())
+
+    def cut_short(self, steps: int) -> Case:
+        return self
 
 
 def _measurements(counts: Counts, times: Ints, model: Model) -> Iterator[Observation]:

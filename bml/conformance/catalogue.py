@@ -7,12 +7,14 @@ import numpy as np
 
 from bml._util.arrays import Cells
 from bml._util.checks import LOG
+from bml.backend.contract import Start
 from bml.conformance import states, worked_example
 from bml.conformance.case import (
     Advance,
     Call,
     Case,
     ContractCase,
+    DrawnCase,
     EnsembleCase,
     Keep,
     Record,
@@ -21,10 +23,13 @@ from bml.conformance.case import (
     step_by_step,
 )
 from bml.conformance.states import drawn
+from bml.model import Model
+from bml.model.extremes import fastest_influence
+from bml.model.random_start import Recipe
 
 # Either side of each width of a word, a vector or a tile, with primes and ragged sizes between.
 _SIZES = sorted(
-    {1, 2, 6, 97, 301, 545, 1000, 1100, 4093, 4095, 4096}
+    {1, 2, 6, 97, 301, 545, 1000, 1100, 4093, 4095, 4096, 4100}
     | {2**power + step for power in range(2, 12) for step in (-1, 0, 1)}
 )
 _DENSITIES = (0.0, 0.01, 0.1, 0.25, 0.33, 0.4, 0.5, 0.75, 0.99, 1.0)
@@ -41,6 +46,7 @@ def all_cases() -> list[Case]:
     groups = (
         _sizes(),
         _states(),
+        _drawn_starts(),
         _halos(),
         _runs(),
         _log_sampled(),
@@ -91,12 +97,27 @@ def _states() -> Iterator[Case]:
             )
 
 
+def _drawn_starts() -> Iterator[Case]:
+    # The last instances take the generator's counter past 64 bits, one of them midway.
+    far = np.array([0, 1, 7, 2**64 // 137, 2**62])
+    for name, size, recipe, instances in (
+        ("small", 3, Recipe(0.5), np.arange(100)),
+        ("far", 33, Recipe(0.35, h_share=0.2), far),
+        ("empty", 33, Recipe(0.0), far),
+        ("full", 33, Recipe(1.0, h_share=1.0), far),
+        ("exact", 33, Recipe(0.35, exact=True), far),
+        ("large", 545, Recipe(0.25), np.array([5, 6])),
+    ):
+        start = Start(Model.square(size), 0, recipe, instances, seed=2**100)
+        yield DrawnCase(name=f"drawn-{name}", lattices=start.lattices, start=start)
+
+
 def _halos() -> Iterator[Case]:
-    for size in 96, 600:
+    for size in 96, 500, 600:
         for parity, time in _PARITIES.items():
             yield ContractCase(
                 name=f"halo-{size}-{parity}",
-                lattices=partial(states.fastest_influence, size),
+                lattices=partial(fastest_influence, size),
                 start_time=time,
                 calls=[Advance(64), RecordAt((2, 4, 37, 70))],
             )
@@ -189,12 +210,19 @@ def _long_runs() -> Iterator[Case]:
     for parity, time in _PARITIES.items():
         yield ContractCase(
             name=f"halo-2050-threads-{parity}",
-            lattices=partial(states.fastest_influence, 2050),
+            lattices=partial(fastest_influence, 2050),
             start_time=time,
             calls=[Advance(128), Record(128, 1), Record(1, 3)],
             threads=4,
             long=True,
         )
+    yield ContractCase(
+        name="halo-4100",
+        lattices=partial(fastest_influence, 4100),
+        start_time=1,
+        calls=[Record(64, 1), Advance(64)],
+        long=True,
+    )
     yield ContractCase(
         name="sudden-crowding-threads",
         lattices=partial(states.converging_crowds, 2049),

@@ -31,16 +31,6 @@ def densest_free_flow(size: int) -> Cells:
     return striped(size, (V_CAR, H_CAR, EMPTY))
 
 
-def fastest_influence(size: int) -> Cells:
-    """Two nearly full lattices, through which a change spreads as fast as the rule allows.
-
-    Random lattices hardly ever do that, and so would not show a halo that is too narrow.
-    """
-    diagonals = np.add.outer(*[np.arange(size, dtype=np.int32)] * 2)
-    species = np.array([1 + (diagonals + k) % size % 2 for k in (0, 1)], np.uint8)
-    return np.asarray(species * (drawn(size, 0.97, 0.97) != EMPTY), np.uint8)
-
-
 def hand_built(size: int) -> Cells:
     """States that random draws do not reach: full ones, one species alone, cars on the seams."""
     seams = np.zeros((2, size, size), np.uint8)

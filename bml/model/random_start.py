@@ -18,6 +18,7 @@ from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR, require_room_for
 
 _Draws = NDArray[np.uint32]
+_Words = NDArray[np.uint64]
 
 _DRAWS_PER_COUNTER = 8
 _DRAWS_AT_ONCE = 2**17
@@ -77,10 +78,37 @@ def draw(model: Model, recipe: Recipe, seed: int, instances: Ints) -> Cells:
     return (np.concatenate(stacks) if stacks[1:] else stacks[0]).reshape(-1, *model.shape)
 
 
-def _bernoulli(model: Model, recipe: Recipe, seed: int, instances: range) -> Cells:
+def philox_arguments(
+    model: Model, recipe: Recipe, seed: int, instances: Ints
+) -> tuple[_Words, _Words]:
+    """What a device needs in order to draw by a recipe that is not exact.
+
+    Returns:
+        The two words of the key, and the numbers below which a draw makes an H car and any car.
+        Then for each instance the two low words of the counter for its first eight cells.
+    """
+    key, h_below, car_below = _bernoulli_key(model, recipe, seed)
+    high, low = divmod(_hashed(key), 2**64)
+    # NumPy's Philox raises its counter before it draws.
+    counters = [k * _stride(model) // _DRAWS_PER_COUNTER + 1 for k in instances.tolist()]
+    return (
+        np.array([low, high, h_below, car_below], np.uint64),
+        np.array([(counter % 2**64, counter >> 64) for counter in counters], np.uint64),
+    )
+
+
+def _bernoulli_key(model: Model, recipe: Recipe, seed: int) -> tuple[str, int, int]:
     h_below = round(recipe.density * recipe.h_share * 2**32)
     car_below = round(recipe.density * 2**32)
-    key = f"bernoulli {seed} {model.size} {h_below} {car_below}"
+    return f"bernoulli {seed} {model.size} {h_below} {car_below}", h_below, car_below
+
+
+def _hashed(key: str) -> int:
+    return int.from_bytes(hashlib.sha256(key.encode()).digest()[:16], "little")
+
+
+def _bernoulli(model: Model, recipe: Recipe, seed: int, instances: range) -> Cells:
+    key, h_below, car_below = _bernoulli_key(model, recipe, seed)
     cells = np.empty(len(instances) * _stride(model), np.uint8)
     for where, draws in _stream(key, model, instances):
         is_car, is_h = (draws < car_below).view(np.uint8), (draws < h_below).view(np.uint8)
@@ -133,7 +161,7 @@ def _stride(model: Model) -> int:
 
 def _stream(key: str, model: Model, instances: range) -> Iterator[tuple[slice, _Draws]]:
     philox = np.random.Philox(
-        key=int.from_bytes(hashlib.sha256(key.encode()).digest()[:16], "little"),
+        key=_hashed(key),
         counter=instances.start * _stride(model) // _DRAWS_PER_COUNTER,
     )
     total = len(instances) * _stride(model)

@@ -3,24 +3,23 @@
 import logging
 import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Literal
 
 from bml._util import checks
 from bml._util.checks import LOG
-from bml._util.errors import InputTypeError, InputValueError
+from bml._util.errors import InputValueError
 from bml._util.machine import usable_cores
-from bml.backend.auto import choose_backend
-from bml.backend.registry import AUTO, get_backend
+from bml.backend.registry import AUTO, device_names, get_backend
 from bml.sweeps.footprint import require_room
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.result import Sweep
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import Store, open_store
-from bml.sweeps.workers.local import LocalWorkers, run_ensemble
-from bml.sweeps.workers.tasks import Finished, Task, Workers, dispatch, jobs_for
+from bml.sweeps.workers.sharing import run_locally
+from bml.sweeps.workers.tasks import Dispatcher, Finished, Task, jobs_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -61,7 +60,8 @@ def sweep(
             which is much faster and takes far less room.
         out: A folder to save into as the work goes, or None to keep the result in memory. If it
             holds a sweep already, only what is missing is computed, and all of it is returned.
-        backend: A name from `bml backends`, or "auto".
+        backend: A name from `bml backends`, several that share the work, as in
+            "cupy:0,cupy:1,numba-cpu", or "auto", which gives a long sweep to every device.
         workers: How many CPU cores to use on this machine; by default all.
         scheduler: The address of a Dask scheduler, or a `Client`, to compute on a cluster.
         progress: Called several times a second with the fraction of the missing work now done.
@@ -87,8 +87,12 @@ def run_request(
     checks.optional_function("progress", progress)
     require_room(request, runs_here=scheduler is None)
     suggest_log_sampling(request, folder)
-    with _open_workers(backend, workers, scheduler) as pool, open_store(folder, request) as store:
-        for fraction in dispatch(pool, store.missing, partial(_keep, store)):
+    with (
+        _open_workers(backend, workers, scheduler) as run,
+        open_store(folder, request) as store,
+        closing(run(store.missing, partial(_keep, store))) as fractions,
+    ):
+        for fraction in fractions:
             store.commit_if_due()
             if progress is not None:
                 progress(fraction)
@@ -110,20 +114,20 @@ def local_cores(backend: str, workers: int | None) -> int:
     if workers is not None:
         workers = checks.whole_number("workers", workers, minimum=1, maximum=_MAX_WORKERS)
     if backend != AUTO:
-        get_backend(backend)
+        for name in device_names(backend):
+            get_backend(name)
     return workers or usable_cores()
 
 
 def _open_workers(
     backend: str, workers: int | None, scheduler: object
-) -> AbstractContextManager[Workers]:
+) -> AbstractContextManager[Dispatcher]:
     if scheduler is None:
-        choose = partial(choose_backend, backend, run=run_ensemble)
-        return closing(LocalWorkers(choose, local_cores(backend, workers)))
+        return nullcontext(partial(run_locally, backend, local_cores(backend, workers)))
     if workers is not None:
         raise InputValueError("give either workers, for this machine, or a scheduler, not both")
-    if not isinstance(backend, str):
-        raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
+    if len(device_names(backend)) > 1:
+        raise InputValueError("a Dask worker runs one backend; name one, or leave it at auto")
     if find_spec("distributed") is None:
         raise InputValueError(
             "a scheduler needs Dask; install bml-traffic with its [cluster] extra"

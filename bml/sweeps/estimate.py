@@ -1,14 +1,16 @@
 """What a sweep would do and cost, found without running it or touching its folder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import harmonic_mean
 
-from bml.backend.auto import choose_backend, estimate_seconds
+from bml.backend.auto import Job, choose_devices, estimate_seconds
 from bml.sweeps import footprint
 from bml.sweeps.driver import local_cores, suggest_log_sampling
 from bml.sweeps.parameters import Request
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
 from bml.sweeps.workers.local import plan_batches, run_ensemble
+from bml.sweeps.workers.sharing import share_cores
 from bml.sweeps.workers.tasks import jobs_for
 
 
@@ -35,19 +37,28 @@ def estimate(
     store = MemoryStore(request) if folder is None else FolderStore(folder, request)
     if not (jobs := jobs_for(store.missing, cores)):
         return []
-    choice = choose_backend(backend, list(jobs.values()), run_ensemble)
+    choices = choose_devices(backend, list(jobs.values()), run_ensemble)
+    devices = list(zip(choices, share_cores(choices, cores), strict=True))
+    plans = [plan_batches(jobs, choice.backend, share) for choice, share in devices]
+
+    def seconds(job: Job) -> float:
+        alone = [
+            estimate_seconds(c.name, replace(job, threads=n), run_ensemble) for c, n in devices
+        ]
+        return harmonic_mean(alone) / len(alone)
+
     return [
         Estimate(
             point.model.size,
             point.density,
-            jobs[point].instances,
-            choice.name,
-            choice.reason,
-            estimate_seconds(choice.name, jobs[point], run_ensemble),
+            job.instances,
+            ",".join(choice.name for choice in choices),
+            choices[0].reason,
+            seconds(job),
             footprint.PROGRAM_MEMORY
-            + footprint.point_memory(point, jobs[point].instances)
-            + plan.at_once * footprint.task_memory(point, plan.length),
-            footprint.point_disk(point, jobs[point].instances),
+            + footprint.point_memory(point, job.instances)
+            + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
+            footprint.point_disk(point, job.instances),
         )
-        for point, plan in plan_batches(jobs, choice.backend, cores).items()
+        for point, job in jobs.items()
     ]

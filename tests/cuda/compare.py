@@ -1,9 +1,14 @@
+from functools import partial
+
 import numpy as np
 from numpy.testing import assert_array_equal
 
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.random_start import Recipe, draw
+from bml_backends.cuda_common.backend import CudaBackend
+from tests.emulator import emulated_backends
+from tests.emulator.memory import Array
 
 
 def lattices_of(size, count, density=0.4):
@@ -25,3 +30,29 @@ def assert_agrees(backend, lattices, time, calls):
             batch.advance(call)
             spec.advance(call)
     assert_array_equal(batch.lattices(), spec.lattices(), strict=True)
+
+
+def tiled(name):
+    """An emulated backend that uses its tile kernel at every size."""
+    backend = emulated_backends()[name]
+    backend.new_batch = partial(CudaBackend.new_batch, backend)
+    return backend
+
+
+def assert_totals_are_wide(backend, size):
+    """No emulated run is long enough to pass 2³², so the totals begin just below it."""
+    gpu, nearly, seen = backend.gpu, 2**32 - 1, []
+
+    def preloaded(shape, dtype):
+        return Array.of(np.full(shape, nearly * (len(shape) == 3), dtype))
+
+    def less_the_preload(array):
+        values = array.get()
+        if array.dtype != np.int64 or values.ndim != 3:
+            return values
+        seen.append(values.max())
+        return values - nearly
+
+    gpu.zeros, gpu.download = preloaded, less_the_preload
+    assert_agrees(backend, lattices_of(size, 1), 0, [(2, 2), (32, 1)])
+    assert max(seen) > 2**32

@@ -1,13 +1,11 @@
 """Prints the figures in docs/gpu.md: `python -m tests.cuda.figures`. None of them is a timing."""
 
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
-
-from bml_backends.cuda_common.tiling import STEPS_IN_HALO, WARP, ceil_div
-from bml_backends.cupy_raw.planner import CHUNK
-from tests.cuda.sass import assemble
+from bml.runs.schedule import Schedule
+from bml_backends.cuda_common.tiling import WARP, WORD_BITS, ceil_div
+from bml_backends.cupy_raw.tile_planner import CHUNK
+from tests.cuda.launches import every_kernel, planned_launches
 from tests.emulator import emulated_backends
 
 
@@ -27,52 +25,66 @@ CARDS = {
     89: Multiprocessor(48, 24, 100 * 1024, 1024),
     120: Multiprocessor(48, 24, 100 * 1024, 1024),
 }
-# It reads both species and writes the one that moved, at one bit for each cell.
-ONE_STEP_BYTES_PER_UPDATE = 3 / 8
+MULTIPROCESSORS = {"RTX 2000 Ada": 22, "RTX 4090": 128}
 
 
-def use(backend, size, lattices=1):
-    """Call everything that launches a kernel; the launches do not depend on the cars."""
-    batch = backend.load(np.broadcast_to(np.uint8(0), (lattices, size, size)), 0, 1)
-    batch.advance(STEPS_IN_HALO)
-    batch.record(2, STEPS_IN_HALO // 2)
-    batch.lattices()
+class Cost(NamedTuple):
+    """Of a whole run in the pipeline, halos and measurements included."""
+
+    instructions: float
+    """For 32 useful cell updates."""
+    updates_per_byte: float
+    updates_per_launch: float
 
 
-def planned_launches(name, size, lattices=1):
-    """The launches of `use`, with nothing run and nothing allocated."""
+def pipeline_cost(size, every, cycles, multiprocessors, capability=89):
+    """For a full batch, from the listing of each kernel and the plan of each launch."""
+    schedule = Schedule(0, 2 * size * cycles, every)
+    stops = schedule.times(1, schedule.samples)
+    planned = planned_launches("cupy", size, None, stops, multiprocessors=multiprocessors)
+    launches = [launch for launch in planned if launch.kernel.startswith("flow")]
+    parts = {
+        x: code.pipeline_parts()
+        for x, code in every_kernel("cupy", capability).items()
+        if "flow" in x
+    }
+    instructions = sum(_warp_instructions(x, parts[x.kernel]) for x in launches)
+    updates = launches[0].numbers[0] * size**2 * int(stops[-1])
+    return Cost(
+        WARP * instructions / (updates / WORD_BITS),
+        updates / sum(map(pipeline_traffic, launches)),
+        updates / len(launches),
+    )
 
-    def outline(shape, dtype):
-        return np.broadcast_to(np.zeros((), dtype), shape)
 
-    backend, launches = emulated_backends()[name], []
-    backend.gpu.launch = launches.append
-    backend.gpu.empty = backend.gpu.zeros = outline
-    backend.gpu.upload = lambda array: array
-    backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
-    use(backend, size, lattices)
-    return launches
+def _rounds(launch):
+    _, size, _, strips, halo, *_ = launch.numbers
+    return 2 * ceil_div(ceil_div(size, strips) + halo + launch.threads // WARP, 2)
 
 
-def assembled(name, launch, capability):
-    kernels = assemble(emulated_backends(capability=capability)[name].gpu.ptx(launch), capability)
-    return kernels[launch.kernel] if name == "cupy" else next(iter(kernels.values()))
+def _warp_instructions(launch, parts):
+    _, size, _, strips, _, _, _, measuring_warps, *_ = launch.numbers
+    warps, rounds = launch.threads // WARP, _rounds(launch)
+    return launch.blocks * (
+        warps * (parts.once + rounds * parts.step)
+        + measuring_warps.bit_count() * rounds * parts.measure
+        + ceil_div(size, strips) * parts.write
+    )
 
 
-@cache
-def every_kernel(name, capability):
-    launches = {x.kernel: x for size in (545, 1024) for x in planned_launches(name, size)}
-    return {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
+def pipeline_traffic(launch):
+    """The bytes of columns read from and written to global memory. A lane's part has 32."""
+    lattices, size, along, *_ = launch.numbers
+    return 32 * (launch.blocks * WARP * _rounds(launch) + lattices * size * along)
 
 
 def instructions_per_word(kernel, code):
-    """SASS instructions in the inner loop for 32 cell updates."""
+    """SASS instructions in the inner loop of a tile kernel, for 32 cell updates."""
     if kernel == "evolve":
         h_and_v = code.per_word_stored()
-        assert len(h_and_v) == 4, "each species has a loop to decide and a loop to move"
+        assert len(h_and_v) == 2, "each species has one loop"
         return sum(h_and_v) / 2
-    # A pair of steps passes one barrier, and a sample another.
-    return code.longest_pass(barriers=2 if kernel.startswith("record") else 1) / (2 * CHUNK)
+    return code.longest_pass(barriers=1) / (2 * CHUNK)  # A pair of steps passes one barrier.
 
 
 def occupancy(launch, code, card):
@@ -82,20 +94,6 @@ def occupancy(launch, code, card):
     shared = launch.shared_bytes + code.static_shared_bytes + card.reserved_bytes_per_block
     by_warps = min(card.warps, warps_by_registers) // warps
     return min(card.blocks, by_warps, card.shared_bytes // max(1, shared)) * warps / card.warps
-
-
-def traffic_ratios(launches, size):
-    """For stepping and for sampling, over a one-step kernel's, from (launch, bytes) of `use`."""
-    _pack, stepping, *sampling, _unpack = (traffic for _, traffic in launches)
-    one_step = ONE_STEP_BYTES_PER_UPDATE * size**2 * STEPS_IN_HALO
-    return stepping / one_step, sum(sampling) / one_step
-
-
-def measure_traffic(name, size):
-    backend, launches = emulated_backends()[name], []
-    backend.gpu.on_launch = lambda *launch_and_traffic: launches.append(launch_and_traffic)
-    use(backend, size)
-    return traffic_ratios(launches, size)
 
 
 def _row(*cells):
@@ -112,24 +110,13 @@ def main():
                 counts = [f"{instructions_per_word(kernel, x):.1f} ({x.registers})" for x in codes]
                 _row(f"{name} {kernel}", *counts)
 
-    _row("plan", "blocks × threads", "shared bytes", "useful work", *targets)
-    for name, backend in emulated_backends().items():
-        for size, lattices in (32, 1000), (256, 1000), (1024, 100), (4096, 1):
-            launch = planned_launches(name, size, lattices)[2]
-            tiling = backend.planner.tiling(size)
-            codes = {x: every_kernel(name, x)[launch.kernel] for x in CARDS}
-            _row(
-                f"{name}, {lattices} × L = {size}",
-                f"{launch.blocks} × {launch.threads}",
-                launch.shared_bytes + codes[86].static_shared_bytes,
-                f"{tiling.chunks.length * tiling.words.length / tiling.work:.0%}",
-                *(f"{occupancy(launch, codes[x], card):.0%}" for x, card in CARDS.items()),
-            )
-
-    _row("traffic", "stepping", "every=2")
-    for name in emulated_backends():
+    _row("cupy on sm_89", "L", "every", "cycles", "instructions", "updates per byte", "per launch")
+    for card, multiprocessors in MULTIPROCESSORS.items():
         for size in 1024, 4096:
-            _row(f"{name}, L = {size}", *(f"{x:.3f}" for x in measure_traffic(name, size)))
+            for every, cycles in ("log", 100), ("log", 10), (2, 1):
+                cost = pipeline_cost(size, every, cycles, multiprocessors)
+                counts = f"{cost[0]:.2f}", f"{cost[1]:.0f}", f"{cost[2]:.1e}"
+                _row(card, size, every, cycles, *counts)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ import tempfile
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
-from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 
 @cache
@@ -17,6 +17,16 @@ def find_tool(name):
     folders = wheels.submodule_search_locations if wheels else []
     found = (path for folder in folders for path in Path(folder).glob(f"*/bin/{name}*"))
     return next(found, None)
+
+
+class PipelineParts(NamedTuple):
+    once: float
+    step: float
+    """In every round."""
+    measure: float
+    """In the rounds of a warp that measures."""
+    write: float
+    """In those rounds of the last warp that give a column of the strip."""
 
 
 @dataclass(frozen=True)
@@ -52,23 +62,31 @@ class Assembled:
         return longest[loop[-1], barriers]
 
     def per_word_stored(self):
-        """For each stretch between barriers, its shared-memory loop's instructions per store.
-
-        Where a loop was unrolled, that is its main part and not the remainder.
-        """
-
-        def phase(loop):
-            return self.count("BAR.", range(loop.start))
-
-        def is_phase(loop):
-            shared_to_shared = self.count("LDS", loop) and self.count("STS", loop)
-            return shared_to_shared and not self.count("BAR.", loop)
-
-        loops = sorted(filter(is_phase, self.loops()), key=phase)
+        """For each loop from shared memory to shared memory, its instructions for one store."""
         return [
-            min(len(loop) / self.count("STS", loop) for loop in same)
-            for _, same in groupby(loops, phase)
+            len(loop) / self.count("STS", loop)
+            for loop in self.loops()
+            if self.count("LDS", loop) and self.count("STS", loop) and not self.count("BAR.", loop)
         ]
+
+    def pipeline_parts(self):
+        """Sort the instructions of a kernel of pipeline.cu by how often they are executed.
+
+        Only what a branch jumps over is set apart. All else counts in every round of every warp.
+        """
+        loop = self.loops()[-1]
+        rounds, at = self.count("BAR.", loop), loop.start
+        skipped = dict.fromkeys(["SHFL.BFLY", "STG", "POPC"], 0)
+        while at < loop.stop:
+            region = range(at + 1, min(self.jumps.get(at, 0), loop.stop))
+            kind = next((opcode for opcode in skipped if self.count(opcode, region)), None)
+            if kind and not self.count("STS", region) and not self.count("BAR.", region):
+                skipped[kind] += len(region)
+                at += len(region)
+            at += 1
+        measure, write, crossings = (count / rounds for count in skipped.values())
+        step = len(loop) / rounds - measure - write - crossings
+        return PipelineParts(len(self.code) - len(loop) + crossings, step, measure, write)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Each reason why a CUDA backend cannot run comes with its fix. The driver here is a mock."""
+"""Each reason why a CUDA backend cannot run comes with its fix. The driver here is a stub."""
 
 import ctypes
 import os
@@ -16,7 +16,7 @@ from bml_backends.cuda_common import driver
 from bml_backends.cuda_common.availability import choose_card, import_library
 from bml_backends.cupy_raw import CupyBackend
 from bml_backends.numba_cuda import NumbaCudaBackend
-from tests.cuda.mock_driver import PASCAL, TURING, MockDriver
+from tests.cuda.stub_driver import PASCAL, TURING, StubDriver
 from tests.cuda.tools import require
 
 both = pytest.mark.parametrize("backend", [NumbaCudaBackend, CupyBackend])
@@ -31,13 +31,13 @@ def install(monkeypatch):
 @pytest.mark.parametrize(
     ("library", "device", "reason", "fix"),
     [
-        (MockDriver(missing=True), None, "no NVIDIA driver", "install driver 525"),
-        (MockDriver(status=34), None, "no NVIDIA driver", "install driver 525"),
-        (MockDriver(version=11080), None, "only CUDA 11.8", "install driver 525"),
-        (MockDriver(status=100), None, "sees no card", "CUDA_VISIBLE_DEVICES"),
-        (MockDriver(status=803), None, "CUDA error 803", "reboot"),
-        (MockDriver(), "1", "no CUDA device 1", "':0' (Turing)"),
-        (MockDriver(), "-1", "not a device number", "':0'"),
+        (StubDriver(missing=True), None, "no NVIDIA driver", "install driver 525"),
+        (StubDriver(status=34), None, "no NVIDIA driver", "install driver 525"),
+        (StubDriver(version=11080), None, "only CUDA 11.8", "install driver 525"),
+        (StubDriver(status=100), None, "sees no card", "CUDA_VISIBLE_DEVICES"),
+        (StubDriver(status=803), None, "CUDA error 803", "reboot"),
+        (StubDriver(), "1", "no CUDA device 1", "':0' (Turing)"),
+        (StubDriver(), "-1", "not a device number", "':0'"),
     ],
 )
 def test_no_usable_card(backend, install, library, device, reason, fix):
@@ -51,7 +51,7 @@ def test_no_usable_card(backend, install, library, device, reason, fix):
 @both
 @pytest.mark.parametrize(("version", "extra"), [(12040, "cuda12"), (13000, "cuda13")])
 def test_a_missing_extra_is_named_to_suit_the_driver(backend, install, monkeypatch, version, extra):
-    install(MockDriver(version=version))
+    install(StubDriver(version=version))
     for module in "cupy", "cupy.cuda", "numba_cuda":
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(BackendUnavailableError, match="cannot be imported") as refusal:
@@ -62,8 +62,8 @@ def test_a_missing_extra_is_named_to_suit_the_driver(backend, install, monkeypat
 @pytest.mark.parametrize(
     ("library", "message"),
     [
-        (MockDriver(version=12040), r"only CUDA 12\.4.*driver 580.*cuda12"),
-        (MockDriver(version=13000, cards=[PASCAL]), r"cannot run the Pascal.*cuda12"),
+        (StubDriver(version=12040), r"only CUDA 12\.4.*driver 580.*cuda12"),
+        (StubDriver(version=13000, cards=[PASCAL]), r"cannot run the Pascal.*cuda12"),
     ],
 )
 def test_wheels_that_are_too_new(install, library, message):
@@ -75,12 +75,12 @@ def test_wheels_that_are_too_new(install, library, message):
 @both
 def test_a_card_can_be_chosen(backend, install):
     require("numba_cuda", "cupy")
-    install(MockDriver(version=13000, cards=[PASCAL, TURING]))
+    install(StubDriver(version=13000, cards=[PASCAL, TURING]))
     assert backend("1").device == "Turing (CUDA device 1)"
 
 
 def test_the_simulator_is_never_a_backend(install, monkeypatch):
-    install(MockDriver())
+    install(StubDriver())
     monkeypatch.setenv("NUMBA_ENABLE_CUDASIM", "1")
     with pytest.raises(BackendUnavailableError, match="unset NUMBA_ENABLE_CUDASIM"):
         NumbaCudaBackend()
@@ -89,14 +89,14 @@ def test_the_simulator_is_never_a_backend(install, monkeypatch):
 @pytest.mark.parametrize(
     ("library", "extra"),
     [
-        (MockDriver(missing=True), None),
-        (MockDriver(status=100), None),
-        (MockDriver(status=803), None),
-        (MockDriver(version=11080), None),
-        (MockDriver(version=12090), "cuda12"),
-        (MockDriver(version=13000), "cuda13"),
-        (MockDriver(version=14000), "cuda13"),
-        (MockDriver(version=13000, cards=[TURING, PASCAL]), "cuda12"),
+        (StubDriver(missing=True), None),
+        (StubDriver(status=100), None),
+        (StubDriver(status=803), None),
+        (StubDriver(version=11080), None),
+        (StubDriver(version=12090), "cuda12"),
+        (StubDriver(version=13000), "cuda13"),
+        (StubDriver(version=14000), "cuda13"),
+        (StubDriver(version=13000, cards=[TURING, PASCAL]), "cuda12"),
     ],
 )
 def test_the_extra_for_this_machine(monkeypatch, library, extra):
@@ -115,6 +115,7 @@ def test_the_numbers_in_the_probe_are_the_drivers():
 
     assert CUresult(driver._STUB_LIBRARY).name == "CUDA_ERROR_STUB_LIBRARY"
     assert CUresult(driver._NO_DEVICE).name == "CUDA_ERROR_NO_DEVICE"
+    assert Attribute(driver._MULTIPROCESSORS).name.endswith("MULTIPROCESSOR_COUNT")
     assert Attribute(driver._CAPABILITY_MAJOR).name.endswith("COMPUTE_CAPABILITY_MAJOR")
     assert Attribute(driver._CAPABILITY_MINOR).name.endswith("COMPUTE_CAPABILITY_MINOR")
 
@@ -139,7 +140,7 @@ def test_cupy_gets_a_cache_where_home_cannot_be_written(monkeypatch, tmp_path):
 
 
 def test_a_numpy_too_new_for_numba_cuda_is_named(install, monkeypatch):
-    install(MockDriver())
+    install(StubDriver())
     monkeypatch.setitem(sys.modules, "numba_cuda", SimpleNamespace(__version__="0.30.4"))
     monkeypatch.delattr("numpy.row_stack", raising=False)
     with pytest.raises(BackendUnavailableError, match=r"NumPy older than 2\.5.*pip install"):

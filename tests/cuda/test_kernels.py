@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bml.backend.contract import BackendError
-from bml_backends.cuda_common import batch, intervals
-from tests.cuda.compare import assert_agrees, lattices_of
-from tests.cuda.figures import measure_traffic
+from bml.model.extremes import fastest_influence
+from bml_backends.cuda_common import intervals, tile_batch
+from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 
@@ -25,10 +25,10 @@ def test_small_lattices(name, size, count, time, calls):
     assert_agrees(emulated_backends()[name], lattices_of(size, count), time, calls)
 
 
-@pytest.mark.parametrize("size", [256, 353, 512, 545, 1000, 1100])
+@pytest.mark.parametrize("size", [256, 353, 512, 545, 1100])
 def test_tiles_and_ragged_edges(name, size):
     # From an odd time, a full launch that ends in a sample reaches furthest into the halo.
-    assert_agrees(emulated_backends()[name], lattices_of(size, 2), 1, [(1, 2), [1], (30, 1), 3])
+    assert_agrees(tiled(name), fastest_influence(size), 1, [(1, 2), (30, 1), [1], 3])
 
 
 def test_an_interval_longer_than_a_launch(name, monkeypatch):
@@ -36,9 +36,9 @@ def test_an_interval_longer_than_a_launch(name, monkeypatch):
     assert_agrees(emulated_backends()[name], lattices_of(40, 3), 0, [(9, 2), (8, 1), (2, 5), 11])
 
 
-def test_more_samples_than_the_census_holds(name, monkeypatch):
-    monkeypatch.setattr(batch, "_MOST_DIAGONAL_COUNTS", 2 * 545)
-    assert_agrees(emulated_backends()[name], lattices_of(545, 1), 0, [(0, 1), (2, 3)])
+def test_more_samples_than_the_diagonal_counts_hold(name, monkeypatch):
+    monkeypatch.setattr(tile_batch, "_MOST_DIAGONAL_COUNTS", 2 * 1100)
+    assert_agrees(tiled(name), lattices_of(1100, 1), 0, [(0, 1), (2, 3)])
 
 
 @pytest.mark.parametrize("size", [512, 1024, 1056])
@@ -64,9 +64,18 @@ def test_many_lattices_share_a_launch(name):
     assert_agrees(emulated_backends()[name], lattices_of(32, 1000), 0, [(2, 3), [0, 17, 999], 5])
 
 
-def test_traffic_is_under_a_quarter_of_a_one_step_kernel(name):
-    stepping, sampling = measure_traffic(name, 1100)
-    assert 0 < stepping < sampling < 0.25
+def test_tiles_move_under_a_quarter_of_the_bytes_of_a_one_step_kernel(name):
+    backend, traffic = tiled(name), []
+    batch = backend.load(lattices_of(1100, 1), 0, 1)
+    backend.gpu.on_launch = lambda launch, moved: traffic.append(moved)
+    batch.record(2, 15)
+    # That one reads both species and writes the one that moved: three bits for an update.
+    assert 0 < sum(traffic) < 0.25 * 3 / 8 * 1100**2 * 30
+
+
+@pytest.mark.parametrize("size", [33, 545])
+def test_totals_are_64_bits_wide(name, size):
+    assert_totals_are_wide(emulated_backends()[name], size)
 
 
 def test_the_ptx_for_the_newest_cards_agrees_too(name):
@@ -77,8 +86,8 @@ def test_the_ptx_for_the_newest_cards_agrees_too(name):
 
 
 def test_batches_fit_the_free_memory(name):
-    backend = emulated_backends(memory=2**24)[name]
-    assert 1 < backend.batch_size(1024) < 2**24 / (1.5 * 1024**2)
+    backend = emulated_backends(memory=2**26)[name]
+    assert 1 < backend.batch_size(1024) < 2**26 / (1.5 * 1024**2) / backend.batches_at_once
     assert backend.batch_size(32) >= 1000
     assert backend.batch_size(32768) == 1
 

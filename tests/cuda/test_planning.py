@@ -37,9 +37,19 @@ def test_launches_are_short_enough_for_a_watchdog(name, size):
     assert steps * lattices * size**2 <= MAX_UPDATES
 
 
+@both
+def test_a_blocks_32_bit_count_of_moves_cannot_overflow(name):
+    planner = emulated_backends()[name].planner
+    for size in [*range(1, 1300), MAX_SIZE]:
+        tiling = planner.tiling(size)
+        diagonals = tiling.chunks.window * -(-tiling.diagonals // tiling.chunks.length)
+        # No more than half of the cells can hold a car that moves in a step.
+        assert diagonals * tiling.words.window * 32 // 2 * steps_per_launch(tiling, 1) < 2**32
+
+
 @settings(max_examples=200)
 @given(st.integers(0, 70), st.integers(1, 40), st.integers(2, 32), st.integers(1, 20))
-def test_legs_add_up_to_the_run(every, samples, most_steps, most_samples):
+def test_intervals_add_up_to_the_run(every, samples, most_steps, most_samples):
     steps, measured = [0] * samples, []
     for intervals in split_intervals(every, samples, most_steps, most_samples):
         assert intervals.every * intervals.samples <= most_steps

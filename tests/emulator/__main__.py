@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from bml._util.errors import InputError
 from bml.cli.conformance import Backends, Cases, Required, show
 from bml.cli.options import Json, split_names
 from bml.cli.output import progress_bar
@@ -30,7 +31,7 @@ def main(
                 command="python -m tests.emulator",
                 on_progress=progress,
             )
-    except ValueError as error:
+    except InputError as error:
         raise typer.BadParameter(str(error)) from error
     show(report, as_json)
 

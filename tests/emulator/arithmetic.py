@@ -32,7 +32,14 @@ def _wide_product(a, b):
 
 def _high_product(a, b):
     if _bits(a) == 64:
-        return np.array(a.astype(object) * b.astype(object) >> 64, a.dtype)
+        x, y, half = a.astype(U64), b.astype(U64), np.uint64(2**32 - 1)
+        middle = (x >> 32) * (y & half) + ((x & half) * (y & half) >> 32)
+        high = (
+            (x >> 32) * (y >> 32)
+            + (middle >> 32)
+            + ((x & half) * (y >> 32) + (middle & half) >> 32)
+        )
+        return (high - (a < 0) * y - (b < 0) * x).astype(a.dtype)
     return _wide_product(a, b) >> _bits(a)
 
 

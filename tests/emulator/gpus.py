@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from bml_backends.cupy_raw.source import SOURCE
+from bml_backends.cupy_raw.source import source_of
 from tests.emulator.compilers import numba_ptx, numba_signature, nvrtc_ptx
 from tests.emulator.interpreter import Program
 from tests.emulator.memory import Array
@@ -23,8 +23,9 @@ class EmulatedGpu:
     upload = staticmethod(Array.of)
     download = staticmethod(Array.get)
 
-    def __init__(self, capability=CAPABILITY, memory=2**28):
+    def __init__(self, capability=CAPABILITY, memory=2**28, multiprocessors=22):
         self.capability, self.memory = capability, memory
+        self.multiprocessors = multiprocessors
         self.on_launch = lambda launch, traffic: None
 
     def selected(self):
@@ -45,7 +46,7 @@ class EmulatedGpu:
         pass
 
     def is_out_of_memory(self, error):
-        return isinstance(error, MemoryError)
+        return False
 
     def launch(self, launch):
         shape = launch.blocks, launch.threads, launch.shared_bytes
@@ -53,13 +54,13 @@ class EmulatedGpu:
 
 
 class EmulatedCupy(EmulatedGpu):
-    source = SOURCE
+    source_of = staticmethod(source_of)
 
     def ptx(self, launch):
-        return _cupy_ptx(self.source, self.capability)
+        return cupy_ptx(self.source_of(launch.kernel), self.capability)
 
     def program(self, launch):
-        return _program(self.ptx(launch), launch.kernel)
+        return program_in(self.ptx(launch), launch.kernel)
 
     def parameters(self, launch):
         return launch.arguments
@@ -70,7 +71,7 @@ class EmulatedNumba(EmulatedGpu):
         return _numba_ptx(launch.kernel, numba_signature(launch.arguments), self.capability)
 
     def program(self, launch):
-        return _program(self.ptx(launch), launch.kernel)
+        return program_in(self.ptx(launch), launch.kernel)
 
     def parameters(self, launch):
         return [part for argument in launch.arguments for part in _numba_parts(argument)]
@@ -86,18 +87,18 @@ def _numba_parts(argument):
     return [*map(np.int64, header), argument, *map(np.int64, (*shape, *strides))]
 
 
-_cupy_ptx = cache(nvrtc_ptx)
+cupy_ptx = cache(nvrtc_ptx)
 
 
 @cache
 def _numba_ptx(name, signature, capability):
-    from bml_backends.numba_cuda import kernels
+    from bml_backends.numba_cuda.gpu import find_kernel
 
-    return numba_ptx(getattr(kernels, name), signature, capability)
+    return numba_ptx(find_kernel(name), signature, capability)
 
 
 @cache
-def _program(ptx, name):
+def program_in(ptx, name):
     kernels = parse(ptx)
     # Numba mangles the name, but puts only one kernel in a module.
     return Program(kernels[name] if len(kernels) > 1 else kernels.popitem()[1])

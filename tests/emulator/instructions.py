@@ -61,6 +61,9 @@ class _Translator:
             case ("ld", "param", kind) if kind in TYPES:
                 inputs = [self._reader(operands[1].strip("[]"), TYPES[kind])]
                 return self._compute(operands[0], lambda value: value, inputs)
+            case ("mov", "hi", "b64"):
+                inputs = [self._reader(operands[1], U64)]
+                return self._compute(operands[0], lambda value: value >> U64.type(32), inputs)
             case ("ld", "global" | "shared" as space, kind) if kind in TYPES:
                 return self._load(space, TYPES[kind], operands[:-1], operands[-1])
             case ("st", "global" | "shared" as space, kind) if kind in TYPES:

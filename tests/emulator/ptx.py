@@ -8,6 +8,8 @@ from tests.emulator.errors import UnsupportedError
 _ENTRY = re.compile(r"\.entry\s+(\S+?)\(([^)]*)\)([^{]*)\{(.*?)^\}", re.DOTALL | re.MULTILINE)
 _SHARED = re.compile(r"\.shared\s+\.align\s+\d+\s+\.b8\s+(\S+?)\[(\d*)\]")
 _REGISTERS = re.compile(r"\.reg\s+\.(\w+)\s+(%\w+)<\d+>")
+# The newer LLVM takes the high half of a register in a scope of its own. We give that a name.
+_HIGH_HALF = re.compile(r"\{ \.reg \.b32 tmp; mov\.b64 \{tmp, (%\w+)\}, (%\w+); \}")
 _STATEMENT = re.compile(r"(?:@(!?)(%\w+)\s+)?(\S+)\s*(.*)", re.DOTALL)
 
 
@@ -40,6 +42,7 @@ class Kernel:
 def parse(ptx):
     """Return the kernels of a module by name."""
     ptx = re.sub(r"//.*", "", ptx)
+    ptx = _HIGH_HALF.sub(r"mov.hi.b64 \1, \2;", ptx)
     shared = {name: int(size) if size else None for name, size in _SHARED.findall(ptx)}
     kernels = {}
     for name, parameters, directives, body in _ENTRY.findall(ptx):

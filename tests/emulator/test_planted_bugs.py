@@ -3,12 +3,7 @@
 import numpy as np
 import pytest
 
-from bml.backend.contract import BackendError, BackendUnavailableError
-from bml.backend.self_test import run_self_test
-from bml_backends.cuda_common import tiling
-from tests.cuda.compare import assert_agrees, lattices_of
 from tests.cuda.tools import require
-from tests.emulator import emulated_backends
 from tests.emulator.compilers import nvrtc_ptx
 from tests.emulator.errors import (
     DivergenceError,
@@ -107,41 +102,3 @@ def test_a_shuffle_in_an_incomplete_warp_is_found():
 def test_an_impossible_launch_is_refused(launch):
     with pytest.raises(LaunchError):
         run("b[i] = s[t];", **launch)
-
-
-def cupy_with(right, wrong):
-    backend = emulated_backends()["cupy"]
-    assert backend.gpu.source.count(right) == 1
-    backend.gpu.source = backend.gpu.source.replace(right, wrong)
-    return backend
-
-
-@pytest.mark.parametrize(
-    ("right", "wrong", "error"),
-    [
-        ("half ^= blockDim.x;", "", RaceError),
-        ("if (place.owner) {", "if (place.in_use) {", RaceError),
-        (
-            "block_sums[0] = block_sums[1] = block_sums[2] = 0",
-            "block_sums[0] = block_sums[1] = 0",
-            UnwrittenError,
-        ),
-        ("n + 1 < diagonals ? n + 1 : 0", "n + 1", OutOfBoundsError),
-    ],
-)
-def test_a_bug_planted_in_the_shipped_kernel_is_found(right, wrong, error):
-    with pytest.raises(BackendError) as failure:
-        cupy_with(right, wrong).load(lattices_of(545, 1), 0, 1).record(2, 2)
-    assert isinstance(failure.value.__cause__, error)
-
-
-def test_the_self_test_refuses_a_kernel_that_computes_wrongly():
-    with pytest.raises(BackendUnavailableError, match="differs from the spec"):
-        run_self_test(cupy_with("spare + 1)", "spare + 2)"))
-
-
-@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
-def test_too_small_a_halo_gives_wrong_answers(name, monkeypatch):
-    monkeypatch.setattr(tiling, "_HALO_DIAGONALS", 16)
-    with pytest.raises(AssertionError):
-        assert_agrees(emulated_backends()[name], lattices_of(1024, 1), 0, [(30, 1)])

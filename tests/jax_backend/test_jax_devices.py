@@ -67,12 +67,18 @@ def test_a_wrong_device_is_refused(jax, name, message):
 
 
 @pytest.mark.parametrize(
-    ("extra", "platforms", "fix"),
-    [("cuda13", "", '".[cuda13]"'), (None, "", "the driver"), ("cuda12", "cpu", "unset JAX_")],
+    ("system", "extra", "platforms", "fix"),
+    [
+        ("linux", "cuda13", "", '".[cuda13]"'),
+        ("linux", None, "", "the driver"),
+        ("linux", "cuda12", "cpu", "unset JAX_"),
+        ("win32", "cuda12", "", "use the backend cupy"),
+    ],
 )
-def test_no_gpu_names_the_fix(jax, monkeypatch, extra, platforms, fix):
+def test_no_gpu_names_the_fix(jax, monkeypatch, system, extra, platforms, fix):
     monkeypatch.setattr(jax, "local_devices", raising(RuntimeError("Unknown backend")))
     monkeypatch.setattr("bml_backends.jax_jit.devices.fitting_extra", lambda: extra)
+    monkeypatch.setattr("bml_backends.jax_jit.devices.sys", SimpleNamespace(platform=system))
     monkeypatch.setenv("JAX_PLATFORMS", platforms)
     with pytest.raises(BackendUnavailableError) as raised:
         JaxBackend("gpu")
@@ -91,7 +97,7 @@ def test_no_preallocation_unless_the_user_asks(jax, monkeypatch, users, in_force
 
 
 @pytest.mark.parametrize(
-    ("size", "free", "lattices"), [(32, 2**33, 2**14), (4096, 2**33, 16), (4096, 2**27 + 5, 4)]
+    ("size", "free", "lattices"), [(32, 2**33, 2**14), (4096, 2**33, 16), (4096, 2**28 + 5, 4)]
 )
 def test_batches_fit_the_free_memory(jax, monkeypatch, size, free, lattices):
     monkeypatch.setattr(jax, "local_devices", lambda backend: [card(0, free)])

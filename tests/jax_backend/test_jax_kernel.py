@@ -1,15 +1,20 @@
 """What is particular to JAX: settings, padding and compilation. Conformance checks the rest."""
 
+import re
+
 import numpy as np
 import pytest
 
+from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
+from bml.model.lattice import count_cars
 from bml.model.random_start import Recipe, draw
 
 jax = pytest.importorskip("jax", reason="needs the jax extra")
 
 from bml_backends.jax_jit import JaxBackend, kernel, packing  # noqa: E402
+from bml_backends.jax_jit.batch import LOOP  # noqa: E402
 
 
 def load(size, count=1, time=0, backend=None):
@@ -26,12 +31,18 @@ def assert_matches_spec(size, count, time, calls):
     np.testing.assert_array_equal(batch.lattices(), spec.lattices())
 
 
+def assert_draws_right(start):
+    batch, cars = JaxBackend("cpu").start_batch(start, 1)
+    np.testing.assert_array_equal(batch.lattices(), start.lattices(), strict=True)
+    np.testing.assert_array_equal(cars, count_cars(start.lattices()), strict=True)
+
+
 @pytest.fixture
 def compiled_shapes(monkeypatch):
     """The shape of the planes each time the kernel is traced."""
     shapes, torus = [], kernel._Torus
     monkeypatch.setattr(kernel, "_Torus", lambda *a: shapes.append(a[1]) or torus(*a))
-    kernel.record.clear_cache()
+    kernel.run.clear_cache()
     return shapes
 
 
@@ -43,7 +54,7 @@ def test_matches_the_spec_whatever_the_padding(size, time):
 
 
 def test_more_samples_than_one_call_holds():
-    assert_matches_spec(9, 2, 1, [(1, kernel.samples_per_call(16) + 3), (2, 1)])
+    assert_matches_spec(9, 2, 1, [(1, 2051), (2, 1)])
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -51,6 +62,7 @@ def test_exact_under_the_users_settings_and_leaves_them_alone(x64):
     strict = jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise")
     with jax.enable_x64(x64), strict[0], strict[1]:
         assert_matches_spec(37, 2, 1, [(0, 1), (3, 4)])
+        assert_draws_right(Start(Model.square(37), 0, Recipe(0.3), np.arange(2)))
         assert jax.config.jax_enable_x64 == x64
 
 
@@ -67,8 +79,9 @@ def test_new_counts_parities_and_nearby_sizes_do_not_recompile(compiled_shapes):
         batch = load(size, count, time)
         for every, samples in (0, 1), (2, 5), (7, 1500):
             batch.record(every, samples)
-        batch.advance(size)
-    assert compiled_shapes == [(4, 2, 64)]
+        batch.advance(3 * size)
+    # One double step, a loop that measures at its end, and one that measures all along.
+    assert compiled_shapes == [(4, 2, 64)] * 3
 
 
 def test_a_shrinking_batch_stays_right_and_compiles_only_when_it_halves(compiled_shapes):
@@ -86,3 +99,20 @@ def test_padding_is_small_and_shapes_are_few():
     padded = {size: packing.padded_size(size) for size in range(1, 4097)}
     assert all(size <= side < max(size + 32, 1.25 * size) for size, side in padded.items())
     assert len(set(padded.values())) == 24
+
+
+def test_random_starts_are_not_drawn_on_the_host(monkeypatch):
+    monkeypatch.setattr(Start, "lattices", None)
+    _, cars = JaxBackend("cpu").start_batch(Start(Model.square(9), 0, Recipe(1), np.arange(1)), 1)
+    assert cars.sum() == 81
+
+
+@pytest.mark.parametrize("measure_all", [False, True])
+def test_xla_knows_the_length_of_every_loop(measure_all):
+    """A GPU runs such a loop without reading its condition back."""
+    planes = kernel.Planes(*np.zeros((2, 4, 2, 64), np.uint32))
+    lowered = kernel.run.lower(planes, np.uint32(60), np.ones((LOOP, 3), bool), measure_all)
+    program = lowered.compile().as_text()
+    loops = [line for line in program.splitlines() if " while(" in line]
+    assert [re.findall(r'"known_trip_count":{"n":"(\d+)"', x) for x in loops] == [[str(LOOP)]]
+    assert " conditional(" not in program

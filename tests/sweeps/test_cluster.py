@@ -7,9 +7,12 @@ import psutil
 import pytest
 
 import bml
+from bml.backend.registry import get_backend
 from tests.sweeps.support import SMALL_OPTIONS, assert_same, results, small_sweep
 
 distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
+
+from bml.sweeps.workers import cluster  # noqa: E402
 
 
 def start_cluster(workers):
@@ -28,7 +31,7 @@ def start_cluster(workers):
 
 @pytest.fixture(scope="module")
 def client():
-    with start_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+    with start_cluster(2) as local, distributed.Client(local, set_as_default=False) as client:
         yield client
 
 
@@ -57,6 +60,29 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
         small_sweep(scheduler=client, backend="numpi")
 
 
+def pose_as_a_gpu(is_gpu):
+    get_backend("numpy").on_gpu = is_gpu
+
+
+def test_a_worker_with_a_gpu_gets_whole_batches(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_UPDATES_PER_TASK", 1)
+    submit, lengths = cluster.ClusterWorkers.submit, {}
+
+    def note_and_submit(workers, task):
+        lengths.setdefault(workers._meant_for.get(task), []).append(len(task.instances))
+        return submit(workers, task)
+
+    monkeypatch.setattr(cluster.ClusterWorkers, "submit", note_and_submit)
+    card = min(client.nthreads())
+    client.run(pose_as_a_gpu, True, workers=[card])
+    try:
+        assert_same(small_sweep(scheduler=client, instances=60), small_sweep(instances=60))
+    finally:
+        client.run(pose_as_a_gpu, False, workers=[card])
+    assert max(lengths[None]) == 1
+    assert max(lengths[card]) > 30
+
+
 def test_killing_a_worker_changes_nothing(client, tmp_path):
     victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)
     work = {"sizes": [8, 9], "cycles": 20}
@@ -74,9 +100,9 @@ def test_killing_a_worker_changes_nothing(client, tmp_path):
 
 
 def test_losing_the_scheduler_is_an_error_and_not_a_hang(tmp_path, caplog):
-    with start_cluster(0) as cluster, pytest.raises(RuntimeError, match="scheduler was lost"):
+    with start_cluster(0) as local, pytest.raises(RuntimeError, match="scheduler was lost"):
         small_sweep(
-            out=tmp_path, scheduler=cluster.scheduler_address, progress=lambda _: cluster.close()
+            out=tmp_path, scheduler=local.scheduler_address, progress=lambda _: local.close()
         )
     assert "no workers yet" in caplog.text
     assert_same(small_sweep(out=tmp_path), small_sweep())

@@ -1,42 +1,62 @@
 """A backend made of a library's `Gpu` and a kernel's `Planner`."""
 
 from abc import abstractmethod
+from functools import cached_property
 
-from bml._util.arrays import Cells
-from bml.backend.contract import Backend, Batch
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Backend, Batch, Start, start_from
 from bml.model import Model
 from bml_backends.cuda_common.availability import choose_card
 from bml_backends.cuda_common.batch import CudaBatch, working_on
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu, Planner
+from bml_backends.cuda_common.tile_batch import TileBatch
 
-# Enough to fill the largest cards several times over. More would only cost the host memory.
-_MAX_CELLS = 2**27
-_MAX_LATTICES = 2**14
-# A byte for each cell on its way in or out, half a byte for both packed copies, and counts.
+# What keeps one multiprocessor busy.
+_CELLS_PER_MULTIPROCESSOR = 2**22
+_LATTICES_PER_MULTIPROCESSOR = 128
+_MAX_CELLS = 2**30
+# A byte for each cell on its way in or out, and the rest for both packed copies and the counts.
 _BYTES_PER_CELL = 2
 _BYTES_PER_LATTICE = 4096
 
 
 class CudaBackend(Backend):
     on_gpu = True
+    batches_at_once = 3
     planner: Planner
 
     def __init__(self, device: str | None = None) -> None:
         driver, card = choose_card(device)
         self.gpu = self.open(driver, card)
+        self._cards = driver.cards
         self.device = f"{card.name} (CUDA device {card.number})"
 
     @abstractmethod
     def open(self, driver: Driver, card: Card) -> Gpu:
         """Import the library, or raise `BackendUnavailableError`."""
 
+    def devices(self) -> list[str]:
+        return [str(card.number) for card in self._cards]
+
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return CudaBatch(self.gpu, self.planner, lattices, time)
+        return self.new_batch(start_from(lattices, time))
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        batch = self.new_batch(start)
+        return batch, batch.cars
+
+    def new_batch(self, start: Start) -> CudaBatch:
+        return TileBatch(self.gpu, start, self.planner)
 
     def batch_size(self, size: int) -> int:
+        cells, multiprocessors = Model.square(size).cells, self.gpu.multiprocessors
+        fitting = self._room // (_BYTES_PER_CELL * cells + _BYTES_PER_LATTICE)
+        filling = min(_MAX_CELLS, _CELLS_PER_MULTIPROCESSOR * multiprocessors) // cells
+        return max(1, min(fitting, filling, _LATTICES_PER_MULTIPROCESSOR * multiprocessors))
+
+    @cached_property
+    def _room(self) -> int:
+        """Bytes for one batch, found before there is any. Half is left for samples and others."""
         with working_on(self.gpu, "while starting up"):
-            room = self.gpu.free_bytes() // 2  # The rest is for the samples, and for others.
-        cells = Model.square(size).cells
-        fitting = room // (_BYTES_PER_CELL * cells + _BYTES_PER_LATTICE)
-        return max(1, min(fitting, _MAX_CELLS // cells, _MAX_LATTICES))
+            return self.gpu.free_bytes() // (2 * self.batches_at_once)

@@ -11,7 +11,7 @@ OLDEST_CUDA = 12
 
 _LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _STUB_LIBRARY, _NO_DEVICE = 34, 100
-_CAPABILITY_MAJOR, _CAPABILITY_MINOR = 75, 76
+_MULTIPROCESSORS, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 75, 76
 _OLDEST_CARD_FOR_CUDA_13 = (7, 5)
 
 
@@ -23,6 +23,7 @@ class Card(NamedTuple):
     number: int
     name: str
     capability: tuple[int, int]
+    multiprocessors: int
 
 
 class Driver(NamedTuple):
@@ -57,7 +58,8 @@ def find_driver() -> Driver | None:
         check("cuDeviceGetName", library.cuDeviceGetName(name, len(name), handle))
         major = ask("cuDeviceGetAttribute", _CAPABILITY_MAJOR, handle)
         minor = ask("cuDeviceGetAttribute", _CAPABILITY_MINOR, handle)
-        return Card(number, name.value.decode(errors="replace"), (major, minor))
+        multiprocessors = ask("cuDeviceGetAttribute", _MULTIPROCESSORS, handle)
+        return Card(number, name.value.decode(errors="replace"), (major, minor), multiprocessors)
 
     status = library.cuInit(0)
     if status == _STUB_LIBRARY:

@@ -30,8 +30,13 @@ class Launch(NamedTuple):
 class Gpu(Protocol):
     """Every line that needs hardware is behind one of these methods."""
 
+    multiprocessors: int
+
     def selected(self) -> AbstractContextManager[object]:
-        """Make the card current in this thread. The other methods are called only inside."""
+        """Make the card current in this thread. The other methods are called only inside.
+
+        They use the thread's own stream, so that several batches can share the card.
+        """
 
     def free_bytes(self) -> int: ...
 
@@ -48,7 +53,8 @@ class Gpu(Protocol):
 
     def synchronize(self) -> None: ...
 
-    def is_out_of_memory(self, error: Exception) -> bool: ...
+    def is_out_of_memory(self, error: Exception) -> bool:
+        """For an error of the library that is not a `MemoryError`."""
 
 
 class Buffers(NamedTuple):

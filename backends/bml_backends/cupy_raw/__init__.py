@@ -4,14 +4,19 @@ import atexit
 import os
 import shutil
 import tempfile
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 
+from bml.backend.contract import Start
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
+from bml_backends.cuda_common.batch import CudaBatch
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
-from bml_backends.cupy_raw.planner import RegisterPlanner
+from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
+from bml_backends.cupy_raw.pipeline_plan import SIZES
+from bml_backends.cupy_raw.tile_planner import RegisterPlanner
 
 
 class CupyBackend(CudaBackend):
@@ -21,7 +26,16 @@ class CupyBackend(CudaBackend):
         import_library("CuPy", _load_cupy, driver, card)
         from bml_backends.cupy_raw.gpu import CupyGpu
 
-        return CupyGpu(card.number)
+        return CupyGpu(card)
+
+    def new_batch(self, start: Start) -> CudaBatch:
+        if start.model.size in SIZES:
+            return PipelineBatch(self.gpu, start, self._timed_warps)
+        return super().new_batch(start)
+
+    @cached_property
+    def _timed_warps(self) -> TimedWarps:
+        return {}
 
 
 def _ensure_kernel_cache() -> None:

@@ -1,25 +1,35 @@
 """The calls to CuPy: the only lines of this backend that need a card."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import cupy
 from numpy.typing import NDArray
 
+from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
-from bml_backends.cupy_raw.source import OPTIONS, SOURCE
+from bml_backends.cupy_raw.source import OPTIONS, source_of
 
 _CUDA_ERROR_OUT_OF_MEMORY = 2
 
 
 class CupyGpu:
-    def __init__(self, number: int) -> None:
-        self._number = number
+    def __init__(self, card: Card) -> None:
+        self._number, self.multiprocessors = card.number, card.multiprocessors
         self._kernels: dict[str, Any] = {}
         self.empty, self.zeros = cupy.empty, cupy.zeros
 
-    def selected(self) -> AbstractContextManager[object]:
-        return cast(AbstractContextManager[object], cupy.cuda.Device(self._number))
+    @contextmanager
+    def selected(self) -> Iterator[None]:
+        # `with cupy.cuda.Device` would end by selecting card 0, and so make a context there.
+        before = cupy.cuda.driver.ctxGetCurrent()
+        try:
+            cupy.cuda.runtime.setDevice(self._number)
+            with cupy.cuda.Stream.ptds:
+                yield
+        finally:
+            cupy.cuda.driver.ctxSetCurrent(before)
 
     def free_bytes(self) -> int:
         free, _ = cupy.cuda.runtime.memGetInfo()
@@ -36,7 +46,9 @@ class CupyGpu:
 
     def launch(self, launch: Launch) -> None:
         if launch.kernel not in self._kernels:
-            self._kernels[launch.kernel] = cupy.RawKernel(SOURCE, launch.kernel, options=OPTIONS)
+            self._kernels[launch.kernel] = cupy.RawKernel(
+                source_of(launch.kernel), launch.kernel, options=OPTIONS
+            )
         self._kernels[launch.kernel](
             (launch.blocks,), (launch.threads,), launch.arguments, shared_mem=launch.shared_bytes
         )
@@ -45,5 +57,4 @@ class CupyGpu:
         cupy.cuda.get_current_stream().synchronize()
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        from_the_pool = isinstance(error, cupy.cuda.memory.OutOfMemoryError)
-        return from_the_pool or getattr(error, "status", None) == _CUDA_ERROR_OUT_OF_MEMORY
+        return getattr(error, "status", None) == _CUDA_ERROR_OUT_OF_MEMORY

@@ -1,14 +1,14 @@
 """The `jax` backend: on a GPU where JAX sees one, and otherwise on the CPU."""
 
-from bml._util.arrays import Cells
-from bml.backend.contract import Backend, BackendUnavailableError, Batch
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start, start_from
 from bml_backends.jax_jit.packing import padded_size
 
 _CPU_BATCH_CELLS = 2**19
 _GPU_BATCH_CELLS = 2**28
 _MOST_LATTICES = 2**14
-_DEVICE_BYTES_PER_CELL = 2
-"""Two planes take a quarter of a byte. The rest is room for XLA's temporaries."""
+_DEVICE_BYTES_PER_CELL = 4
+"""Two planes take a quarter of a byte. The rest is room for drawing and packing the cells."""
 
 
 class JaxBackend(Backend):
@@ -28,10 +28,19 @@ class JaxBackend(Backend):
         self.on_gpu = self.needs_self_test = self._device.platform != "cpu"
 
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+        return self.start_batch(start_from(lattices, time), threads)[0]
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """`threads` has no effect: XLA has one pool per process, sized by the CPU affinity."""
         from bml_backends.jax_jit.batch import JaxBatch
 
-        return JaxBatch(lattices, time, self._device)
+        batch = JaxBatch(start, self._device)
+        return batch, batch.cars
+
+    def devices(self) -> list[str]:
+        from bml_backends.jax_jit.devices import gpu_numbers
+
+        return gpu_numbers()
 
     def batch_size(self, size: int) -> int:
         from bml_backends.jax_jit.devices import free_memory

@@ -2,60 +2,82 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 
 import jax
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import BackendError, Batch, Counts
+from bml.backend.contract import BackendError, Batch, Counts, Start
 from bml_backends.jax_jit import kernel, packing
+from bml_backends.jax_jit.starts import planes_of
+
+LOOP = 32
+"""The double steps in a call to the device. Those left over are taken one by one."""
+_ROWS_IN_FLIGHT = 2**18
+"""Double steps times lattices, whose counts wait on the device until the host fetches them."""
 
 
 class JaxBatch(Batch):
-    _planes: kernel.Planes
-    _slots: Ints
-    """Where in the planes each lattice is."""
-
-    def __init__(self, lattices: Cells, time: int, device: jax.Device) -> None:
+    def __init__(self, start: Start, device: jax.Device) -> None:
         self._device = device
-        self._size = lattices.shape[-1]
-        self._parity = time % 2
-        self._upload(packing.pack(lattices), len(lattices))
+        self._size = start.model.size
+        self._parity = start.time % 2
+        self._slots = np.arange(len(start.instances))
+        """Where in the planes each lattice is."""
+        with self._explained_errors():
+            self._planes = planes_of(start, device)
+            self.cars = np.asarray(kernel.count_cars(self._planes), np.int64)[:, self._slots]
 
     def record(self, every: int, samples: int) -> Counts:
-        most = kernel.samples_per_call(len(self._planes.h))
-        parts = [self._call(every, min(most, samples - done)) for done in range(0, samples, most)]
-        d_parallel, d_perp, low, high = np.concatenate(parts).transpose(1, 2, 0).astype(np.int64)
-        return Counts(d_parallel, d_perp, high << 32 | low)
+        return self.record_at(every * np.arange(1, samples + 1))
+
+    def record_at(self, steps: Ints) -> Counts:
+        stops = self._parity + steps
+        starts = np.concatenate([[self._parity], stops[:-1]])
+        # Even an empty interval takes a double step, of which neither half moves.
+        ends = np.cumsum(np.maximum(1, (stops + 1) // 2 - starts // 2))
+        counts = np.zeros((len(steps), 3, len(self._slots)), np.int64)
+        at_once = LOOP * max(1, min(64, _ROWS_IN_FLIGHT // LOOP // len(self._planes.h)))
+        for first in range(0, ends[-1], at_once):
+            number = np.arange(first, min(first + at_once, ends[-1]))
+            sample = np.searchsorted(ends, number, side="right")
+            start, stop, left = starts[sample], stops[sample], ends[sample] - number - 1
+            time = 2 * ((stop - 1) // 2 - left)
+            halves = [(start <= t) & (t < stop) for t in (time, time + 1)]
+            table = self._run(np.column_stack([*halves, stop % 2 == 1]), measured=left == 0)
+            counts[sample[left == 0], :2] = table[left == 0, :2]
+            reached, firsts = np.unique(sample, return_index=True)
+            counts[reached, 2] += np.add.reduceat(table[:, 2], firsts, dtype=np.int64)
+        self._parity = int(stops[-1]) % 2
+        return Counts(*counts.transpose(1, 2, 0))
 
     def keep(self, indices: Ints) -> None:
         # Each shape is compiled anew, so dropped lattices ride along until the batch can halve.
         self._slots = self._slots[indices]
-        count = len(self._slots)
-        if packing.padded_count(count, self._size) < len(self._planes.h):
-            planes = packing.empty_planes(count, self._size)
-            planes[:, :count] = self._download()
-            self._upload(planes, count)
+        padded = packing.padded_count(len(indices), self._size)
+        if padded < len(self._planes.h):
+            kept = np.resize(self._slots, padded).astype(np.int32)
+            with self._explained_errors():
+                self._planes = kernel.Planes(*(plane.take(kept, axis=0) for plane in self._planes))
+            self._slots = np.arange(len(indices))
 
     def lattices(self) -> Cells:
-        return packing.unpack(self._download(), self._size)
-
-    def _call(self, every: int, samples: int) -> packing.Words:
-        scalars = map(np.uint32, (self._size, self._parity, every, samples))
         with self._explained_errors():
-            self._planes, table = kernel.record(self._planes, *scalars)
-            self._parity = (self._parity + every * samples) % 2
-            return np.asarray(table)[:samples, :, self._slots]
+            planes = np.array([np.asarray(plane)[self._slots] for plane in self._planes])
+        return packing.unpack(planes, self._size)
 
-    def _upload(self, planes: packing.Words, count: int) -> None:
+    def _run(self, moving: np.ndarray, measured: np.ndarray) -> packing.Words:
+        """Queue all the calls, and only then wait for their tables."""
+        looped = len(moving) // LOOP * LOOP
+        edges, tables = [*range(0, looped, LOOP), *range(looped, len(moving) + 1)], []
         with self._explained_errors():
-            on_device = jax.device_put(kernel.Planes(*planes), self._device)
-            self._planes = jax.block_until_ready(on_device)  # type: ignore[no-untyped-call]
-        self._slots = np.arange(count)
-
-    def _download(self) -> packing.Words:
-        with self._explained_errors():
-            return np.array([np.asarray(plane)[self._slots] for plane in self._planes])
+            for first, last in pairwise(edges):
+                arguments = np.uint32(self._size), moving[first:last]
+                measure_all = bool(measured[first : last - 1].any())
+                self._planes, table = kernel.run(self._planes, *arguments, measure_all)
+                tables.append(table)
+            return np.concatenate(jax.device_get(tables))[..., self._slots]
 
     @contextmanager
     def _explained_errors(self) -> Iterator[None]:

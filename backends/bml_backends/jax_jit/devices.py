@@ -1,6 +1,7 @@
 """Finds the JAX device that a name asks for, or says why there is none."""
 
 import os
+import sys
 
 import jax
 
@@ -27,6 +28,10 @@ def find_device(name: str | None) -> jax.Device:
     return devices[index]
 
 
+def gpu_numbers() -> list[str]:
+    return [str(k) for k, device in enumerate(jax.local_devices()) if device.platform != "cpu"]
+
+
 def describe(device: jax.Device) -> str:
     if device.platform != "cpu":
         return f"{device.device_kind} ({device.platform.upper()} {device.id})"
@@ -42,6 +47,8 @@ def free_memory(device: jax.Device) -> int | None:
 def _explain(name: str | None, error: RuntimeError) -> BackendUnavailableError:
     if platforms := os.environ.get("JAX_PLATFORMS"):
         fix = f"unset JAX_PLATFORMS, which is '{platforms}'"
+    elif sys.platform != "linux":
+        fix = "JAX reaches NVIDIA cards only on Linux and WSL 2; use the backend cupy instead"
     elif extra := fitting_extra():
         fix = f'in the checkout, run pip install ".[{extra}]"'
     else:

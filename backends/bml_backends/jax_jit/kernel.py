@@ -1,7 +1,8 @@
 """The model as one jitted function on the bit planes that `packing` describes.
 
-L, the parity and the step counts are traced values, so one compiled program serves every run that
-fits its shape. Every array is explicitly 32 bits wide, so JAX's x64 setting changes nothing.
+L and the steps to take are traced values, so one compiled program serves every run that fits its
+shape. Its loop has a fixed length, since XLA would stall a GPU to read a condition back.
+Every array is explicitly 32 bits wide, so JAX's x64 setting changes nothing.
 """
 
 from functools import partial
@@ -22,33 +23,32 @@ class Planes(NamedTuple):
     v: Array
 
 
-def samples_per_call(lattices: int) -> int:
-    """The rows in the table that `record` returns; it is copied to the host whole."""
-    return max(16, min(2**10, 2**16 // lattices))
+@partial(jax.jit, donate_argnums=0, static_argnums=3)
+def run(planes: Planes, size: Array, moving: Array, measure_all: bool) -> tuple[Planes, Array]:
+    """Take a double step for each row of `moving`, which says whether its H and V steps are made.
 
+    A third column says whether the time is odd after it. `size` is uint32.
 
-@partial(jax.jit, donate_argnums=0)
-def record(
-    planes: Planes, size: Array, parity: Array, every: Array, samples: Array
-) -> tuple[Planes, Array]:
-    """Advance `every` steps and measure, `samples` times over. The four scalars are uint32.
-
-    Returns the new planes and a table indexed [sample, quantity, lattice]. The quantities are
-    d_parallel, d_perp, and the low and high halves of the moves.
+    Returns the new planes and a table indexed [double step, quantity, lattice], of d_parallel,
+    d_perp and the moves. Without `measure_all`, only the last double step has the first two.
     """
     torus = _Torus(size, planes.h.shape)
 
-    def sample(k: Array, state: tuple[Planes, Array]) -> tuple[Planes, Array]:
-        planes, table = state
-        planes, moves = _advance(torus, planes, (parity + k * every) % 2, every)
-        v_is_next = (parity + (k + 1) * every) % 2 == 1
-        row = [_d_parallel(torus, planes), _d_perp(torus, planes, v_is_next), *moves]
-        return planes, table.at[k].set(jnp.stack(row))
+    def distances(planes: Planes, v_is_next: Array) -> Array:
+        return jnp.stack([_d_parallel(torus, planes), _d_perp(torus, planes, v_is_next)])
 
-    lattices = len(planes.h)
-    table = jnp.zeros((samples_per_call(lattices), 4, lattices), jnp.uint32)
-    planes, table = lax.fori_loop(jnp.uint32(0), samples, sample, (planes, table))
-    return planes, table
+    def double_step(planes: Planes, row: Array) -> tuple[Planes, Array]:
+        planes, moves = _double_step(torus, planes, row[0], row[1])
+        measured = distances(planes, row[2]) if measure_all else jnp.zeros_like(moves).repeat(2, 0)
+        return planes, jnp.concatenate([measured, moves])
+
+    planes, table = lax.scan(double_step, planes, moving)
+    return planes, table if measure_all else table.at[-1, :2].set(distances(planes, moving[-1, 2]))
+
+
+@jax.jit
+def count_cars(planes: Planes) -> Array:
+    return jnp.stack([_total(_cars(plane)) for plane in planes])
 
 
 class _Torus:
@@ -84,34 +84,16 @@ class _Torus:
         return jnp.where(self._word == self._last_word, bit << self._last_bit, 0)
 
 
-class _Moves(NamedTuple):
-    """A 64-bit count for each lattice, in two halves."""
-
-    low: Array
-    high: Array
-
-    def plus(self, more: Array) -> "_Moves":
-        low = self.low + more
-        return _Moves(low, self.high + (low < more).astype(jnp.uint32))
-
-
-def _advance(torus: _Torus, planes: Planes, parity: Array, steps: Array) -> tuple[Planes, _Moves]:
-    """Go from time `parity` to `parity + steps`, in pairs of an H step and a V step."""
-    end = parity + steps
-
-    # A step outside that interval is masked, not skipped: a branch would stall a GPU.
-    def double_step(k: Array, state: tuple[Planes, _Moves]) -> tuple[Planes, _Moves]:
-        (h, v), moves = state
-        h_moving = jnp.where(2 * k >= parity, h & ~torus.next_diagonal(h | v), 0)
-        h = h ^ h_moving | torus.previous_diagonal(h_moving)
-        v_moving = jnp.where(2 * k + 1 < end, v & ~torus.next_row(torus.next_diagonal(h | v)), 0)
-        v = v ^ v_moving | torus.previous_row(torus.previous_diagonal(v_moving))
-        return Planes(h, v), moves.plus(_total(_cars(h_moving) + _cars(v_moving)))
-
-    zero = jnp.zeros(len(planes.h), jnp.uint32)
-    state = planes, _Moves(zero, zero)
-    planes, moves = lax.fori_loop(jnp.uint32(0), (end + 1) // 2, double_step, state)
-    return planes, moves
+def _double_step(
+    torus: _Torus, planes: Planes, h_moves: Array, v_moves: Array
+) -> tuple[Planes, Array]:
+    """Return the moves too, of shape (1, lattices). A step is masked, as a branch would stall."""
+    h, v = planes
+    h_moving = jnp.where(h_moves, h & ~torus.next_diagonal(h | v), 0)
+    h = h ^ h_moving | torus.previous_diagonal(h_moving)
+    v_moving = jnp.where(v_moves, v & ~torus.next_row(torus.next_diagonal(h | v)), 0)
+    v = v ^ v_moving | torus.previous_row(torus.previous_diagonal(v_moving))
+    return Planes(h, v), _total(_cars(h_moving) + _cars(v_moving))[jnp.newaxis]
 
 
 def _d_parallel(torus: _Torus, planes: Planes) -> Array:

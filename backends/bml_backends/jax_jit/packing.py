@@ -1,7 +1,7 @@
 """Lattices as bit planes, in the few padded shapes for which programs are compiled.
 
 Bit b of `planes[s, k, w, n]` says whether lattice k has a car of species s (H, then V) in row
-32 w + b on counter-diagonal n. All padding is zero, and stays so.
+32 w + b on counter-diagonal n. Padding rows and diagonals are zero, and stay so.
 """
 
 import numpy as np
@@ -28,22 +28,6 @@ def padded_count(count: int, size: int) -> int:
     """Round a number of lattices up to a power of two."""
     count = max(count, _FEWEST_CELLS // padded_size(size) ** 2)
     return 1 << (count - 1).bit_length()
-
-
-def empty_planes(count: int, size: int) -> Words:
-    side = padded_size(size)
-    return np.zeros((2, padded_count(count, size), side // WORD_BITS, side), np.uint32)
-
-
-def pack(lattices: Cells) -> Words:
-    count, size, _ = lattices.shape
-    planes = empty_planes(count, size)
-    for row in range(size):
-        word, bit = divmod(row, WORD_BITS)
-        by_diagonal = np.roll(lattices[:, row], row, axis=-1)
-        for plane, species in zip(planes, (H_CAR, V_CAR), strict=True):
-            plane[:count, word, :size] |= (by_diagonal == species) * np.uint32(1 << bit)
-    return planes
 
 
 def unpack(planes: Words, size: int) -> Cells:

@@ -27,7 +27,7 @@ class NumbaCudaBackend(CudaBackend):
             raise _simulator_is_on()
         from bml_backends.numba_cuda.gpu import NumbaGpu
 
-        return NumbaGpu(card.number)
+        return NumbaGpu(card)
 
 
 def _load_numba_cuda() -> int:

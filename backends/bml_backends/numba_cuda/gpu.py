@@ -8,17 +8,21 @@ import numpy as np
 from numba import cuda
 from numpy.typing import DTypeLike, NDArray
 
+from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
-from bml_backends.numba_cuda import kernels
+from bml_backends.numba_cuda import draw, kernels
 
 _CUDA_ERROR_OUT_OF_MEMORY = 2
 
 
+def find_kernel(name: str) -> Any:
+    return getattr(draw if name == "draw" else kernels, name)
+
+
 class NumbaGpu:
-    def __init__(self, number: int) -> None:
-        self._number = number
-        self.empty, self.upload = cuda.device_array, cuda.to_device
-        self.synchronize = cuda.synchronize
+    def __init__(self, card: Card) -> None:
+        self._number, self.multiprocessors = card.number, card.multiprocessors
+        self.empty = cuda.device_array
 
     def selected(self) -> AbstractContextManager[object]:
         return cast(AbstractContextManager[object], cuda.gpus[self._number])
@@ -29,15 +33,28 @@ class NumbaGpu:
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
         return self.upload(np.zeros(shape, dtype))
 
+    def upload(self, array: NDArray[Any]) -> DeviceArray:
+        # A copy would inherit odd strides, for which Numba compiles a kernel that nothing tested.
+        copy = cuda.device_array(array.shape, array.dtype)
+        copy.reshape(-1).copy_to_device(array.reshape(-1), cuda.per_thread_default_stream())
+        return copy
+
+    def synchronize(self) -> None:
+        cuda.per_thread_default_stream().synchronize()
+
     def download(self, array: DeviceArray) -> NDArray[Any]:
-        return cast(NDArray[Any], array.copy_to_host())
+        copy = array.copy_to_host(stream=cuda.per_thread_default_stream())
+        self.synchronize()
+        return cast(NDArray[Any], copy)
 
     def launch(self, launch: Launch) -> None:
-        kernel = getattr(kernels, launch.kernel)
+        kernel = find_kernel(launch.kernel)
         with warnings.catch_warnings():
             # A small job has few blocks, which is nothing that the user could mend.
             warnings.filterwarnings("ignore", ".*Grid size")
-            configured = kernel[launch.blocks, launch.threads, 0, launch.shared_bytes]
+            configured = kernel[
+                launch.blocks, launch.threads, cuda.per_thread_default_stream(), launch.shared_bytes
+            ]
         configured(*launch.arguments)
 
     def is_out_of_memory(self, error: Exception) -> bool:

@@ -11,8 +11,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
+    # Asking for room for only one block keeps the assembler from spilling to fit more.
     # Without link-time optimisation a card runs the very PTX that the tests execute.
-    return cast(_Function, cuda.jit(launch_bounds=MAX_THREADS, lto=False)(function))
+    return cast(_Function, cuda.jit(launch_bounds=(MAX_THREADS, 1), lto=False)(function))
 
 
 def device(function: _Function) -> _Function:

@@ -7,7 +7,7 @@ not the whole lattice that is wrong, but the error stays in the halo for the len
 
 from typing import Any
 
-from numba import cuda, int64, uint8, uint32
+from numba import cuda, int64, uint8, uint32, uint64
 
 from bml_backends.cuda_common.gpu import DeviceArray
 from bml_backends.numba_cuda.jit import device, kernel
@@ -70,20 +70,24 @@ def evolve(
     halo = (window_words - owned_words) // 2
     first_word = column * owned_words - halo
 
-    shared, block_sums = cuda.shared.array(0, uint32), cuda.shared.array(3, uint32)
+    shared, block_sums = cuda.shared.array(0, uint64), cuda.shared.array(3, uint32)
     tile = Tile(
         here=shared[thread * stride :],
         ahead=shared[(thread + 1) % cuda.blockDim.x * stride :],
+        beyond=shared[(thread + 2) % cuda.blockDim.x * stride :],
         words=window_words,
         top_row=cuda.shared.array(MAX_WORDS, uint32),
+        rows=cuda.shared.array(MAX_WORDS, uint32),
         owned=cuda.shared.array(MAX_WORDS, uint32),
     )
     if thread < window_words:  # Each word is described by one thread.
         word = first_word + thread
-        tile.top_row[thread] = rows_of(word % words, size, words)[1] - 1
-        tile.owned[thread] = 0xFFFFFFFF * (halo <= thread < halo + owned_words and word < words)
+        rows = rows_of(word % words, size, words)[1]
+        is_owned = halo <= thread < halo + owned_words and word < words
+        tile.top_row[thread], tile.rows[thread] = rows - 1, (1 << rows) - 1
+        tile.owned[thread] = tile.rows[thread] * is_owned
     clear(block_sums)
-    copy_in(tile, source[slot, diagonal % size], first_word)
+    copy_in(tile, odd, source[slot, diagonal % size], first_word)
     cuda.syncthreads()
 
     for sample in range(samples):
@@ -91,17 +95,18 @@ def evolve(
         for _ in range(every):
             moves += v_step(tile) if odd else h_step(tile)
             odd ^= 1
+            cuda.syncthreads()
         if measuring:
             where = lattice, first_sample + sample
             add_up(block_sums, totals, MOVES, where, moves * is_owner)
             if reaches_sample:
-                pairs, cars = measure(tile)
+                pairs, cars = measure(tile, odd)
                 if is_owner:
                     cuda.atomic.add(diagonal_counts, (lattice * samples + sample, diagonal), cars)
                 add_up(block_sums, totals, D_PARALLEL, where, pairs * is_owner)
 
     if is_owner:
-        copy_out(tile, target[slot, diagonal], first_word)
+        copy_out(tile, odd, target[slot, diagonal], first_word)
 
 
 @kernel

@@ -6,18 +6,17 @@ from bml_backends.cuda_common.tiling import Tiling, best_tiling
 
 MAX_THREADS = 512
 MAX_WORDS = 32
-PLANES = 3
 # What every card gives a block without being asked, less the kernel's small static arrays.
 _SHARED_BYTES = 47 * 1024
 
 
 def _stride(words: int) -> int:
     """From one diagonal to the next. An odd number puts a warp's threads in different banks."""
-    return PLANES * words | 1
+    return 2 * (words + 1) + 1
 
 
 _WINDOWS = [
-    (words, min(MAX_THREADS, _SHARED_BYTES // (4 * _stride(words))))
+    (words, min(MAX_THREADS, _SHARED_BYTES // (8 * _stride(words))))
     for words in range(1, MAX_WORDS + 1)
 ]
 
@@ -38,7 +37,7 @@ class SharedMemoryPlanner:
             kernel="evolve",
             blocks=buffers.slots.shape[0] * tiling.tiles,
             threads=diagonals.window,
-            shared_bytes=4 * stride * diagonals.window,
+            shared_bytes=8 * stride * diagonals.window,
             arrays=buffers,
             numbers=(
                 diagonals.owned,

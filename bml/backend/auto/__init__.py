@@ -8,9 +8,9 @@ from bml._util.machine import cache_dir
 from bml.backend.auto.chooser import Choice, Chooser
 from bml.backend.auto.job import Job, Runner
 from bml.backend.auto.timings import TimingCache
-from bml.backend.registry import AUTO, get_backend
+from bml.backend.registry import AUTO, device_names, get_backend
 
-__all__ = ["Choice", "Job", "choose_backend", "estimate_seconds", "timing_cache"]
+__all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_seconds", "timing_cache"]
 
 
 def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
@@ -18,6 +18,13 @@ def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
     if name != AUTO:
         return Choice(name, get_backend(name), "asked for by name")
     return _chooser(cache_dir()).choose(jobs, run)
+
+
+def choose_devices(names: str, jobs: Sequence[Job], run: Runner) -> list[Choice]:
+    """The same for work that several devices can share."""
+    if names != AUTO:
+        return [choose_backend(name, jobs, run) for name in device_names(names)]
+    return _chooser(cache_dir()).choose_devices(jobs, run)
 
 
 def estimate_seconds(name: str, job: Job, run: Runner) -> float:

@@ -5,8 +5,10 @@
 3. If a twentieth of the job's time is enough, the backends not yet timed on it are timed.
 4. Each one's saving over the default is added up over the job, from the most similar timings.
 5. The largest saving wins if it repays that backend's start-up, and otherwise the default does.
+6. A long sweep gets the CPU and every GPU, whether or not they have been timed.
 """
 
+import logging
 import math
 import threading
 from collections import defaultdict
@@ -20,7 +22,15 @@ from bml._util.errors import InputError
 from bml.backend.auto.job import Job, JobCategory, Runner
 from bml.backend.auto.timings import Timing, TimingCache
 from bml.backend.contract import Backend, BackendError, BackendUnavailableError
-from bml.backend.registry import SPEC, backend_names, get_real_backend
+from bml.backend.registry import (
+    SPEC,
+    backend_names,
+    get_backend,
+    get_real_backend,
+    gpu_backend_names,
+)
+
+log = logging.getLogger("bml")
 
 DEFAULT = "numba-cpu"
 
@@ -28,6 +38,8 @@ _TIMING_SHARE = 0.05
 _LEAST_BUDGET, _MOST_BUDGET = 2.0, 60.0
 _LONGEST_TRIAL = 6.0
 _START_TIMEOUT = 120.0
+_WORTH_SHARING = 10.0
+"""The seconds of work for the default that repay starting the GPUs."""
 _TRUSTED_CYCLES = 1000
 """A run asked to go on for longer than this may well be counting on settling first."""
 
@@ -57,6 +69,34 @@ class Chooser:
             budget = min(budget + _TIMING_SHARE * sum(seconds.values()), _MOST_BUDGET)
             self._budgets[category] = self._time_backends(heaviest, run, budget)
             return self._fastest(default, seconds)
+
+    def choose_devices(self, jobs: Sequence[Job], run: Runner) -> list[Choice]:
+        best = self.choose(jobs, run)
+        with self._lock:
+            default = self._default(jobs)
+            if sum(self._expected_seconds(default.name, job) for job in jobs) < _WORTH_SHARING:
+                return [best]
+            # Every backend would reach the same cards, so the first that has any gets them all.
+            for name in [best.name] if best.backend.on_gpu else gpu_backend_names():
+                if cards := self._cards(name, jobs):
+                    cpu = [choice for choice in (best, default) if not choice.backend.on_gpu][:1]
+                    return cards + cpu
+            return [best]
+
+    def _cards(self, name: str, jobs: Sequence[Job]) -> list[Choice]:
+        try:
+            first = get_backend(name, self_test=False)
+        except (BackendError, InputError):
+            return []
+        if first.emulated or self.cache.was_wrong(name):
+            return []
+        cards = []
+        for card in [f"{name}:{device}" for device in first.devices()] or [name]:
+            if backend := self._open(card, jobs):
+                cards.append(Choice(card, backend, "a long sweep uses every GPU"))
+            elif card in self._refused:
+                log.warning("A GPU is left out: %s", self._refused[card])
+        return cards
 
     def estimate_seconds(self, name: str, job: Job, run: Runner) -> float:
         """How long a job is likely to take. A backend not yet timed on its like is timed now."""

@@ -37,7 +37,7 @@ def without_setup(seconds: float, setup: float) -> float:
 
 def one_round(backend: Backend, job: Job) -> Job:
     """Cut a job down to the instances that the backend works on at once."""
-    batches = 1 if backend.on_gpu else job.threads
+    batches = backend.batches_at_once if backend.on_gpu else job.threads
     return replace(job, instances=min(job.instances, batches * backend.batch_size(job.model.size)))
 
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 
 from bml.backend.contract import Backend
@@ -11,9 +11,22 @@ from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.collector import Collector
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 
-# One batch has the GPU while the next is drawn; further threads wait without holding lattices.
-_gpu_queue = threading.Semaphore(2)
-_gpu = threading.Lock()
+_turns: dict[tuple[int, int], threading.Semaphore] = {}
+
+
+def draws_on_host(backend: Backend) -> bool:
+    return type(backend).start_batch is Backend.start_batch
+
+
+def gpu_lanes(backend: Backend) -> int:
+    """The batches in hand at once: those on the GPU, and one being drawn if the host does that."""
+    return backend.batches_at_once + draws_on_host(backend)
+
+
+def _turn(backend: Backend, among: int) -> AbstractContextManager[object]:
+    if not backend.on_gpu:
+        return nullcontext()
+    return _turns.setdefault((id(backend), among), threading.Semaphore(among))
 
 
 def run_batch(
@@ -29,11 +42,13 @@ def run_batch(
         on_progress(1 - still_running / len(instances) * (1 - steps_done / point.steps))
 
     start = point.start(instances)
-    with _gpu_queue if backend.on_gpu else nullcontext():
-        on_progress(0)
-        if backend.on_gpu and type(backend).start_batch is Backend.start_batch:
-            start = replace(start, source=start.lattices())  # It would draw while holding the GPU.
-        with _gpu if backend.on_gpu else nullcontext():
+    with ExitStack() as turns:
+        if backend.on_gpu and draws_on_host(backend):
+            # Further threads wait here, where they hold no lattices.
+            turns.enter_context(_turn(backend, gpu_lanes(backend)))
+            on_progress(0)
+            start = replace(start, source=start.lattices())
+        with _turn(backend, backend.batches_at_once):
             on_progress(0)
             evolution = Evolution(backend, start, point.steps, point.every, threads=threads)
             del start

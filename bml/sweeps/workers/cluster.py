@@ -2,28 +2,40 @@
 
 import logging
 import threading
+from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from heapq import nlargest
 from time import monotonic
 
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, get_worker
 
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.auto import Choice, choose_backend
 from bml.backend.auto.job import Job
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.storage.manifest import VERSION
-from bml.sweeps.workers.batch import run_batch
+from bml.sweeps.workers.batch import gpu_lanes, run_batch
 from bml.sweeps.workers.local import run_ensemble
-from bml.sweeps.workers.tasks import Finished, Missing, Origin, Task, cut, jobs_for, task_length
+from bml.sweeps.workers.tasks import (
+    Card,
+    Dispatcher,
+    Finished,
+    Missing,
+    Origin,
+    Task,
+    cut,
+    dispatch,
+    jobs_for,
+    task_length,
+)
 
 log = logging.getLogger("bml")
 
 _UPDATES_PER_TASK = 2**42
-"""Some seconds of one core, and a fair batch for a GPU."""
+"""Some seconds of one core. A worker that turns out to have a GPU gets whole batches instead."""
 _MAX_TASK_LENGTH = 2**14
 _MIN_THREADS = 4
 """Assumed while the cluster is starting: it grows only if it sees tasks waiting."""
@@ -39,10 +51,13 @@ class ClusterWorkers:
     def __init__(self, client: Client, backend: str) -> None:
         self._client = client
         self._backend = backend
-        self._executor = client.get_executor(pure=False)
+        self._executors: dict[tuple[str, ...], Executor] = {}
+        self._cards: dict[str, Card] = {}
+        self._meant_for: dict[Task, str] = {}
+        """The card that each unfinished task was cut for, if any."""
         self._jobs: tuple[Job, ...] = ()
         self._announced: set[tuple[str, str]] = set()
-        self._threads = sum(client.nthreads().values())
+        self._threads = client.nthreads()
         self._counted_at = monotonic()
 
     def tasks(self, missing: Missing) -> Iterator[Task]:
@@ -52,20 +67,28 @@ class ClusterWorkers:
         self._jobs = tuple(nlargest(_JOBS_SENT, jobs.values(), lambda job: job.likely_updates))
         for point, gaps in missing.items():
             most = max(1, min(_MAX_TASK_LENGTH, _UPDATES_PER_TASK // point.cell_updates))
-            yield from cut(point, gaps, task_length(jobs[point].instances, most, self.capacity()))
+            for gap in gaps:
+                while gap:
+                    yield (task := self._first_task(Task(point, gap), jobs[point].instances, most))
+                    gap = gap[len(task.instances) :]
 
     def capacity(self) -> int:
         if monotonic() > self._counted_at + _RECOUNT_SECONDS:
             if self._client.status != "running":
                 raise CancelledError
-            self._threads = sum(self._client.nthreads().values())
+            self._threads = self._client.nthreads()
             self._counted_at = monotonic()
-        return 2 * max(_MIN_THREADS, self._threads)
+        return 2 * max(_MIN_THREADS, sum(self._threads.values()))
 
     def submit(self, task: Task) -> Future[Finished]:
-        arguments = (task, self._jobs, self._backend, VERSION)
-        future: Future[Finished] = self._executor.submit(run_task, *arguments)
-        future.add_done_callback(self._announce)
+        without_card = tuple(self._threads.keys() - self._cards.keys()) if self._cards else ()
+        workers = (self._meant_for[task],) if task in self._meant_for else without_card
+        if workers not in self._executors:
+            # Only a preference, so that the task outlives the workers that it names.
+            preference = {"workers": workers, "allow_other_workers": True} if workers else {}
+            self._executors[workers] = self._client.get_executor(pure=False, **preference)
+        future = self._executors[workers].submit(run_task, task, self._jobs, self._backend, VERSION)
+        future.add_done_callback(partial(self._learn_from, task))
         return future
 
     def fraction_done(self, task: Task) -> float:
@@ -73,18 +96,36 @@ class ClusterWorkers:
 
     def close(self) -> None:
         """Cancel what has not started. Dask cannot stop a running task, and drops its result."""
-        self._executor.shutdown(wait=False)
+        for executor in self._executors.values():
+            executor.shutdown(wait=False)
 
-    def _announce(self, future: Future[Finished]) -> None:
+    def _first_task(self, gap: Task, instances: int, most: int) -> Task:
+        """Cut a whole batch for a GPU that needs one, and otherwise a task for one core."""
+        cards = [self._cards[address] for address in self._threads if address in self._cards]
+        queued = Counter(list(self._meant_for.values()))
+        card = min(cards, key=lambda card: queued[card.address] / card.batches, default=None)
+        if not card or (queued[card.address] >= card.batches and len(cards) < len(self._threads)):
+            return gap._replace(
+                instances=gap.instances[: task_length(instances, most, self.capacity())]
+            )
+        most = max(1, card.batch_cells // gap.point.model.cells)
+        task = gap._replace(instances=gap.instances[: task_length(instances, most, len(cards))])
+        self._meant_for[task] = card.address
+        return task
+
+    def _learn_from(self, task: Task, future: Future[Finished]) -> None:
+        self._meant_for.pop(task, None)
         if not future.cancelled() and future.exception() is None:
-            origin = future.result().origin
+            _, origin, card = future.result()
+            if card:
+                self._cards[card.address] = card
             if (origin.backend, origin.device) not in self._announced:
                 self._announced.add((origin.backend, origin.device))
                 log.info("A worker runs with %s", origin)
 
 
 @contextmanager
-def cluster_workers(scheduler: object, backend: str) -> Iterator[ClusterWorkers]:
+def cluster_workers(scheduler: object, backend: str) -> Iterator[Dispatcher]:
     """Connect if given an address. A client that is passed in is left open."""
     with ExitStack() as stack:
         if isinstance(scheduler, str):
@@ -98,7 +139,7 @@ def cluster_workers(scheduler: object, backend: str) -> Iterator[ClusterWorkers]
         workers = ClusterWorkers(scheduler, backend)
         stack.callback(workers.close)
         try:
-            yield workers
+            yield partial(dispatch, workers)
         except KilledWorker as error:
             raise RuntimeError(
                 "one task was running on several workers when they died, perhaps for lack of "
@@ -131,11 +172,14 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, version: int) -> F
     with _choosing:
         choice = _choose(backend, jobs)
     ensemble = EnsembleSums.empty(task.point)
-    for batch in cut(
-        task.point, [task.instances], choice.backend.batch_size(task.point.model.size)
-    ):
+    length = choice.backend.batch_size(task.point.model.size)
+    for batch in cut(task.point, [task.instances], length):
         ensemble += run_batch(choice.backend, *batch)
-    return Finished(ensemble, Origin.of(choice))
+    if not choice.backend.on_gpu:
+        return Finished(ensemble, Origin.of(choice))
+    cells = max(choice.backend.batch_size(job.model.size) * job.model.cells for job in jobs)
+    card = Card(get_worker().address, cells, gpu_lanes(choice.backend))
+    return Finished(ensemble, Origin.of(choice), card)
 
 
 @lru_cache(maxsize=64)

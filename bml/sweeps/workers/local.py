@@ -1,9 +1,8 @@
 """Workers that are threads of this process. The kernels release the GIL."""
 
-import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from bml.runs.schedule import steps_needed
 from bml.sweeps import footprint
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-from bml.sweeps.workers.batch import run_batch
+from bml.sweeps.workers.batch import gpu_lanes, run_batch
 from bml.sweeps.workers.tasks import (
     Finished,
     Missing,
@@ -31,8 +30,6 @@ from bml.sweeps.workers.tasks import (
     task_length,
 )
 
-log = logging.getLogger("bml")
-
 _TASKS_PER_THREAD = 4
 
 
@@ -42,7 +39,7 @@ class Batching(NamedTuple):
     length: int
     """The instances in a task."""
     at_once: int
-    """One task for each core, unless the lattices of that model are too few or too large."""
+    """As many as fill the cores or the GPU, unless the lattices are too few or too large."""
 
 
 def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[Point, Batching]:
@@ -52,10 +49,11 @@ def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[P
         lengths[point] = task_length(job.instances, most, 1 if backend.on_gpu else cores)
         tasks[point.model] += -(-job.instances // lengths[point])
     memory, plans = available_memory(), {}
+    lanes = gpu_lanes(backend) if backend.on_gpu else cores
     for point, length in lengths.items():
         spare = memory - footprint.point_memory(point, jobs[point].instances)
         fitting = spare // footprint.task_memory(point, length)
-        plans[point] = Batching(length, max(1, min(cores, tasks[point.model], fitting)))
+        plans[point] = Batching(length, max(1, min(lanes, tasks[point.model], fitting)))
     return plans
 
 
@@ -67,7 +65,7 @@ def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums
     def keep(task: Task, finished: Finished) -> None:
         ensembles[task.point] += finished.ensemble
 
-    with closing(LocalWorkers(lambda _: Choice("", backend, ""), jobs[0].threads)) as workers:
+    with closing(LocalWorkers(Choice("", backend, ""), missing, jobs[0].threads)) as workers:
         for _ in dispatch(workers, missing, keep):
             pass
     return ensembles
@@ -80,57 +78,60 @@ def run_ensemble(backend: Backend, job: Job) -> Ints:
 
 
 class LocalWorkers:
-    """Shares out `cores`: each running task holds as many as it has threads."""
+    """Runs tasks with one backend. On a CPU, each holds as many of `cores` as it has threads."""
 
-    def __init__(self, choose: Callable[[list[Job]], Choice], cores: int) -> None:
-        self._choose = choose
-        self._cores = cores
+    def __init__(self, choice: Choice, missing: Missing, cores: int) -> None:
+        self.choice = choice
+        self.plans = plan_batches(jobs_for(missing, cores), choice.backend, cores)
+        self._cores = gpu_lanes(choice.backend) if choice.backend.on_gpu else cores
         self._fractions: dict[Task, float] = {}
-        self._pool = ThreadPoolExecutor(cores, thread_name_prefix="bml-sweep")
-        self._idle_cores = cores
+        self._cancelled: set[Task] = set()
+        self._pool = ThreadPoolExecutor(self._cores, thread_name_prefix="bml-sweep")
+        self._idle_cores = self._cores
         self._cores_freed = threading.Condition()
         self._closed = False
 
     def tasks(self, missing: Missing) -> Iterator[Task]:
-        jobs = jobs_for(missing, self._cores)
-        self._choice = self._choose(list(jobs.values()))
-        self._plans = plan_batches(jobs, self._choice.backend, self._cores)
-        log.info("Running with %s", Origin.of(self._choice))
         for point, gaps in missing.items():
-            yield from cut(point, gaps, self._plans[point].length)
+            yield from cut(point, gaps, self.plans[point].length)
 
     def capacity(self) -> int:
         return _TASKS_PER_THREAD * self._cores
 
     def submit(self, task: Task) -> Future[Finished]:
+        self._cancelled.discard(task)
         return self._pool.submit(self._run, task)
 
     def fraction_done(self, task: Task) -> float:
         return self._fractions.get(task, 0.0)
 
+    def cancel(self, task: Task) -> None:
+        """It stops at its next report; nobody waits for that."""
+        self._cancelled.add(task)
+
     def close(self) -> None:
-        """Running tasks stop at their next report; nobody waits for that."""
+        """Cancel every task."""
         self._closed = True
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _run(self, task: Task) -> Finished:
         def report(fraction: float) -> None:
-            if self._closed:
+            if self._closed or task in self._cancelled:
                 raise CancelledError
             self._fractions[task] = fraction
 
-        choice, at_once = self._choice, self._plans[task.point].at_once
-        threads = self._cores // at_once
+        backend, at_once = self.choice.backend, self.plans[task.point].at_once
+        threads = 1 if backend.on_gpu else self._cores // at_once
         # Rounding the share up keeps the number of tasks within `at_once`.
         share = max(threads, self._cores // (at_once + 1) + 1)
         with self._cores_freed:
             self._cores_freed.wait_for(lambda: self._idle_cores >= share)
             self._idle_cores -= share
         try:
-            ensemble = run_batch(choice.backend, task.point, task.instances, threads, report)
+            ensemble = run_batch(backend, task.point, task.instances, threads, report)
         finally:
             self._fractions.pop(task, None)
             with self._cores_freed:
                 self._idle_cores += share
                 self._cores_freed.notify_all()
-        return Finished(ensemble, Origin.of(choice))
+        return Finished(ensemble, Origin.of(self.choice))

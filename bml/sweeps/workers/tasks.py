@@ -1,6 +1,6 @@
 """The pieces that a sweep is cut into, and handing them to any set of workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from typing import NamedTuple, Protocol
@@ -38,9 +38,23 @@ class Origin(NamedTuple):
         return f"{self.backend} on {self.device}: {self.reason}"
 
 
+class Card(NamedTuple):
+    """A Dask worker that computes on a GPU, and what keeps that busy."""
+
+    address: str
+    batch_cells: int
+    batches: int
+
+
 class Finished(NamedTuple):
     ensemble: EnsembleSums
     origin: Origin
+    card: Card | None = None
+
+
+Keep = Callable[[Task, Finished], object]
+Dispatcher = Callable[[Missing, Keep], Generator[float, None, None]]
+"""Runs all that is missing, and passes it to `keep`. The fraction done is yielded often."""
 
 
 class Workers(Protocol):
@@ -67,21 +81,27 @@ def point_of(job: Job) -> Point:
     return Point(job.model, job.density, 0, job.steps, job.every)
 
 
-def dispatch(
-    workers: Workers, missing: Missing, keep: Callable[[Task, Finished], object]
-) -> Iterator[float]:
-    """Run all that is missing, passing it to `keep`. The fraction done is yielded often."""
-    total = sum(Task(p, gap).cell_updates for p, gaps in missing.items() for gap in gaps)
+def whole_tasks(missing: Missing) -> list[Task]:
+    return [Task(point, gap) for point, gaps in missing.items() for gap in gaps]
+
+
+def next_to_finish(running: Iterable[Future[Finished]]) -> list[Future[Finished]]:
+    """Wait a moment at most. Failures go last, so that what finished beside them is kept."""
+    # Without a timeout, Ctrl-C would not get through on Windows.
+    finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+    return sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None)
+
+
+def dispatch(workers: Workers, missing: Missing, keep: Keep) -> Generator[float, None, None]:
+    """The `Dispatcher` for workers that are all alike."""
+    total = sum(task.cell_updates for task in whole_tasks(missing))
     waiting = workers.tasks(missing)
     running: dict[Future[Finished], Task] = {}
     done, shown = 0, 0.0
     while done < total:
         for task in islice(waiting, max(0, workers.capacity() - len(running))):
             running[workers.submit(task)] = task
-        # Without a timeout, Ctrl-C would not get through on Windows.
-        finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-        # Failures go last, so that what finished beside them is kept.
-        for future in sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None):
+        for future in next_to_finish(running):
             keep(task := running.pop(future), future.result())
             done += task.cell_updates
         partly = sum(task.cell_updates * workers.fraction_done(task) for task in running.values())

@@ -10,7 +10,7 @@ def _answer(pointer, value):
     return 0
 
 
-class MockDriver:
+class StubDriver:
     """The functions of libcuda that the probe calls. `status` is what `cuInit` returns."""
 
     def __init__(self, version=12090, cards=(TURING,), status=0, missing=False):
@@ -38,7 +38,7 @@ class MockDriver:
 
     def cuDeviceGetAttribute(self, out, attribute, handle):
         _, major, minor = self._cards[handle - _HANDLE_OFFSET]
-        return _answer(out, {75: major, 76: minor}[attribute])
+        return _answer(out, {16: 22, 75: major, 76: minor}[attribute])
 
     def cuDeviceGetName(self, out, length, handle):
         out.value = self._cards[handle - _HANDLE_OFFSET][0].encode()

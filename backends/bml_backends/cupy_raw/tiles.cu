@@ -7,16 +7,8 @@
 // A tile always closes on itself as a torus. Where it is not the whole lattice that is wrong, but
 // the error stays in the halo for as many steps as a launch takes.
 
-typedef unsigned int u32;
-typedef unsigned long long u64;
-
 constexpr int CHUNK = 8;
-constexpr u32 WARP = 32, ALL_LANES = 0xffffffff;
 enum { D_PARALLEL, D_PERP, MOVES };
-
-#define INLINE __device__ __forceinline__
-#define UNROLLED _Pragma("unroll") for
-#define ROLLED _Pragma("unroll 1") for
 
 // Share `index` of `total` things dealt evenly into `shares`, the larger shares first.
 struct Share {
@@ -319,7 +311,7 @@ struct Word {
     u32 diagonal, word, lattice;
 
     INLINE Word(u32 diagonals, u32 words) {
-        u64 thread = (u64)blockIdx.x * blockDim.x + threadIdx.x;
+        u64 thread = thread_number();
         u32 line = thread / diagonals;
         diagonal = thread % diagonals, word = line % words, lattice = line / words;
     }

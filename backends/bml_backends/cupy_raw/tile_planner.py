@@ -1,4 +1,4 @@
-"""Launch shapes for the `evolve` kernels in kernels.cu."""
+"""Launch shapes for the `evolve` kernels in tiles.cu."""
 
 from bml_backends.cuda_common.gpu import Buffers, Launch
 from bml_backends.cuda_common.intervals import Intervals

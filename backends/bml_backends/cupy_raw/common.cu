@@ -1,0 +1,12 @@
+// Put before each of the other files.
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+constexpr u32 WARP = 32, ALL_LANES = 0xffffffff;
+
+#define INLINE __device__ __forceinline__
+#define UNROLLED _Pragma("unroll") for
+#define ROLLED _Pragma("unroll 1") for
+
+INLINE u64 thread_number() { return (u64)blockIdx.x * blockDim.x + threadIdx.x; }

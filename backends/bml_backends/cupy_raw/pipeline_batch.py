@@ -1,0 +1,94 @@
+"""A batch that the kernels of pipeline.cu step."""
+
+from time import perf_counter
+
+import numpy as np
+
+from bml._util.arrays import Ints
+from bml.backend.contract import Counts, Start
+from bml.model.lattice import free_moves
+from bml_backends.cuda_common.batch import CudaBatch
+from bml_backends.cuda_common.gpu import DeviceArray, Gpu
+from bml_backends.cupy_raw import pipeline_plan as plan
+from bml_backends.cupy_raw.pipeline_plan import WarpTask
+
+_STEPS_BEFORE_TIMING = 2**14
+"""Timing the choices costs under a tenth of this."""
+_TRIAL_STEPS, _TRIAL_REPEATS = 128, 3
+
+TimedWarps = dict[tuple[int, int], int]
+"""The fastest number of warps, by size and by the order of the number of lattices."""
+
+
+class PipelineBatch(CudaBatch):
+    def __init__(self, gpu: Gpu, start: Start, timed_warps: TimedWarps) -> None:
+        self._along = plan.lanes_along(start.model.size)
+        self._timed_warps = timed_warps
+        super().__init__(gpu, start, (start.model.size, 2, self._along, 4))
+        with self._working():
+            self._positions = self._run(np.zeros(1, np.int64))[2, :, 0]
+            """The sum of the columns in which each lattice's cars stand."""
+
+    def record(self, every: int, samples: int) -> Counts:
+        return self.record_at(every * np.arange(1, samples + 1))
+
+    def record_at(self, steps: Ints) -> Counts:
+        times = self._elapsed + np.concatenate([[0], steps])
+        with self._working():
+            d_parallel, d_perp, positions, crossings = self._run(steps)
+        # A blocked car falls back one column, or from the first to the last.
+        before = np.column_stack([self._positions, positions[:, :-1]])
+        blocked = before - positions + self._size * crossings
+        self._positions = positions[:, -1]
+        h_cars, v_cars = self.cars[..., np.newaxis]
+        return Counts(
+            d_parallel, d_perp, free_moves(h_cars, v_cars, times[:-1], times[1:]) - blocked
+        )
+
+    def keep(self, indices: Ints) -> None:
+        super().keep(indices)
+        self._positions = self._positions[indices]
+
+    def _run(self, steps: Ints) -> Ints:
+        totals = self._gpu.zeros((4, len(self._slots), len(steps)), np.int64)
+        tasks = plan.warp_tasks(self._elapsed, (self._elapsed + steps).tolist())
+        sample = 0
+        for block in plan.blocks_of(tasks, warps := self._best_warps()):
+            self._launch(block, warps, totals, sample)
+            self._swap()
+            sample += sum(task.measures for task in block)
+        self._elapsed += int(steps[-1])
+        return self._gpu.download(totals)
+
+    def _launch(self, block: list[WarpTask], warps: int, totals: DeviceArray, sample: int) -> None:
+        strips = plan.strips_for(self._size, len(self._slots), warps, self._gpu.multiprocessors)
+        arrays = self._source, self._target, self._slots_on_card, totals
+        self._gpu.launch(plan.launch_for(block, arrays, self._size, strips, sample))
+
+    def _best_warps(self) -> int:
+        key = self._size, len(self._slots).bit_length()
+        if key not in self._timed_warps:
+            if self._elapsed < _STEPS_BEFORE_TIMING:
+                return plan.likely_best_warps(
+                    self._size, len(self._slots), self._gpu.multiprocessors
+                )
+            trials = plan.WARP_CHOICES * _TRIAL_REPEATS
+            self._timed_warps[key] = min(trials, key=self._seconds_with)
+        return self._timed_warps[key]
+
+    def _seconds_with(self, warps: int) -> float:
+        """Time some steps whose results are thrown away."""
+        totals = self._gpu.zeros((4, len(self._slots), 1), np.int64)
+        self._gpu.synchronize()
+        began = perf_counter()
+        for block in plan.blocks_of(plan.warp_tasks(0, [_TRIAL_STEPS]), warps):
+            self._launch(block, warps, totals, 0)
+        self._gpu.synchronize()
+        return perf_counter() - began
+
+    def _conversion(self, to_cells: bool) -> tuple[str, int, tuple[int, ...]]:
+        return (
+            "unpack_bands" if to_cells else "pack_bands",
+            self._size * self._along,
+            (self._along,),
+        )

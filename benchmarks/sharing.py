@@ -1,0 +1,52 @@
+"""How well a sweep is shared out, among stand-ins that sleep for as long as a device would work."""
+
+from time import perf_counter, sleep
+
+import numpy as np
+
+from bml import Backend, Batch, Counts, Model
+from bml._util.arrays import Cells, Ints
+from bml.backend.auto import Choice
+from bml.sweeps.parameters import Point
+from bml.sweeps.workers.sharing import run_on
+
+_POINT = Point(Model.square(16), density=0.35, seed=0, steps=64, every=64)
+
+
+class _SleepingBatch(Batch):
+    def __init__(self, lattices: Cells, rate: float) -> None:
+        self._lattices, self._rate = lattices, rate
+
+    def record(self, every: int, samples: int) -> Counts:
+        sleep(len(self._lattices) * every * samples / _POINT.steps / self._rate)
+        return Counts(*np.ones((3, len(self._lattices), samples), np.int64))
+
+    def keep(self, indices: Ints) -> None:
+        self._lattices = self._lattices[indices]
+
+    def lattices(self) -> Cells:
+        return self._lattices.copy()
+
+
+class _Sleeping(Backend):
+    """Does `rate` instances a second, on each core if it is no GPU."""
+
+    def __init__(self, rate: float, batch: int, on_gpu: bool) -> None:
+        self.rate, self._batch, self.on_gpu = rate, batch, on_gpu
+
+    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
+        return _SleepingBatch(lattices, self.rate)
+
+    def batch_size(self, size: int) -> int:
+        return self._batch
+
+
+def share_of_summed_rates(cards: list[float], core: float, seconds: float = 10) -> float:
+    """The rate of a sweep on cards and four cores, over the sum of their instances a second."""
+    backends = [*(_Sleeping(rate, 512, True) for rate in cards), _Sleeping(core, 4, False)]
+    instances = round(seconds * (sum(cards) + 4 * core))
+    choices = [Choice("stand-in", backend, "") for backend in backends]
+    began = perf_counter()
+    for _ in run_on(choices, 4 + len(cards), {_POINT: [range(instances)]}, lambda *_: None):
+        pass
+    return seconds / (perf_counter() - began)

@@ -1,0 +1,47 @@
+"""The launches that a backend would make, and their code, with nothing run or allocated."""
+
+from functools import cache
+from unittest import mock
+
+import numpy as np
+
+from bml.backend.contract import Start
+from bml.model import Model
+from bml.model.random_start import Recipe
+from bml_backends.cupy_raw import pipeline_batch
+from tests.cuda.sass import assemble
+from tests.emulator import emulated_backends
+
+EVERY_KIND_OF_GAP = np.array([0, 1, 2, 4, 32, 160])
+
+
+def planned_launches(name, size, lattices=1, stops=EVERY_KIND_OF_GAP, **card):
+    """For drawing, recording at `stops`, advancing and fetching. The cars make no difference."""
+
+    def outline(shape, dtype):
+        return np.broadcast_to(np.zeros((), dtype), shape)
+
+    backend, launches = emulated_backends(memory=2**34, **card)[name], []
+    backend.gpu.launch = launches.append
+    backend.gpu.empty = backend.gpu.zeros = outline
+    backend.gpu.upload = lambda array: array
+    backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
+    instances = np.arange(lattices or backend.batch_size(size))
+    batch = backend.new_batch(Start(Model.square(size), 0, Recipe(0.3), instances))
+    with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
+        batch.record_at(stops)
+        batch.advance(2)
+    batch.lattices()
+    return launches
+
+
+def assembled(name, launch, capability):
+    kernels = assemble(emulated_backends(capability=capability)[name].gpu.ptx(launch), capability)
+    return kernels[launch.kernel] if name == "cupy" else next(iter(kernels.values()))
+
+
+@cache
+def every_kernel(name, capability):
+    sizes = 33, 64, 545, 1000, 1024, 4100
+    launches = {x.kernel: x for size in sizes for x in planned_launches(name, size)}
+    return {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}

@@ -1,0 +1,75 @@
+"""The pipeline of `cupy`: its plan, and its compiled kernels against the spec."""
+
+from itertools import accumulate
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bml.model.extremes import fastest_influence
+from bml_backends.cuda_common.tiling import WARP
+from bml_backends.cupy_raw import pipeline_batch
+from bml_backends.cupy_raw import pipeline_plan as plan
+from tests.cuda.compare import assert_agrees, lattices_of
+from tests.cuda.figures import pipeline_traffic
+from tests.cuda.launches import planned_launches
+from tests.cuda.tools import require
+from tests.emulator import emulated_backends
+
+require("numba_cuda")
+
+
+@given(st.integers(0, 3), st.lists(st.integers(0, 200), min_size=1, max_size=6))
+def test_the_tasks_reach_each_stop_and_measure_only_there(time, gaps):
+    stops, measured = list(accumulate(gaps, initial=time))[1:], []
+    for task in plan.warp_tasks(time, stops):
+        assert task.is_odd == time % 2
+        time += task.steps
+        measured += [time] * task.measures
+    assert measured == stops
+
+
+@pytest.mark.parametrize("warps", plan.WARP_CHOICES)
+def test_every_depth_has_a_wide_enough_halo(warps, monkeypatch):
+    monkeypatch.setattr(plan, "likely_best_warps", lambda *_: warps)
+    backend = emulated_backends(multiprocessors=1)["cupy"]
+    calls = [(16 * warps, 1), (2, 2 * warps), (1, 2 * warps)]
+    assert_agrees(backend, fastest_influence(520), 0, calls)
+
+
+@pytest.mark.parametrize("size", [513, 768, 769, 1023, 1025, 2048])
+def test_columns_that_fill_their_lanes_or_nearly(size):
+    assert_agrees(emulated_backends()["cupy"], lattices_of(size, 1), 1, [(1, 1), (16, 1), (2, 1)])
+
+
+def test_the_fastest_depth_is_found_once_and_timing_changes_nothing(monkeypatch):
+    monkeypatch.setattr(pipeline_batch, "_STEPS_BEFORE_TIMING", 2)
+    monkeypatch.setattr(pipeline_batch, "_TRIAL_REPEATS", 1)
+    monkeypatch.setattr(pipeline_batch, "_TRIAL_STEPS", 32)
+    monkeypatch.setattr(plan, "WARP_CHOICES", (2, 1))
+    backend, warps = emulated_backends()["cupy"], []
+    backend.gpu.on_launch = lambda launch, _: warps.append(launch.threads // WARP)
+    # By this clock a launch of two warps takes twice as long as two launches of one.
+    monkeypatch.setattr(pipeline_batch, "perf_counter", lambda: sum(n * n for n in warps))
+    assert_agrees(backend, lattices_of(513, 1), 0, [(2, 1), (32, 1), (32, 1)])
+    assert warps[-8:-1] == [2, 1, 1, 1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("multiprocessors", [22, 128])
+@pytest.mark.parametrize("lattices", [None, 20, 8])
+def test_a_batch_fills_the_card_even_when_few_of_its_lattices_are_left(lattices, multiprocessors):
+    launches = planned_launches(
+        "cupy", 1024, lattices, np.array([512]), multiprocessors=multiprocessors
+    )
+    deep = next(launch for launch in launches if "deep" in launch.kernel)
+    assert deep.blocks >= multiprocessors
+
+
+def test_the_traffic_in_the_figures_is_what_the_kernel_moves():
+    backend, launches = emulated_backends(multiprocessors=1)["cupy"], []
+    batch = backend.load(lattices_of(1024, 2), 0, 1)
+    backend.gpu.on_launch = lambda *launch_and_bytes: launches.append(launch_and_bytes)
+    batch.record(16, 1)
+    [(launch, moved)] = launches
+    assert pipeline_traffic(launch) == pytest.approx(moved, rel=0.02)

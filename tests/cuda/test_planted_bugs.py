@@ -1,0 +1,176 @@
+"""Bugs planted in the kernels that ship. A check that the right ones pass must catch each."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bml.backend.contract import BackendError, BackendUnavailableError
+from bml.backend.numpy_backend import NumpyBackend
+from bml.backend.self_test import run_self_test
+from bml.conformance.catalogue import all_cases
+from bml.conformance.compare import first_difference
+from bml.model.extremes import fastest_influence
+from bml_backends.cuda_common import intervals
+from bml_backends.cupy_raw import pipeline_plan
+from bml_backends.cupy_raw.source import source_of
+from tests.cuda.compare import assert_agrees, assert_totals_are_wide, tiled
+from tests.cuda.tools import require
+from tests.emulator import emulated_backends
+from tests.emulator.compilers import numba_ptx, numba_signature
+from tests.emulator.errors import EmulatorError
+
+require("numba_cuda")
+
+
+def steps(backend):
+    assert_agrees(backend, fastest_influence(545), 1, [(1, 2), (2, 2), 49])
+
+
+def drawing(backend):
+    [case] = [case for case in all_cases() if case.name == "drawn-far"]
+    assert not first_difference(case.observe(backend), case.observe(NumpyBackend()))
+
+
+def wide_totals(backend):
+    assert_totals_are_wide(backend, 545)
+
+
+def assert_caught(check, backend):
+    """By a wrong answer or by the interpreter, and not by a failure to compile."""
+    with pytest.raises((AssertionError, BackendError)) as caught:
+        check(backend)
+    assert caught.type is AssertionError or isinstance(caught.value.__cause__, EmulatorError)
+
+
+def planted(source, right, wrong):
+    assert source.count(right) == 1
+    return source.replace(right, wrong)
+
+
+def in_cupy(backend, kernel, right, wrong):
+    source = planted(source_of(kernel), right, wrong)
+    backend.gpu.source_of = lambda k: source if source_of(k) == source_of(kernel) else source_of(k)
+    return backend
+
+
+@pytest.mark.parametrize("check", [steps, drawing, wide_totals])
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_the_right_kernels_pass_these_checks(name, check):
+    check(emulated_backends()[name])
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "check"),
+    [
+        ("result[LAST] &= ~short_bands;", "", steps),
+        ("result[LAST - 1] |= result[LAST] & short_bands;", "", steps),
+        ("(place + along - 1) % along", "(place + 1) % along", steps),
+        ("min(whole & 0xffff, v_cars_ahead)", "min(whole >> 16, v_cars_ahead)", steps),
+        ("if (offset == 0)", "if (offset == 1)", steps),
+        ("if (strip == 0) atomicAdd", "atomicAdd", steps),
+        ("first + offset, offset < owned", "first + offset, offset <= owned", steps),
+        ("offset < to_write", "offset <= to_write", steps),
+        ("            __syncthreads();", "", steps),
+        ("if (warp == 0) Column{}.store(inbox, WARP);", "", steps),
+        ("min(band, long_bands) + word", "min(band, long_bands + 1) + word", steps),
+        ("(at.column + size - v_ahead)", "(at.column + size - v_ahead + 1)", steps),
+        (
+            "atomicAdd(totals + POSITIONS * stride, (u64)counts.positions)",
+            "atomicAdd((u32*)(totals + POSITIONS * stride), counts.positions)",
+            wide_totals,
+        ),
+    ],
+)
+def test_in_the_pipeline(right, wrong, check):
+    assert_caught(check, in_cupy(emulated_backends()["cupy"], "flow", right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("high + (low + group < low)", "high"),
+        ("round < 10", "round < 9"),
+        ("if (8 * group + k >= lattice_cells) break;", ""),
+        ("(u64)(all_cars - h_cars)", "(u64)all_cars"),
+    ],
+)
+def test_in_cupys_drawing(right, wrong):
+    assert_caught(drawing, in_cupy(emulated_backends()["cupy"], "draw", right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("half ^= blockDim.x;", ""),
+        ("if (place.owner) {", "if (place.in_use) {"),
+        ("block_sums[0] = block_sums[1] = block_sums[2] = 0", "block_sums[0] = block_sums[1] = 0"),
+        ("n + 1 < diagonals ? n + 1 : 0", "n + 1"),
+        (
+            "atomicAdd(totals + quantity * quantity_stride, (u64)block_sums[quantity])",
+            "atomicAdd((u32*)(totals + quantity * quantity_stride), block_sums[quantity])",
+        ),
+    ],
+)
+def test_in_cupys_tiles(right, wrong):
+    backend = in_cupy(tiled("cupy"), "record", right, wrong)
+    assert_caught(lambda backend: assert_totals_are_wide(backend, 1100), backend)
+
+
+@pytest.mark.parametrize(
+    ("file", "right", "wrong", "check"),
+    [
+        ("tile", "    close_ring(tile, 1)\n", "", steps),
+        ("tile", "moving & tile.rows[uint64(word)] | blocked", "moving | blocked", steps),
+        ("tile", "h_ahead & (h_beyond | v_beyond)", "h_ahead & h_beyond", steps),
+        (
+            "kernels",
+            "odd ^= 1\n            cuda.syncthreads()",
+            "odd ^= 1",
+            steps,
+        ),
+        ("draw", " + uint64(low < uint64(group))", "", drawing),
+    ],
+)
+def test_in_the_reference(file, right, wrong, check, monkeypatch):
+    modules = {}
+    for name in "tile", "kernels", "draw":
+        spec = importlib.util.find_spec(f"bml_backends.numba_cuda.{name}")
+        source = Path(spec.origin).read_text(encoding="utf-8")
+        modules[name] = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, spec.name, modules[name])
+        source = planted(source, right, wrong) if name == file else source
+        exec(compile(source, spec.origin, "exec"), vars(modules[name]))
+    backend = emulated_backends()["numba-cuda"]
+    kernel, home = ("draw", "draw") if file == "draw" else ("evolve", "kernels")
+    compiled, right_ptx = {}, backend.gpu.ptx
+
+    def ptx(launch):
+        if launch.kernel == kernel and not compiled:
+            function = getattr(modules[home], kernel)
+            compiled[kernel] = numba_ptx(function, numba_signature(launch.arguments), 86)
+        return compiled.get(launch.kernel) or right_ptx(launch)
+
+    backend.gpu.ptx = ptx
+    assert_caught(check, backend)
+
+
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_32_steps_on_a_tiles_halo_for_30(name, monkeypatch):
+    monkeypatch.setattr(intervals, "STEPS_IN_HALO", 32)
+    with pytest.raises(BackendUnavailableError, match="differs from the spec"):
+        run_self_test(tiled(name))
+
+
+def test_a_pipelines_halo_that_is_one_column_short(monkeypatch):
+    launch_for = pipeline_plan.launch_for
+
+    def narrower(*arguments):
+        launch = launch_for(*arguments)
+        return launch._replace(numbers=tuple(launch.numbers - (np.arange(10) == 4)))
+
+    monkeypatch.setattr(pipeline_plan, "launch_for", narrower)
+    with pytest.raises(BackendUnavailableError, match="differs from the spec"):
+        run_self_test(emulated_backends()["cupy"])

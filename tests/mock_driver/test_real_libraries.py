@@ -1,0 +1,108 @@
+"""`bml run` and `bml sweep`, through the real CuPy and numba-cuda and down to the PTX."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import bml
+from tests.cuda.tools import require
+from tests.mock_driver.cards import OUT_OF_MEMORY
+from tests.sweeps.support import assert_same
+
+require("numba_cuda", "cupy")
+
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and a C compiler"
+)
+both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+
+HERE = Path(__file__).parent
+PER_THREAD_STREAM = 2
+RUN = "run", "--size=40", "--density=0.3", "--steps=10"
+GRID = {"sizes": [12, 33], "densities": [0.2, 0.5], "instances": 40, "cycles": 2, "every": "log"}
+SWEEP = "sweep", "--size=12,33", "--density=.2,.5", "--instances=40", "--cycles=2", "--every=log"
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("driver")
+    build = ["cc", "-shared", "-fPIC", HERE / "shim.c", "-o", folder / "libcuda.so.1"]
+    subprocess.run(build, check=True)
+    paths = os.pathsep.join(filter(None, [str(folder), os.environ.get("LD_LIBRARY_PATH")]))
+    return {"LD_LIBRARY_PATH": paths, "CUPY_CACHE_DIR": str(folder / "cupy")}
+
+
+@pytest.fixture
+def on_cards(environment, tmp_path):
+    def run(*arguments, code=0, **setup):
+        uses_cupy = any(argument.startswith("--backend=cupy") for argument in arguments)
+        if uses_cupy:
+            pytest.importorskip("cupy", minversion="14.3")  # Older ones have the runtime built in.
+        report = tmp_path / "report.json"
+        done = subprocess.run(
+            [sys.executable, "-m", "tests.mock_driver", json.dumps(setup), report, *arguments],
+            env=os.environ | environment,
+            cwd=HERE.parents[1],
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert done.returncode == code, done.stderr
+        seen = SimpleNamespace(**json.loads(report.read_text()), err=" ".join(done.stderr.split()))
+        assert not seen.faults
+        return seen
+
+    return run
+
+
+@both
+def test_a_run_on_the_second_card(on_cards, name, tmp_path):
+    saved = tmp_path / "end.npy"
+    seen = on_cards(*RUN, f"--backend={name}:1", f"--save={saved}", cards=2, self_test=True)
+    right = bml.simulate(bml.random_lattice(40, 0.3), steps=10, backend="numpy")
+    assert_array_equal(bml.load_lattice(saved), right.lattice)
+    assert seen.contexts == [False, True]
+    assert seen.streams == [PER_THREAD_STREAM]
+    # A second version of a kernel would be one that the self-test has not run.
+    assert set(seen.compiled.values()) == {1}
+
+
+@both
+def test_two_cards_share_a_sweep(on_cards, name, tmp_path):
+    seen = on_cards(*SWEEP, f"--backend={name}:0,{name}:1", f"--out={tmp_path / 'out'}", cards=2)
+    assert_same(bml.open_sweep(tmp_path / "out"), bml.sweep(**GRID, backend="numpy"))
+    assert all(launches["draw"] for launches in seen.launches)
+
+
+def test_a_card_that_fails_leaves_its_work_to_the_other(on_cards, tmp_path):
+    failure = {"failing_call": "cuLaunchKernel", "failing_card": 0, "failing_after": 20}
+    out = tmp_path / "out"
+    seen = on_cards(*SWEEP, "--backend=cupy:0,cupy:1", f"--out={out}", cards=2, **failure)
+    assert "cupy:0 on Mock RTX (CUDA device 0) failed, and its work goes to the others" in seen.err
+    assert_same(bml.open_sweep(out), bml.sweep(**GRID, backend="numpy"))
+
+
+@pytest.mark.parametrize(
+    ("name", "setup"),
+    [
+        ("numba-cuda", {"memory": 100}),
+        ("numba-cuda", {"failing_call": "cuDevicePrimaryCtxRetain"}),
+        ("numba-cuda", {"failing_call": "cuLaunchKernel"}),
+        ("cupy", {"memory": 100}),
+        ("cupy", {"failing_call": "cudaSetDevice"}),
+        ("cupy", {"failing_call": "cuLaunchKernel"}),
+    ],
+)
+def test_running_out_of_memory_names_one_fix(on_cards, name, setup):
+    seen = on_cards(
+        *RUN, f"--backend={name}", code=1, self_test=True, status=OUT_OF_MEMORY, **setup
+    )
+    assert "ran out of memory" in seen.err
+    assert seen.err.count("Fix:") == seen.err.count("Fix: close other programs") == 1
