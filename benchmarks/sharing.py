@@ -1,6 +1,7 @@
 """How well a sweep is shared out, among stand-ins that sleep for as long as a device would work."""
 
-from time import perf_counter, sleep
+from threading import Event
+from time import perf_counter
 
 import numpy as np
 
@@ -14,11 +15,11 @@ _POINT = Point(Model.square(16), density=0.35, seed=0, steps=64, every=64)
 
 
 class _SleepingBatch(Batch):
-    def __init__(self, lattices: Cells, rate: float) -> None:
-        self._lattices, self._rate = lattices, rate
+    def __init__(self, lattices: Cells, rate: float, dismissed: Event) -> None:
+        self._lattices, self._rate, self._sleep = lattices, rate, dismissed.wait
 
     def record(self, every: int, samples: int) -> Counts:
-        sleep(len(self._lattices) * every * samples / _POINT.steps / self._rate)
+        self._sleep(len(self._lattices) * every * samples / _POINT.steps / self._rate)
         return Counts(*np.ones((3, len(self._lattices), samples), np.int64))
 
     def keep(self, indices: Ints) -> None:
@@ -32,10 +33,12 @@ class _Sleeping(Backend):
     """Does `rate` instances a second, on each core if it is no GPU."""
 
     def __init__(self, rate: float, batch: int, on_gpu: bool) -> None:
-        self.rate, self._batch, self.on_gpu = rate, batch, on_gpu
+        self._rate, self._batch, self.on_gpu = rate, batch, on_gpu
+        self.dismissed = Event()
+        """Wakes a task that was overtaken, for which Python would wait before it ends."""
 
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return _SleepingBatch(lattices, self.rate)
+        return _SleepingBatch(lattices, self._rate, self.dismissed)
 
     def batch_size(self, size: int) -> int:
         return self._batch
@@ -43,10 +46,18 @@ class _Sleeping(Backend):
 
 def share_of_summed_rates(cards: list[float], core: float, seconds: float = 10) -> float:
     """The rate of a sweep on cards and four cores, over the sum of their instances a second."""
-    backends = [*(_Sleeping(rate, 512, True) for rate in cards), _Sleeping(core, 4, False)]
+    backends = [*(_Sleeping(rate, 512, True) for rate in cards), _Sleeping(core, 32, False)]
     instances = round(seconds * (sum(cards) + 4 * core))
+    _seconds_for([_Sleeping(1000, 1, False)], 1, 1)  # Loads the compiled sums.
+    return seconds / _seconds_for(backends, 4 + len(cards), instances)
+
+
+def _seconds_for(backends: list[_Sleeping], cores: int, instances: int) -> float:
     choices = [Choice("stand-in", backend, "") for backend in backends]
     began = perf_counter()
-    for _ in run_on(choices, 4 + len(cards), {_POINT: [range(instances)]}, lambda *_: None):
+    for _ in run_on(choices, cores, {_POINT: [range(instances)]}, lambda *_: None):
         pass
-    return seconds / (perf_counter() - began)
+    seconds = perf_counter() - began
+    for backend in backends:
+        backend.dismissed.set()
+    return seconds

@@ -50,7 +50,7 @@ def all_cases(sizes: Sequence[int]) -> list[tuple[str, int]]:
         (name, size)
         for size in sorted(set(sizes))
         for name, workload in WORKLOADS.items()
-        if workload.only_size in (None, size)
+        if size in workload.sizes
     ]
 
 

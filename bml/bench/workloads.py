@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from statistics import median
 
-from bml._util.checks import LOG, Every
+from bml._util.checks import LOG, MAX_SIZE, Every
 from bml.backend.auto.job import Job
 from bml.model import Model
 
@@ -20,7 +20,7 @@ class Workload:
     cycles: int
     every: Every | None
     ensemble: bool = False
-    only_size: int | None = None
+    sizes: range = range(MAX_SIZE + 1)
 
     def job(self, size: int, threads: int) -> Job:
         """The workload in full. An ensemble has as many instances as there is time for."""
@@ -34,10 +34,17 @@ WORKLOADS = {
     "bare": Workload("Bare stepping", (0.35,), cycles=2, every=None),
     "measured": Workload("Stepping with D at every even step", (0.35,), cycles=2, every=2),
     "ensemble": Workload("Ensemble relaxed to free flow", (0.25,), 100, every=2, ensemble=True),
-    "congested-log": Workload("Stepping with log sampling", (0.33,), cycles=2, every=LOG),
+    "congested-log": Workload(
+        "Stepping with log sampling", (0.33,), cycles=2, every=LOG, sizes=range(512, MAX_SIZE + 1)
+    ),
     "ensemble-log": Workload("Ensemble with log sampling", (0.25,), 100, LOG, ensemble=True),
     "phase-diagram": Workload(
-        "Phase diagram", (0.3, 0.32, 0.34, 0.36, 0.38, 0.4), 100, LOG, ensemble=True, only_size=512
+        "Phase diagram",
+        (0.3, 0.32, 0.34, 0.36, 0.38, 0.4),
+        100,
+        LOG,
+        ensemble=True,
+        sizes=range(512, 513),
     ),
 }
 
@@ -58,7 +65,7 @@ class Effort:
     """When timing stops, whatever is left."""
 
 
-QUICK = Effort((64, 256, 1024), samples=3, sample_seconds=0.03, patience=0.4, timeout=20, limit=45)
+QUICK = Effort((64, 256, 1024), samples=3, sample_seconds=0.03, patience=0.4, timeout=20, limit=50)
 FULL = Effort(
     (32, 64, 128, 256, 512, 1000, 1024, 2048, 4096),
     samples=7,

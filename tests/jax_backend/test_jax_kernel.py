@@ -7,6 +7,8 @@ import pytest
 
 from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
+from bml.conformance.catalogue import all_cases
+from bml.conformance.compare import first_difference
 from bml.model import Model
 from bml.model.lattice import count_cars
 from bml.model.random_start import Recipe, draw
@@ -15,6 +17,12 @@ jax = pytest.importorskip("jax", reason="needs the jax extra")
 
 from bml_backends.jax_jit import JaxBackend, kernel, packing  # noqa: E402
 from bml_backends.jax_jit.batch import LOOP  # noqa: E402
+
+
+def as_on_a_gpu():
+    backend = JaxBackend("cpu")
+    backend.on_gpu = True
+    return backend
 
 
 def load(size, count=1, time=0, backend=None):
@@ -32,7 +40,7 @@ def assert_matches_spec(size, count, time, calls):
 
 
 def assert_draws_right(start):
-    batch, cars = JaxBackend("cpu").start_batch(start, 1)
+    batch, cars = as_on_a_gpu().start_batch(start, 1)
     np.testing.assert_array_equal(batch.lattices(), start.lattices(), strict=True)
     np.testing.assert_array_equal(cars, count_cars(start.lattices()), strict=True)
 
@@ -63,6 +71,8 @@ def test_exact_under_the_users_settings_and_leaves_them_alone(x64):
     with jax.enable_x64(x64), strict[0], strict[1]:
         assert_matches_spec(37, 2, 1, [(0, 1), (3, 4)])
         assert_draws_right(Start(Model.square(37), 0, Recipe(0.3), np.arange(2)))
+        calls = [load(37, 2, 1, each).record(70, 2) for each in (as_on_a_gpu(), NumpyBackend())]
+        np.testing.assert_array_equal(*calls)
         assert jax.config.jax_enable_x64 == x64
 
 
@@ -74,14 +84,15 @@ def test_moves_pass_32_bits():
     assert moves[0, 0] == steps * size**2 // 3 > 2**32
 
 
-def test_new_counts_parities_and_nearby_sizes_do_not_recompile(compiled_shapes):
+# A GPU has one double step, a loop that measures at its end, and one that measures all along.
+@pytest.mark.parametrize(("backend", "programs"), [(lambda: None, 1), (as_on_a_gpu, 3)])
+def test_new_counts_parities_and_nearby_sizes_do_not_recompile(compiled_shapes, backend, programs):
     for size, count, time in (33, 1, 0), (50, 3, 1), (64, 4, 0):
-        batch = load(size, count, time)
+        batch = load(size, count, time, backend())
         for every, samples in (0, 1), (2, 5), (7, 1500):
             batch.record(every, samples)
         batch.advance(3 * size)
-    # One double step, a loop that measures at its end, and one that measures all along.
-    assert compiled_shapes == [(4, 2, 64)] * 3
+    assert compiled_shapes == [(4, 2, 64)] * programs
 
 
 def test_a_shrinking_batch_stays_right_and_compiles_only_when_it_halves(compiled_shapes):
@@ -103,7 +114,7 @@ def test_padding_is_small_and_shapes_are_few():
 
 def test_random_starts_are_not_drawn_on_the_host(monkeypatch):
     monkeypatch.setattr(Start, "lattices", None)
-    _, cars = JaxBackend("cpu").start_batch(Start(Model.square(9), 0, Recipe(1), np.arange(1)), 1)
+    _, cars = as_on_a_gpu().start_batch(Start(Model.square(9), 0, Recipe(1), np.arange(1)), 1)
     assert cars.sum() == 81
 
 
@@ -116,3 +127,12 @@ def test_xla_knows_the_length_of_every_loop(measure_all):
     loops = [line for line in program.splitlines() if " while(" in line]
     assert [re.findall(r'"known_trip_count":{"n":"(\d+)"', x) for x in loops] == [[str(LOOP)]]
     assert " conditional(" not in program
+
+
+@pytest.mark.parametrize(
+    "case",
+    [c for c in all_cases() if c.name.startswith(("drawn", "size-33", "halo-96", "log-jam"))],
+    ids=lambda case: case.name,
+)
+def test_the_code_for_a_gpu_conforms(case):
+    assert not first_difference(case.observe(as_on_a_gpu()), case.observe(NumpyBackend()))

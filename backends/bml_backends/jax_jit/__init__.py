@@ -34,7 +34,7 @@ class JaxBackend(Backend):
         """`threads` has no effect: XLA has one pool per process, sized by the CPU affinity."""
         from bml_backends.jax_jit.batch import JaxBatch
 
-        batch = JaxBatch(start, self._device)
+        batch = JaxBatch(start, self._device, self.on_gpu)
         return batch, batch.cars
 
     def devices(self) -> list[str]:

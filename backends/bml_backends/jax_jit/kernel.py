@@ -1,8 +1,7 @@
 """The model as one jitted function on the bit planes that `packing` describes.
 
 L and the steps to take are traced values, so one compiled program serves every run that fits its
-shape. Its loop has a fixed length, since XLA would stall a GPU to read a condition back.
-Every array is explicitly 32 bits wide, so JAX's x64 setting changes nothing.
+shape. Every array is explicitly 32 bits wide, so JAX's x64 setting changes nothing.
 """
 
 from functools import partial
@@ -24,25 +23,31 @@ class Planes(NamedTuple):
 
 
 @partial(jax.jit, donate_argnums=0, static_argnums=3)
-def run(planes: Planes, size: Array, moving: Array, measure_all: bool) -> tuple[Planes, Array]:
-    """Take a double step for each row of `moving`, which says whether its H and V steps are made.
+def run(
+    planes: Planes, size: Array, moving: Array, measure_all: bool, rows: Array | None = None
+) -> tuple[Planes, Array]:
+    """Take a double step for each row of `moving`, or for the first `rows`.
 
-    A third column says whether the time is odd after it. `size` is uint32.
+    A row says whether the H step is made, whether the V step is, and whether the time is then odd.
+    Without `rows` the loop has a fixed length, so a GPU need not stall to report its condition.
 
     Returns the new planes and a table indexed [double step, quantity, lattice], of d_parallel,
-    d_perp and the moves. Without `measure_all`, only the last double step has the first two.
+    d_perp and the moves. Without `measure_all`, only its last row has the first two.
     """
     torus = _Torus(size, planes.h.shape)
 
     def distances(planes: Planes, v_is_next: Array) -> Array:
         return jnp.stack([_d_parallel(torus, planes), _d_perp(torus, planes, v_is_next)])
 
-    def double_step(planes: Planes, row: Array) -> tuple[Planes, Array]:
+    def double_step(k: Array, state: tuple[Planes, Array]) -> tuple[Planes, Array]:
+        (planes, table), row = state, moving[k]
         planes, moves = _double_step(torus, planes, row[0], row[1])
         measured = distances(planes, row[2]) if measure_all else jnp.zeros_like(moves).repeat(2, 0)
-        return planes, jnp.concatenate([measured, moves])
+        return planes, table.at[k].set(jnp.concatenate([measured, moves]))
 
-    planes, table = lax.scan(double_step, planes, moving)
+    table = jnp.zeros((len(moving), 3, len(planes.h)), jnp.uint32)
+    length = len(moving) if rows is None else rows
+    planes, table = lax.fori_loop(0, length, double_step, (planes, table))
     return planes, table if measure_all else table.at[-1, :2].set(distances(planes, moving[-1, 2]))
 
 

@@ -22,10 +22,10 @@ _KEY_STEPS = np.array([0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B], np.uint64)
 _LOW_HALF = 0xFFFFFFFF
 
 
-def planes_of(start: Start, device: jax.Device) -> Planes:
+def planes_of(start: Start, device: jax.Device, draw_there: bool) -> Planes:
     size, count = start.model.size, len(start.instances)
     side, spare = padded_size(size), padded_count(count, size) - count
-    if isinstance(start.source, Recipe) and not start.source.exact:
+    if draw_there and isinstance(start.source, Recipe) and not start.source.exact:
         words, counters = philox_arguments(start.model, start.source, start.seed, start.instances)
         with jax.enable_x64(True):  # For this block of this thread only.
             arguments = jax.device_put((words, np.pad(counters, [(0, spare), (0, 0)])), device)

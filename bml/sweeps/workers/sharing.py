@@ -32,6 +32,8 @@ log = logging.getLogger("bml")
 
 _FIRST_SHARE = 1 / 8
 """Of an equal share of the work, what a device takes before its speed is known."""
+_NEAR_THE_END = 0.05
+"""Of the time so far."""
 _TASKS_REMEMBERED = 4
 
 
@@ -73,6 +75,7 @@ class _Device:
         """The work and the seconds of its last tasks."""
 
     def lanes(self, point: Point) -> int:
+        """How many tasks it runs at once."""
         return self.workers.plans[point].at_once
 
     @property
@@ -95,6 +98,7 @@ class _Sharing:
         self._devices = [_Device(workers) for workers in devices]
         self._waiting = deque(whole_tasks(missing))
         self._running: dict[Future[Finished], _Running] = {}
+        self._began = monotonic()
         self._instance_work = {
             point: max(1.0, job.likely_updates / job.instances)
             for point, job in jobs_for(missing, 1).items()
@@ -157,7 +161,7 @@ class _Sharing:
         return Task(point, instances[:length])
 
     def _length(self, device: _Device, point: Point) -> int:
-        """How many instances one of its lanes can do by the time that all the work is done."""
+        """How many instances it should take for one task; 0 if it would hold up the end."""
         instance, most = self._instance_work[point], device.workers.plans[point].length
         left = sum(map(self._work, self._waiting)) + sum(
             max(0.0, self._work(task) - holder.lane_rate * (monotonic() - began))
@@ -172,6 +176,8 @@ class _Sharing:
         if is_slower and instance / device.lane_rate > left / others_rate:
             return 0
         seconds = left / (others_rate + device.lane_rate * device.lanes(point))
+        # Rates are rough, so it takes half of its share at a time until the end is near.
+        seconds = min(seconds, max(seconds / 2, _NEAR_THE_END * (monotonic() - self._began)))
         return min(most, math.ceil(seconds * device.lane_rate / instance))
 
     def _overtake(self, device: _Device) -> bool:
