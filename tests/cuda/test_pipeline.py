@@ -73,3 +73,9 @@ def test_the_traffic_in_the_figures_is_what_the_kernel_moves():
     batch.record(16, 1)
     [(launch, moved)] = launches
     assert pipeline_traffic(launch) == pytest.approx(moved, rel=0.02)
+
+
+@pytest.mark.parametrize("size", [513, 1024, 4096])
+def test_a_launch_is_short_enough_for_a_watchdog(size):
+    lattices = emulated_backends(memory=2**40, multiprocessors=1000)["cupy"].batch_size(size)
+    assert lattices * size**2 * plan.DEEP_STEPS * max(plan.WARP_CHOICES) <= 2**37

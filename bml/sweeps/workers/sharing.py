@@ -100,9 +100,10 @@ class _Sharing:
         self._running: dict[Future[Finished], _Running] = {}
         self._began = monotonic()
         self._instance_work = {
-            point: max(1.0, job.likely_updates / job.instances)
+            point: max(1, round(job.likely_updates / job.instances))
             for point, job in jobs_for(missing, 1).items()
         }
+        self._waiting_work = sum(map(self._work, self._waiting))
 
     def run(self, keep: Keep) -> Generator[float, None, None]:
         total = sum(task.cell_updates for task in self._waiting)
@@ -148,6 +149,7 @@ class _Sharing:
         task, device, _ = self._running.pop(future)
         device.workers.cancel(task)
         self._waiting.appendleft(task)
+        self._waiting_work += self._work(task)
 
     def _next_task(self, device: _Device) -> Task | None:
         if device.was_overtaken or not (self._waiting or self._overtake(device)):
@@ -158,12 +160,13 @@ class _Sharing:
         self._waiting.popleft()
         if rest := instances[length:]:
             self._waiting.appendleft(Task(point, rest))
-        return Task(point, instances[:length])
+        self._waiting_work -= self._work(task := Task(point, instances[:length]))
+        return task
 
     def _length(self, device: _Device, point: Point) -> int:
         """How many instances it should take for one task; 0 if it would hold up the end."""
         instance, most = self._instance_work[point], device.workers.plans[point].length
-        left = sum(map(self._work, self._waiting)) + sum(
+        left = self._waiting_work + sum(
             max(0.0, self._work(task) - holder.lane_rate * (monotonic() - began))
             for task, holder, began in self._running.values()
         )
@@ -199,5 +202,5 @@ class _Sharing:
         busy = sum(running.device is device for running in self._running.values())
         return max(0, device.lanes(point) - busy)
 
-    def _work(self, task: Task) -> float:
+    def _work(self, task: Task) -> int:
         return len(task.instances) * self._instance_work[task.point]
