@@ -145,7 +145,7 @@ class Backend(ABC):
         """How many lattices of side `size` it works on best at once, and has the memory for."""
         return max(1, 2**18 // Model.square(size).cells)
 
-    def devices(self) -> list[str]:
+    def sweep_devices(self) -> list[str]:
         """The text after the colon for each GPU that a sweep may use; by default just this one."""
         return []
 

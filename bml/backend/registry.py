@@ -49,10 +49,16 @@ def gpu_backend_names() -> list[str]:
 
 
 def device_names(backend: str) -> list[str]:
-    """Split a list such as "cupy:0,numba-cpu"."""
+    """Split a list such as "cupy:0,numba-cpu". A plug-in's device may hold commas too."""
     if not isinstance(backend, str):
         raise InputTypeError(f"backend must be a name such as 'numba-cpu', not {backend!r}")
-    names = [name.strip() for name in backend.split(",")]
+    names: list[str] = []
+    for part in backend.split(","):
+        is_name = not names or ":" not in names[-1]
+        if is_name or part.strip().partition(":")[0] in (*backend_names(), AUTO):
+            names.append(part.strip() if names else part)
+        else:
+            names[-1] += f",{part}"
     if names[1:] and (AUTO in names or "" in names or len(set(names)) < len(names)):
         raise InputValueError(
             f"a list of backends names each once, and leaves out {AUTO}, unlike '{backend}'"

@@ -48,7 +48,7 @@ def _answers(backend: Backend, model: Model) -> Iterator[tuple[str, np.ndarray]]
     yield "the number of cars", cars
     for every, samples in (0, 1), (3, 2):
         yield from zip(Counts._fields, batch.record(every, samples), strict=True)
-    yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 8])), strict=True)
+    yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 9])), strict=True)
     batch.keep(np.array([1]))
     batch.advance(49)
     yield "the lattice", batch.lattices()

@@ -36,7 +36,7 @@ class Row(NamedTuple):
     verdict: str = "not run"
 
 
-class _Value(NamedTuple):
+class _Measurement(NamedTuple):
     """Our value, its error, and the error that the paper's number of runs would give."""
 
     ours: float
@@ -83,7 +83,7 @@ def _fitted(fixed: Fits, free: Fits) -> Iterator[Row]:
             if isinstance(fit, Fit):
                 error = getattr(fit, f"{name}_error")
                 paper_error = error * math.sqrt(fit.instances / published.CURVE_RUNS)
-                value = _Value(getattr(fit, name), error, paper_error)
+                value = _Measurement(getattr(fit, name), error, paper_error)
                 row = _judged(row._replace(runs=str(fit.instances)), value)
             yield row._replace(verdict=str(fit)) if isinstance(fit, NoFit) else row
 
@@ -112,11 +112,11 @@ def _ratio(row: Row, fits: Fits, *keys: tuple[int, float]) -> Row:
         error * math.sqrt(fit.instances / published.TAU_RUNS[size])
         for error, fit, (size, _) in zip(errors, (upper, lower), keys, strict=True)
     ]
-    value = _Value(ratio, math.hypot(*errors), math.hypot(*paper_errors))
+    value = _Measurement(ratio, math.hypot(*errors), math.hypot(*paper_errors))
     return _judged(row._replace(runs=f"{upper.instances} / {lower.instances}"), value)
 
 
-def _judged(row: Row, value: _Value) -> Row:
+def _judged(row: Row, value: _Measurement) -> Row:
     side, _, number = row.paper.rpartition(" ")
     excess = value.ours - float(number)
     if side:

@@ -38,7 +38,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert [(r["size"], r["workload"]) for r in found["results"]] == [
         (size, workload)
         for size in (16, 24)
-        for workload in ("bare", "measured", "ensemble", "congested-log", "ensemble-log")
+        for workload in ("bare", "measured", "ensemble", "ensemble-log")
     ]
     for result in found["results"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]

@@ -17,7 +17,7 @@ class Cards(NumpyBackend):
     def __init__(self, device=None):
         self.device = f"{type(self).__name__} {device or 0}"
 
-    def devices(self):
+    def sweep_devices(self):
         return ["0", "1"]
 
     def batch_size(self, size):

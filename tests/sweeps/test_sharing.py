@@ -95,6 +95,12 @@ def test_a_bad_list_is_refused_before_a_folder_is_made(options, message, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+def test_a_plug_ins_device_may_hold_commas(install):
+    install(gpu=cards.Cards)
+    assert used(small_sweep(backend="gpu:0,1,cpu", instances=60)) == {"gpu:0,1", "cpu"}
+    assert bml.simulate(bml.random_lattice(4, 0.5), 2, backend="gpu:0,1").backend == "gpu:0,1"
+
+
 def test_a_single_run_takes_one_backend():
     with pytest.raises(ValueError, match="only a sweep takes several"):
         bml.simulate(bml.random_lattice(4, 0.5), 2, backend="numpy,jax")

@@ -36,7 +36,7 @@ class CudaBackend(Backend):
     def open(self, driver: Driver, card: Card) -> Gpu:
         """Import the library, or raise `BackendUnavailableError`."""
 
-    def devices(self) -> list[str]:
+    def sweep_devices(self) -> list[str]:
         return [str(card.number) for card in self._cards]
 
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:

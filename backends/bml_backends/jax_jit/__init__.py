@@ -37,7 +37,7 @@ class JaxBackend(Backend):
         batch = JaxBatch(start, self._device, self.on_gpu)
         return batch, batch.cars
 
-    def devices(self) -> list[str]:
+    def sweep_devices(self) -> list[str]:
         from bml_backends.jax_jit.devices import gpu_numbers
 
         return gpu_numbers()

@@ -25,7 +25,7 @@ from bml_backends.numba_cpu.simd import Pointer, count_ones, offset, pointer_to
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes, segment_of
 
 
-class _Line(NamedTuple):
+class _LineIndex(NamedTuple):
     slot: int
     segment: int
     place: int
@@ -42,7 +42,9 @@ def _copy_bits(target: Pointer, to_bit: int, source: Pointer, from_bit: int, cou
 
 
 @inline
-def _transfer(dense: DensePlanes, line: _Line, room: Pointer, halo: int, to_planes: bool) -> int:
+def _transfer(
+    dense: DensePlanes, line: _LineIndex, room: Pointer, halo: int, to_planes: bool
+) -> int:
     """Copy a line into the planes and clear it, or else out of them. Return its cars."""
     group, member = divmod(line.slot, dense.geometry.per_group)
     lanes, cars = LANES // dense.geometry.per_group, 0
@@ -91,7 +93,7 @@ def pack(
                 before = min(owned, geometry.size - j)
                 _copy_bits(words, bit, offset(source, j), species, before)
                 _copy_bits(offset(words, before), bit, source, species, owned - before)
-        line = _Line(slot, segment, place, word, species)
+        line = _LineIndex(slot, segment, place, word, species)
         cars[species, slot] += _transfer(dense, line, words, 0, True)
 
 
@@ -103,7 +105,7 @@ def unpack(
     geometry, words = dense.geometry, pointer_to(room)
     for k, segment, word, species in np.ndindex(len(cells), geometry.segments, geometry.words, 2):
         diagonal, owned = _columns(geometry, segment, origins[species])
-        _transfer(dense, _Line(int(slots[k]), segment, place, word, species), words, 0, False)
+        _transfer(dense, _LineIndex(int(slots[k]), segment, place, word, species), words, 0, False)
         for bit in range(BITS):
             row = row_of(geometry, place, word, bit)
             if row >= 0:
@@ -129,7 +131,7 @@ def convert(
     ):
         segment, line = (
             segment_of(sparse, statuses, slot, index),
-            _Line(slot, index, place, word, species),
+            _LineIndex(slot, index, place, word, species),
         )
         if not to_dense:
             _transfer(dense, line, words, halo, to_dense)

@@ -91,7 +91,7 @@ class Chooser:
         if first.emulated or self.cache.was_wrong(name):
             return []
         cards = []
-        for card in [f"{name}:{device}" for device in first.devices()] or [name]:
+        for card in [f"{name}:{device}" for device in first.sweep_devices()] or [name]:
             if backend := self._open(card, jobs):
                 cards.append(Choice(card, backend, "a long sweep uses every GPU"))
             elif card in self._refused:

@@ -20,9 +20,9 @@ from bml.sweeps.storage.manifest import VERSION
 from bml.sweeps.workers.batch import gpu_lanes, run_batch
 from bml.sweeps.workers.local import run_ensemble
 from bml.sweeps.workers.tasks import (
-    Card,
     Dispatcher,
     Finished,
+    GpuWorker,
     Missing,
     Origin,
     Task,
@@ -52,7 +52,7 @@ class ClusterWorkers:
         self._client = client
         self._backend = backend
         self._executors: dict[tuple[str, ...], Executor] = {}
-        self._cards: dict[str, Card] = {}
+        self._cards: dict[str, GpuWorker] = {}
         self._meant_for: dict[Task, str] = {}
         """The card that each unfinished task was cut for, if any."""
         self._jobs: tuple[Job, ...] = ()
@@ -178,7 +178,7 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, version: int) -> F
     if not choice.backend.on_gpu:
         return Finished(ensemble, Origin.of(choice))
     cells = max(choice.backend.batch_size(job.model.size) * job.model.cells for job in jobs)
-    card = Card(get_worker().address, cells, gpu_lanes(choice.backend))
+    card = GpuWorker(get_worker().address, cells, gpu_lanes(choice.backend))
     return Finished(ensemble, Origin.of(choice), card)
 
 

@@ -38,7 +38,7 @@ class Origin(NamedTuple):
         return f"{self.backend} on {self.device}: {self.reason}"
 
 
-class Card(NamedTuple):
+class GpuWorker(NamedTuple):
     """A Dask worker that computes on a GPU, and what keeps that busy."""
 
     address: str
@@ -49,7 +49,7 @@ class Card(NamedTuple):
 class Finished(NamedTuple):
     ensemble: EnsembleSums
     origin: Origin
-    card: Card | None = None
+    card: GpuWorker | None = None
 
 
 Keep = Callable[[Task, Finished], object]

@@ -3,7 +3,7 @@
 from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
 from bml_backends.numba_cpu.dense.layout import BLOCK
-from bml_backends.numba_cpu.dense.tracing import Value, Variable, loop, traced
+from bml_backends.numba_cpu.dense.tracing import Mutable, Value, loop, traced
 
 PAIRS, OVERLAP, FALLEN, OUTFLOW = range(4)
 """The vectors of 64-bit sums that a wave gathers for one measurement."""
@@ -15,13 +15,13 @@ class Counter:
     def __init__(self, strips: Strips) -> None:
         self._lanes, self._along = strips.lanes, strips.along
         self._zero = zero = strips.lanes[0].like(0)
-        self._pairs, self._overlap, self._total, self._fallen = (Variable(zero) for _ in range(4))
+        self._pairs, self._overlap, self._total, self._fallen = (Mutable(zero) for _ in range(4))
 
     def open(self, block: Block) -> None:
         self._block, left = block, self._lanes[layout.OWNED] - block.first
         self._is_owned = [left.like(column).below(left) for column in range(BLOCK)]
         # H + 2¹⁶ V. The extra column is needed only for its V cars.
-        self._cars = [Variable(self._zero) for _ in range(BLOCK + 1)]
+        self._cars = [Mutable(self._zero) for _ in range(BLOCK + 1)]
 
     def count(self, word: Value | int, column: int, here: list[Value], ahead: list[Value]) -> None:
         """Take in the H and V cars of one word of a column, and of the next column."""
@@ -68,7 +68,7 @@ class Counter:
 def take_outflow(strips: Strips, sums: Value) -> None:
     """Count and remove the cars that fell through all of a strip, and into column -1."""
     block, zero = Block(strips, strips.words.like(-1)), strips.lanes[0].like(0)
-    cars = Variable(zero)
+    cars = Mutable(zero)
     for word in loop(strips.words.like(0), strips.words):
         cells = block.word(word)
         cars.add((cells[H] | cells[V]).popcount())

@@ -7,7 +7,7 @@ from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
 from bml_backends.numba_cpu.dense.counting import Counter
 from bml_backends.numba_cpu.dense.layout import BLOCK, Ring
-from bml_backends.numba_cpu.dense.tracing import Value, Variable, loop, switch, traced
+from bml_backends.numba_cpu.dense.tracing import Mutable, Value, loop, switch, traced
 
 MEASURE, MOVE_H, MOVE_V = 1, 2, 4
 """The parts of an action, which are done in this order."""
@@ -44,11 +44,11 @@ def _v_step(block: Block, h_step: _Pass) -> None:
     A car moves into the next word, so go backwards, and carry what the word below holds.
     """
     top, bottom = block.word(0), block.word(block.last_word)
-    obstacles = [Variable(block.from_next_band(closed)) for _, closed in h_step(0)]
+    obstacles = [Mutable(block.from_next_band(closed)) for _, closed in h_step(0)]
     leaving, blocked = [], []
     if block.ring is not Ring.ONE_WORD:
         for below, (v, closed) in zip(obstacles, h_step(block.last_word), strict=True):
-            blocked.append(Variable(v & below.get()))
+            blocked.append(Mutable(v & below.get()))
             leaving.append(v ^ blocked[-1].get())
             # The word before the last looks straight into the next band, if its own is short.
             below.set(
@@ -115,7 +115,7 @@ def fill_halo(strips: Strips, following: Value, longest: Value, columns: Value) 
     is_short = strips.lanes[layout.OWNED].below(longest)
     for word in loop(columns.like(0), strips.words):
         halo = strips.plane.moved(strips.pitch * word + (longest - 1) * 2)
-        earlier = [Variable(halo[species]) for species in (H, V)]
+        earlier = [Mutable(halo[species]) for species in (H, V)]
         for column in loop(columns.like(0), columns + 1):
             source, target = (
                 following.moved(strips.pitch * word + column * 2),

@@ -124,7 +124,7 @@ class Value:
         return self.new(self.builder.call(function, values))
 
 
-class Variable:
+class Mutable:
     """A value that may change inside a `loop`."""
 
     def __init__(self, first: Value) -> None:
