@@ -68,6 +68,10 @@ def run_benchmark(
         entrants = [_start(stack.enter_context(closing(each))) for each in implementations]
         running = [each for each, e in zip(implementations, entrants, strict=True) if not e.problem]
         limit = effort.limit * max(1, len(cases) / len(all_cases(effort.sizes)))
+        # The baselines in benchmarks/ do not take their time from the backends.
+        limit *= max(
+            1, len(running) / max(1, sum(e.is_backend and not e.problem for e in entrants))
+        )
         began = monotonic()
         for done, case in enumerate(cases):
             progress(done, len(cases))

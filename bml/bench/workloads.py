@@ -1,5 +1,6 @@
 """What is timed, and how much effort goes into it."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from statistics import median
 
@@ -20,7 +21,8 @@ class Workload:
     cycles: int
     every: Every | None
     ensemble: bool = False
-    sizes: range = range(MAX_SIZE + 1)
+    sizes: Container[int] = range(MAX_SIZE + 1)
+    """Those at which it is timed. A few have to do for some, or a benchmark would take too long."""
 
     def job(self, size: int, threads: int) -> Job:
         """The workload in full. An ensemble has as many instances as there is time for."""
@@ -35,16 +37,18 @@ WORKLOADS = {
     "measured": Workload("Stepping with D at every even step", (0.35,), cycles=2, every=2),
     "ensemble": Workload("Ensemble relaxed to free flow", (0.25,), 100, every=2, ensemble=True),
     "congested-log": Workload(
-        "Stepping with log sampling", (0.33,), cycles=2, every=LOG, sizes=range(512, MAX_SIZE + 1)
+        "Stepping with log sampling", (0.33,), cycles=2, every=LOG, sizes=(1024, 4096)
     ),
-    "ensemble-log": Workload("Ensemble with log sampling", (0.25,), 100, LOG, ensemble=True),
+    "ensemble-log": Workload(
+        "Ensemble with log sampling", (0.25,), 100, LOG, ensemble=True, sizes=(64, 1024, 4096)
+    ),
     "phase-diagram": Workload(
         "Phase diagram",
         (0.3, 0.32, 0.34, 0.36, 0.38, 0.4),
         100,
         LOG,
         ensemble=True,
-        sizes=range(512, 513),
+        sizes=(512,),
     ),
 }
 

@@ -36,9 +36,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert found["environment"]["versions"]["numpy"] == np.__version__
     assert found["threads"] == 1
     assert [(r["size"], r["workload"]) for r in found["results"]] == [
-        (size, workload)
-        for size in (16, 24)
-        for workload in ("bare", "measured", "ensemble", "ensemble-log")
+        (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
     ]
     for result in found["results"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
