@@ -69,6 +69,13 @@ def _columns(geometry: Geometry, segment: int, origin: int) -> tuple[int, int]:
     return (first + origin) % geometry.size, owned
 
 
+@inline
+def _crossing(geometry: Geometry, row: int, diagonal: int, owned: int) -> tuple[int, int]:
+    """The cell at which a row enters a segment, and how many it has there before it wraps."""
+    j = diagonal - row + geometry.size * (row > diagonal)
+    return j, min(owned, geometry.size - j)
+
+
 @kernel
 def pack(
     dense: DensePlanes, cells: Cells, origins: tuple[int, int], place: int, cars: Ints, room: Words
@@ -85,12 +92,8 @@ def pack(
         for bit in range(BITS):
             row = row_of(geometry, place, word, bit)
             if row >= 0:
-                # A row crosses a segment in two parts: up to its last cell, and from its first.
-                source, j = (
-                    pointer_to(cells[slot, row]),
-                    diagonal - row + geometry.size * (row > diagonal),
-                )
-                before = min(owned, geometry.size - j)
+                source = pointer_to(cells[slot, row])
+                j, before = _crossing(geometry, row, diagonal, owned)
                 _copy_bits(words, bit, offset(source, j), species, before)
                 _copy_bits(offset(words, before), bit, source, species, owned - before)
         line = _LineIndex(slot, segment, place, word, species)
@@ -109,11 +112,8 @@ def unpack(
         for bit in range(BITS):
             row = row_of(geometry, place, word, bit)
             if row >= 0:
-                target, j = (
-                    pointer_to(cells[k, row]),
-                    diagonal - row + geometry.size * (row > diagonal),
-                )
-                before = min(owned, geometry.size - j)
+                target = pointer_to(cells[k, row])
+                j, before = _crossing(geometry, row, diagonal, owned)
                 _copy_bits(offset(target, j), species, words, bit, before)
                 _copy_bits(target, species, offset(words, before), bit, owned - before)
 
