@@ -2,11 +2,14 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PARTIAL_PREFIX = ".partial-"
+
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1, 1, 1, 1)
 
 
 @contextmanager
@@ -16,11 +19,21 @@ def atomic_path(path: Path) -> Iterator[Path]:
     try:
         yield partial
         _flush(partial, os.O_RDWR)
-        partial.replace(path)
+        retrying(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
     with suppress(OSError):  # Not every system can flush a directory.
         _flush(path.parent, os.O_RDONLY)
+
+
+def retrying(change: Callable[[], object]) -> None:
+    """Windows refuses to replace, rename or delete a file while a reader has it open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            change()
+            return
+        time.sleep(pause)
+    change()
 
 
 def _flush(path: Path, mode: int) -> None:

@@ -1,6 +1,7 @@
 """Checks on scalar arguments. Each returns a plain Python value or names what is wrong."""
 
 import math
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Final, Literal
 
@@ -13,7 +14,16 @@ LOG: Final = "log"
 Every = int | Literal["log"]
 
 
+def plain(value: object) -> object:
+    """The Python value in a NumPy scalar, or in an array or DataArray without dimensions."""
+    return value.item() if getattr(value, "ndim", 1) == 0 and hasattr(value, "item") else value
+
+
 def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = MAX_TIME) -> int:
+    """Floats such as 64.0 and 1e18 count too, unless they have lost digits."""
+    value = plain(value)
+    if isinstance(value, float) and value.is_integer() and Decimal(repr(value)) == Decimal(value):
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputTypeError(f"{name} must be an integer, not {value!r}")
     number = int(value)
@@ -24,7 +34,15 @@ def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = M
     return number
 
 
+def seed(value: object) -> int:
+    """A point of a sweep holds its seed as text."""
+    if isinstance(text := plain(value), str) and text.isdecimal() and len(text) < 100:
+        value = int(text)
+    return whole_number("seed", value, maximum=2**128 - 1)
+
+
 def real_number(name: str, value: object) -> float:
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputTypeError(f"{name} must be a number, not {value!r}")
     try:
@@ -44,7 +62,7 @@ def fraction(name: str, value: object) -> float:
 
 
 def sampling(every: object, *, maximum: int = MAX_TIME) -> Every:
-    if not isinstance(every, str):
+    if not isinstance(every := plain(every), str):
         return whole_number("every", every, minimum=1, maximum=maximum)
     if every != LOG:
         raise InputTypeError(f"every must be an integer or '{LOG}', not {every!r}")

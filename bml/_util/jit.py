@@ -8,10 +8,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.types import unliteral
 
 P = ParamSpec("P")
@@ -39,6 +40,40 @@ class _CompilingNotice(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _notice := _CompilingNotice())
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A file that is damaged or cannot be written costs a compile. Numba's own cache raises."""
+
+    def load_overload(self, signature: Any, context: object) -> object:
+        try:
+            compiled = super().load_overload(signature, context)
+        except Exception:  # Unpickling damaged data can raise anything.
+            self._empty()
+            return None
+        # After a failed write, the index may point to the file of another signature.
+        return compiled if compiled and compiled.signature.args == signature else None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception as error:
+            self._empty()
+            _report_unwritable(self.cache_path, getattr(error, "strerror", None) or repr(error))
+
+    def _empty(self) -> None:
+        with suppress(OSError):
+            self.flush()
+
+
+@cache  # So that it is said once.
+def _report_unwritable(folder: str, cause: str) -> None:
+    logging.getLogger("bml").warning(
+        "Compiled code cannot be kept in %s (%s), so the next run compiles it again. "
+        "NUMBA_CACHE_DIR names another folder",
+        folder,
+        cause,
+    )
+
+
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that Python calls. It releases the GIL, and is cached where possible."""
     # Numba names the cache after the function, and misses edits to helpers in other files.
@@ -46,8 +81,8 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     function.__qualname__ += f"_{_source_digest(package)}"
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     _notice.kernels.add(compiled)
-    with suppress(RuntimeError):  # Raised when no cache directory is writable.
-        compiled.enable_caching()
+    with suppress(RuntimeError, OSError):  # Raised when no cache directory is writable.
+        compiled._cache = _OptionalCache(function)
     return cast("Callable[P, R]", compiled)
 
 

@@ -1,28 +1,29 @@
 """The cores, memory and cache folder that this process may use."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 import platformdirs
 import psutil
 
+from bml._util import cgroups
 from bml._util.errors import InputValueError
 
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_OWN_CGROUP = Path("/proc/self/cgroup")
+_core_limits = cache(cgroups.core_limits)  # Reading them costs more than a small run does.
 
 
 def usable_cores() -> int:
-    """Cores open to this process, respecting `taskset`, batch schedulers and NUMBA_NUM_THREADS."""
+    """Cores open to this process, respecting `taskset`, CPU quotas and NUMBA_NUM_THREADS."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     cap = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(cores, int(cap))) if cap.isdecimal() else cores
+    return max(1, min(cores, int(cap) if cap.isdecimal() else cores, *_core_limits()))
 
 
 def available_memory() -> int:
     """Bytes that can be allocated without swapping or passing a container's or job's limit."""
-    return min([psutil.virtual_memory().available, *_cgroup_memory_limits()])
+    return min([psutil.virtual_memory().available, *cgroups.memory_limits()])
 
 
 def require_memory(needed: int, what: str, advice: str) -> None:
@@ -46,13 +47,3 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} PB"
-
-
-def _cgroup_memory_limits() -> list[int]:
-    try:
-        own = Path(_OWN_CGROUP.read_text().rpartition("::/")[2].strip())
-        files = [_CGROUP_ROOT / group / "memory.max" for group in (own, *own.parents)]
-        limits = [file.read_text().strip() for file in files if file.exists()]
-    except OSError:
-        return []
-    return [int(limit) for limit in limits if limit.isdecimal()]

@@ -59,7 +59,7 @@ def random_lattice(
     model = Model.square(size)
     density = checks.fraction("density", density)
     h_share = checks.fraction("h_share", h_share)
-    seed = checks.whole_number("seed", seed, maximum=2**128 - 1)
+    seed = checks.seed(seed)
     instance = checks.whole_number("instance", instance)
     if not isinstance(exact, bool | np.bool_):
         raise InputTypeError(f"exact must be True or False, not {exact!r}")

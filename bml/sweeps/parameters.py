@@ -76,7 +76,7 @@ class Settings:
         Model.square(1).steps_in(cycles)
         return cls(
             checks.real_number("cycles", cycles),
-            checks.whole_number("seed", seed, maximum=2**128 - 1),
+            checks.seed(seed),
             checks.sampling(every, maximum=MAX_EVERY),
         )
 

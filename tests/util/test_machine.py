@@ -1,6 +1,9 @@
+import os
+from pathlib import Path
+
 import pytest
 
-from bml._util import machine
+from bml._util import cgroups, machine
 from bml._util.atomic import atomic_path
 
 
@@ -9,14 +12,56 @@ def test_numba_num_threads_caps_the_cores(monkeypatch):
     assert machine.usable_cores() == 1
 
 
-def test_the_tightest_limit_of_a_job_and_its_parents_counts(monkeypatch, tmp_path):
-    (tmp_path / "slurm/job").mkdir(parents=True)
-    (tmp_path / "slurm/memory.max").write_text("1000\n")
-    (tmp_path / "slurm/job/memory.max").write_text("max\n")
-    (tmp_path / "own").write_text("0::/slurm/job\n")
-    monkeypatch.setattr(machine, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_CGROUP", tmp_path / "own")
-    assert machine.available_memory() == 1000
+VERSION_2 = {
+    "own": "0::/slurm/job",
+    "slurm/memory.max": "1000",
+    "slurm/job/memory.max": "max",
+    "slurm/cpu.max": "max 100000",
+    "slurm/job/cpu.max": "250000 100000",
+}
+VERSION_1 = {
+    "own": "5:cpuset:/other\n4:memory:/slurm/job\n3:cpu,cpuacct:/slurm/job\n0::/",
+    "memory/slurm/memory.limit_in_bytes": "1000",
+    "memory/slurm/job/memory.limit_in_bytes": "9223372036854771712",
+    "cpu,cpuacct/slurm/cpu.cfs_quota_us": "-1",
+    "cpu,cpuacct/slurm/cpu.cfs_period_us": "100000",
+    "cpu,cpuacct/slurm/job/cpu.cfs_quota_us": "250000",
+    "cpu,cpuacct/slurm/job/cpu.cfs_period_us": "100000",
+}
+# A container sees its own group as the root, whatever the path says.
+CONTAINER = {
+    "own": "4:memory:/docker/1f\n3:cpuacct,cpu:/docker/1f",
+    "memory/memory.limit_in_bytes": "1000",
+    "cpu/cpu.cfs_quota_us": "300000",
+    "cpu/cpu.cfs_period_us": "100000",
+}
+
+
+@pytest.mark.parametrize("files", [VERSION_2, VERSION_1, CONTAINER])
+def test_the_tightest_limit_of_a_job_and_its_parents_counts(monkeypatch, tmp_path, files):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(machine, "_core_limits", cgroups.core_limits)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    assert (machine.available_memory(), machine.usable_cores()) == (1000, 3)
+
+
+def test_a_file_that_a_reader_holds_open_is_replaced_once_it_lets_go(tmp_path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(13, "Access is denied")] * 2
+
+    def as_on_windows(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    with atomic_path(tmp_path / "a.txt") as partial:
+        partial.write_text("new")
+    assert (tmp_path / "a.txt").read_text() == "new"
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
