@@ -7,7 +7,7 @@ from bml._util.errors import InputError
 from bml.cli.bench import exit_if_failed, measure, show
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("--size", metavar="L,...", help="lattice sides in cells")
+parser.add_argument("--size", action="append", metavar="L,...", help="lattice sides in cells")
 parser.add_argument("--threads", type=int, metavar="N", help="most CPU threads to use")
 parser.add_argument("--quick", action="store_true", help="fewer sizes and shorter runs")
 options = parser.parse_args()

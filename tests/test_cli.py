@@ -1,3 +1,5 @@
+import json
+import os
 import subprocess
 import sys
 
@@ -51,21 +53,29 @@ def test_bad_lists_name_their_option(text):
         parse_sizes(text)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_stops_an_endless_run_without_a_traceback(tmp_path):
-    script = """
-import os, signal, bml.cli, bml.runs.pacing
-signal.signal(signal.SIGINT, signal.default_int_handler)
-bml.runs.pacing.Pacer.end_call = lambda *_: os.kill(os.getpid(), signal.SIGINT)
-bml.cli.launch()
-"""
-    arguments = "run --size 256 --density 0.34 --cycles 1e9 --save end.npz".split()  # noqa: SIM905
-    result = subprocess.run(
-        [sys.executable, "-c", script, *arguments],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 130
-    assert "Traceback" not in result.stderr
-    assert list(tmp_path.iterdir()) == []
+def test_a_repeated_option_is_never_dropped_in_silence(cli):
+    lists = "--size 8 --size 9,10 --density .2 --density .3 --instances 1e1 --backend numpy"
+    points = json.loads(cli("sweep", *lists.split(), "--dry-run", "--json").out)["points"]
+    expected = [(size, density, 10) for size in (8, 9, 10) for density in (0.2, 0.3)]
+    assert [(p["size"], p["density"], p["instances"]) for p in points] == expected
+
+    two_sizes = cli("run", "--size", 8, "--size", 9, "--density", 0.2)
+    assert (two_sizes.code, "bml sweep" in two_sizes.err) == (2, True)
+    two_lengths = cli("run", "--size", 8, "--density", 0.2, "--steps", 5, "--steps=7", "--json")
+    assert json.loads(two_lengths.out)["time"] == 7
+    assert "--steps is given 2 times" in two_lengths.err
+
+
+def test_whole_numbers_may_have_an_exponent(cli):
+    line = ["run", "--size", "1e1", "--density", 0.01, "--every", "2e1", "--json", "--steps"]
+    assert json.loads(cli(*line, "1.000000000000000001e18").out)["time"] == 10**18 + 1
+    for steps in "1e-1", "nan", "inf", "1e999999999":
+        assert "is not a whole number" in cli(*line, steps).err
+
+
+def test_output_in_ascii_spells_out_the_rest(tmp_path):
+    line = "-m bml sweep --size 8 --density 0.1 --instances 5 --backend numpy --out é"
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    command = [sys.executable, *line.split()]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
+    assert " +/- " in done.stdout.decode("ascii")

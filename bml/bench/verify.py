@@ -13,7 +13,7 @@ from bml.backend.process import WrongResultError
 from bml.model.lattice import H_CAR, V_CAR
 from bml.runs.evolution import Evolution
 from bml.runs.run import Run
-from bml.runs.simulation import finish_run
+from bml.runs.simulation import Simulation
 
 _SPEC_UPDATES, _MOST_SPEC_SAMPLES = 2**20, 32
 
@@ -24,7 +24,7 @@ def checked_run(backend: Backend, job: Job) -> Run:
     evolution = Evolution(
         backend, start, job.steps, job.every, threads=job.threads, keep_lattices=True
     )
-    run = finish_run(evolution, Choice("", backend, ""))
+    run = Simulation(evolution, Choice("", backend, "")).finish()
     verify(start.lattices()[0], run)
     return run
 

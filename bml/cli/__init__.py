@@ -7,8 +7,10 @@ import sys
 import typer
 
 from bml._util.errors import InputError
+from bml._util.signals import sigterm_as_interrupt
 from bml.cli import backends, bench, conformance, plot, reproduce, run, sweep
-from bml.cli.output import FAILED, USAGE, fail
+from bml.cli.options import CommandNotingRepeats
+from bml.cli.output import FAILED, USAGE, fail, spell_out_missing_characters
 
 _INTERRUPTED = 130
 
@@ -21,13 +23,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command(epilog=run.EXAMPLE)(run.run)
-app.command(epilog=sweep.EXAMPLE)(sweep.sweep)
-app.command(epilog=plot.EXAMPLE)(plot.plot)
-app.command(epilog=reproduce.EXAMPLE)(reproduce.reproduce)
-app.command(epilog=backends.EXAMPLE)(backends.backends)
-app.command(epilog=conformance.EXAMPLE)(conformance.conformance)
-app.command(epilog=bench.EXAMPLE)(bench.bench)
+for _module in run, sweep, plot, reproduce, backends, conformance, bench:
+    _function = getattr(_module, _module.__name__.rpartition(".")[2])
+    app.command(cls=CommandNotingRepeats, epilog=_module.EXAMPLE)(_function)
 
 
 def _print_version(wanted: bool) -> None:
@@ -52,8 +50,10 @@ def main() -> None:
 
     Any other exception is a bug, and keeps its traceback.
     """
+    spell_out_missing_characters()
     try:
-        app(prog_name="bml")
+        with sigterm_as_interrupt():
+            app(prog_name="bml")
     except InputError as error:
         fail(str(error), USAGE)
     except MemoryError as error:

@@ -32,7 +32,7 @@ _Files = Annotated[
     ),
 ]
 _Sizes = Annotated[
-    str | None, option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
+    list[str] | None, option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
 ]
 _Backends = Annotated[
     list[str] | None,
@@ -83,7 +83,7 @@ def bench(
 
 
 def measure(
-    size: str | None,
+    size: list[str] | None,
     backends: list[str] | None,
     threads: int | None,
     quick: bool,
@@ -97,7 +97,7 @@ def measure(
     effort = QUICK if quick else FULL
     sizes = [
         checks.whole_number("--size", each, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
-        for each in (effort.sizes if size is None else parse_sizes(size))
+        for each in (effort.sizes if size is None else parse_sizes(*size))
     ]
     threads = usable_cores() if threads is None else threads
     threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bml.cli.options import integer_option
 from bml.cli.output import note, print_table, progress_bar, showing_notes
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 Workers = Annotated[
     int | None,
-    typer.Option(metavar="N", help="CPU cores to use on this machine.  [default: all]"),
+    integer_option("--workers", "N", "CPU cores to use on this machine.  [default: all]"),
 ]
 Scheduler = Annotated[
     str | None,

@@ -1,23 +1,57 @@
 """Options that several subcommands share, and their parsers."""
 
+from collections import Counter
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from bml._util.checks import LOG, Every
 from bml._util.errors import InputValueError
+from bml.cli.output import note
 
 _MAX_RANGE = 10_000
+
+
+class CommandNotingRepeats(TyperCommand):
+    """Of an option that takes one value, the last counts. That never happens in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for parameter, times in Counter(given).items():
+            if times == 1 or parameter.multiple or getattr(parameter, "is_flag", False):
+                continue
+            if (flag := parameter.opts[0]) in ("--size", "--density"):
+                raise InputValueError(f"one run takes one {flag}; `bml sweep` takes several")
+            note(f"Warning: {flag} is given {times} times, and only the last counts")
+        return super().parse_args(ctx, args)
 
 
 def option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text)
 
 
+def integer_option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, parser=_parse_integer)
+
+
+def _parse_integer(text: str | int) -> int:
+    """Read 1000000, 1_000_000 or 1e6."""
+    try:
+        number = Decimal(text)
+        if number.adjusted() < 100 and number == number.to_integral_value():
+            return int(number)
+    except (ArithmeticError, ValueError):
+        pass
+    raise typer.BadParameter(f"'{text}' is not a whole number")
+
+
 Threads = Annotated[
-    int | None, option("--threads", "N", "Most CPU threads to use.  [default: one per core]")
+    int | None,
+    integer_option("--threads", "N", "Most CPU threads to use.  [default: one per core]"),
 ]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 BackendName = Annotated[
     str,
@@ -46,8 +80,8 @@ EveryOption = Annotated[
 
 def parse_every(text: str) -> Every:
     try:
-        return LOG if text == LOG else int(text)
-    except ValueError:
+        return LOG if text == LOG else _parse_integer(text)
+    except typer.BadParameter:
         raise InputValueError(f"--every takes a number of steps or '{LOG}', not '{text}'") from None
 
 
@@ -56,16 +90,16 @@ def split_names(options: list[str] | None) -> list[str]:
     return [name.strip() for given in options or [] for name in given.split(",")]
 
 
-def parse_sizes(text: str) -> list[int]:
-    sizes = _parse_numbers(text, "--size")
+def parse_sizes(*lists: str) -> list[int]:
+    sizes = _parse_numbers(",".join(lists), "--size")
     for size in sizes:
         if size != size.to_integral_value():
             raise InputValueError(f"--size takes whole numbers, not {size}")
     return [int(size) for size in sizes]
 
 
-def parse_densities(text: str) -> list[float]:
-    return [float(density) for density in _parse_numbers(text, "--density")]
+def parse_densities(*lists: str) -> list[float]:
+    return [float(density) for density in _parse_numbers(",".join(lists), "--density")]
 
 
 def _parse_numbers(text: str, option: str) -> list[Decimal]:

@@ -1,5 +1,7 @@
 """What the subcommands print: results on stdout, progress and errors on stderr."""
 
+import codecs
+import io
 import json
 import logging
 import sys
@@ -8,6 +10,34 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 FAILED, USAGE = 1, 2
+
+_IN_ASCII = {
+    "±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "≥": ">=", "≤": "<=", "µ": "u",
+    "τ": "tau", "γ": "gamma", "⊥": "_perp", "∥": "_parallel",
+}  # fmt: skip
+_SPELL_OUT = "bml.spell-out"
+
+
+def spell_out_missing_characters() -> None:
+    """Keep output going where its encoding, such as ASCII, lacks a character."""
+    codecs.register_error(_SPELL_OUT, _spell_out)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_SPELL_OUT)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    if "\udc80" <= character <= "\udcff":  # A byte of a file name, which goes out as it came in.
+        return character.encode(errors="surrogateescape"), error.start + 1
+    return _IN_ASCII.get(character, ascii(character)[1:-1]), error.start + 1
+
+
+def _as_printed(value: object) -> str:
+    """So that a table's columns allow for what is spelled out."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return str(value).encode(encoding, sys.stdout.errors or "strict").decode(encoding, "replace")
 
 
 def fail(message: str, status: int) -> NoReturn:
@@ -50,9 +80,9 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], title:
 
     table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
     for column in columns:
-        table.add_column(column, overflow="fold")
+        table.add_column(_as_printed(column), overflow="fold")
     for row in rows:
-        table.add_row(*map(str, row))
+        table.add_row(*map(_as_printed, row))
     # In a pipe, keep each row on one line.
     width = None if sys.stdout.isatty() else 1000
     Console(width=width, markup=False, highlight=False, emoji=False).print(table)

@@ -10,13 +10,24 @@ import typer
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.cli.options import BackendName, EveryOption, Json, Threads, option, parse_every
+from bml._util.signals import deferred_interrupts
+from bml.cli.options import (
+    BackendName,
+    EveryOption,
+    Json,
+    Overwrite,
+    Threads,
+    integer_option,
+    option,
+    parse_every,
+)
 from bml.cli.output import note, print_json, progress_bar, showing_notes
 
 if TYPE_CHECKING:
     from bml._util.arrays import Cells
     from bml.files.outputs import Outputs
     from bml.runs.run import Run
+    from bml.runs.simulation import RunOptions
 
 EXAMPLE = (
     "Example: bml run --size 512 --density 0.25 --save end.npz --plot D.png\n\n"
@@ -27,11 +38,11 @@ _DEFAULT_CYCLES = 100
 _DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 
-_Size = Annotated[int | None, option("--size", "L", "Side of a random lattice, in cells.")]
+_Size = Annotated[int | None, integer_option("--size", "L", "Side of a random lattice, in cells.")]
 _Density = Annotated[float | None, option("--density", "P", "Its cars per cell, from 0 to 1.")]
-_Seed = Annotated[int | None, option("--seed", "N", "Selects an ensemble.  [default: 0]")]
+_Seed = Annotated[int | None, integer_option("--seed", "N", "Selects an ensemble.  [default: 0]")]
 _Instance = Annotated[
-    int | None, option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
+    int | None, integer_option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
 ]
 _HShare = Annotated[
     float | None, option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
@@ -44,13 +55,15 @@ _Source = Annotated[
 ]
 _StartTime = Annotated[
     int | None,
-    option(
+    integer_option(
         "--start-time",
         "T",
         "Time of the start, in steps; H cars move at even times.  [default: that of a .npz, or 0]",
     ),
 ]
-_Steps = Annotated[int | None, option("--steps", "N", "Length in steps; each moves one species.")]
+_Steps = Annotated[
+    int | None, integer_option("--steps", "N", "Length in steps; each moves one species.")
+]
 _Cycles = Annotated[
     float | None,
     option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
@@ -70,12 +83,12 @@ _Plot = Annotated[
 ]
 _Movie = Annotated[Path | None, option("--movie", "FILE.gif", "Film the run until it settles.")]
 _Frames = Annotated[
-    int | None, option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]")
+    int | None,
+    integer_option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]"),
 ]
 _CoMoving = Annotated[
     bool, typer.Option("--co-moving", help="Film in the frame where free bands stand still.")
 ]
-_Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
 
 
 def run(
@@ -98,14 +111,17 @@ def run(
     movie: _Movie = None,
     frames: _Frames = None,
     co_moving: _CoMoving = False,
-    overwrite: _Overwrite = False,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Evolve one lattice, random or from a file, and say how it ended."""
+    """Evolve one lattice, random or from a file, and say how it ended.
+
+    A run with any output file keeps a checkpoint beside it, from which the same command resumes.
+    """
     from bml.files import lost_time_warning
     from bml.files.outputs import Outputs
     from bml.model import Model
-    from bml.runs.simulation import simulate
+    from bml.runs.simulation import RunOptions
 
     if steps is not None and cycles is not None:
         raise InputValueError("give either --steps or --cycles, not both")
@@ -125,17 +141,9 @@ def run(
     if steps is None:
         steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
 
-    with showing_notes(), progress_bar("Running") as update:
-        result = simulate(
-            start,
-            steps,
-            start_time=start_time,
-            every=parse_every(every),
-            backend=backend,
-            threads=threads,
-            progress=lambda done: update(done, steps),
-        )
-    _write(outputs, result)
+    options = RunOptions(start_time, parse_every(every), backend, None, threads)
+    with showing_notes():
+        result = _run_and_write(start, steps, options, outputs, overwrite)
     for path in outputs.lattices:
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
@@ -186,6 +194,46 @@ def _start(source: Path | None, **random_options: Any) -> tuple[Cells, int]:
         raise InputValueError(f"cannot read {source}: {error.strerror}") from error
 
 
+def _run_and_write(
+    start: Cells, steps: int, options: RunOptions, outputs: Outputs, overwrite: bool
+) -> Run:
+    from bml.files.checkpoints import CheckpointFiles
+    from bml.runs.simulation import Simulation
+
+    if not outputs.paths:
+        with progress_bar("Running") as update:
+            simulation = Simulation.prepare(start, steps, None, options)
+            return simulation.finish(lambda done: update(done, steps))
+
+    files = CheckpointFiles(outputs, start, steps, options)
+    if checkpoint := files.load(overwrite):
+        note(f"Resuming at t = {checkpoint.position.time:,}, from {files.paths[0]}")
+        simulation = Simulation.resume(checkpoint, steps, options)
+    else:
+        simulation = Simulation.prepare(start, steps, None, options)
+
+    def between_calls(done: int) -> None:
+        update(done, steps)
+        if not must_stop():
+            files.save_if_due(simulation)
+        elif (time := files.save(simulation)) is not None:
+            note(
+                f"Stopped at t = {time:,} of {options.start_time + steps:,}. The unfinished run is "
+                f"in {' and '.join(map(str, files.paths))}. The same command continues it."
+            )
+            raise KeyboardInterrupt
+
+    # In the middle of a backend's call there is no lattice to save.
+    with deferred_interrupts() as must_stop, progress_bar("Running") as update:
+        result = simulation.finish(between_calls)
+        _write(outputs, result)
+        files.remove()
+        if must_stop() and outputs.movie:
+            note(f"Stopped before filming. The run is complete, but {outputs.movie} is not made.")
+            raise KeyboardInterrupt
+    return result
+
+
 def _write(outputs: Outputs, result: Run) -> None:
     from bml.files import write_lattice
     from bml.files.series import write_series
@@ -216,8 +264,13 @@ def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]
         **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
         "start_time": start_time,
         **{name: getattr(result, name) for name in ("time", "outcome", "settled_at")},
-        "last_sample": {name: None if math.isnan(value) else value for name, value in last.items()},
+        "final_velocity": _or_null(result.final_velocity),
+        "last_sample": {name: _or_null(value) for name, value in last.items()},
         "backend": result.backend,
         "backend_reason": result.backend_reason,
         "files": [str(path) for path in outputs.paths],
     }
+
+
+def _or_null(value: float) -> float | None:
+    return None if math.isnan(value) else value

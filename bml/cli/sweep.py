@@ -18,6 +18,7 @@ from bml.cli.options import (
     Devices,
     EveryOption,
     Json,
+    integer_option,
     parse_densities,
     parse_every,
     parse_sizes,
@@ -33,20 +34,21 @@ EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --every l
 
 def sweep(
     size: Annotated[
-        str, typer.Option(metavar="LIST", help="Sides L in cells: 256,1024 or first:last:step.")
+        list[str],
+        typer.Option(metavar="LIST", help="Sides L in cells: 256,1024 or first:last:step."),
     ],
     density: Annotated[
-        str, typer.Option(metavar="LIST", help="Cars per cell: 0.1,0.2 or first:last:step.")
+        list[str], typer.Option(metavar="LIST", help="Cars per cell: 0.1,0.2 or first:last:step.")
     ],
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A new folder, or a sweep to resume or extend."),
     ] = None,
-    instances: Annotated[int, typer.Option(metavar="N", help="Runs at each point.")] = 100,
+    instances: Annotated[int, integer_option("--instances", "N", "Runs at each point.")] = 100,
     cycles: Annotated[
         float, typer.Option(metavar="N", help="Length of a run, in cycles of 2L steps.")
     ] = 100,
-    seed: Annotated[int, typer.Option(metavar="N", help="Selects the ensembles.")] = 0,
+    seed: Annotated[int, integer_option("--seed", "N", "Selects the ensembles.")] = 0,
     every: EveryOption = "2",
     backend: Devices = "auto",
     workers: Workers = None,
@@ -60,7 +62,7 @@ def sweep(
 
     The same command resumes a sweep that was stopped, and a larger one adds only what is missing.
     """
-    sizes, densities = parse_sizes(size), parse_densities(density)
+    sizes, densities = parse_sizes(*size), parse_densities(*density)
     if out is None and not dry_run:
         raise InputValueError("give a folder for the results, with --out DIR")
     if dry_run and scheduler is not None:

@@ -16,7 +16,7 @@ from bml.model.lattice import as_lattice
 from bml.runs.evolution import Evolution
 from bml.runs.schedule import NEVER, SampleBlock, Schedule
 from bml.runs.settling import OUTCOMES
-from bml.runs.simulation import finish_run
+from bml.runs.simulation import Simulation
 
 LATTICE = "lattice"
 
@@ -198,7 +198,8 @@ class RunCase(_ScheduledCase):
 
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattice = as_lattice(self.held_as(self.lattices()[0]))
-        run = finish_run(self.evolution(backend, lattice[np.newaxis]), Choice("", backend, ""))
+        evolution = self.evolution(backend, lattice[np.newaxis])
+        run = Simulation(evolution, Choice("", backend, "")).finish()
         for quantity in _RUN_SERIES:
             yield Observation(quantity, run.t, getattr(run, quantity)[np.newaxis])
         end = np.array([run.time])

@@ -23,18 +23,19 @@ FORMAT_VERSION = 1
 _OUR_ARRAYS = {"format_version", "lattice", "time"}
 _LONGEST_HEADER = 2**14
 # The last three are for encryption or unknown methods, bad offsets, and bad names or contents.
-_ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError
+ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError
 
 
 def write_npy(file: IO[bytes], lattice: Cells) -> None:
     np.save(file, lattice)
 
 
-def write_npz(file: IO[bytes], lattice: Cells, time: int) -> None:
+def write_npz(file: IO[bytes], lattice: Cells, time: int, **more: ArrayLike) -> None:
     arrays: dict[str, ArrayLike] = {
         "format_version": np.int64(FORMAT_VERSION),
         "lattice": lattice,
         "time": np.int64(time),
+        **more,
     }
     # np.savez_compressed has no level, and at its own takes many times as long for little gain.
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -56,7 +57,7 @@ def read_npz(path: Path) -> tuple[Cells, int]:
                 return _read_archive(archive)
         except InputError:
             raise
-        except _ZIP_ERRORS as error:
+        except ZIP_ERRORS as error:
             raise InputValueError(f"it is damaged, or not a .npz file ({error})") from error
 
 

@@ -30,6 +30,15 @@ class Endings(NamedTuple):
     """Of the lattices that left the backend before the end."""
 
 
+class Position(NamedTuple):
+    """With its lattice and its samples so far, all that an unsettled run needs to go on."""
+
+    time: int
+    unsampled_moves: int
+    last_cycle_moves: int
+    last_moved: int
+
+
 class Evolution:
     """One batch on its way through a schedule. Lattices leave the backend as they settle."""
 
@@ -60,6 +69,20 @@ class Evolution:
         self._unsampled_moves = np.zeros(count, np.int64)
         self._tails: list[Tail] = []
         self._detector = SettlingDetector(count, self._time)
+        self._has_begun = False
+
+    def position(self) -> tuple[Position, Cells] | None:
+        """Where a batch of one lattice stands during `on_progress`, unless it is about to end."""
+        if not len(self._members) or self._time == self.schedule.end_time:
+            return None
+        counters = self._unsampled_moves, self._last_cycle_moves, self._detector.since
+        return Position(self._time, *(int(c[0]) for c in counters)), self._batch.lattices()[0]
+
+    def resume(self, schedule: Schedule, position: Position) -> None:
+        """Take the lattice that this began with for one that had got to `position`."""
+        self.schedule, self._has_begun = schedule, True
+        self._last_cycle = schedule.last_cycle(self.model.cycle)
+        _, self._unsampled_moves[0], self._last_cycle_moves[0], self._detector.since[0] = position
 
     def run(
         self,
@@ -73,7 +96,8 @@ class Evolution:
         """
         schedule, pacer = self.schedule, Pacer(self.model, len(self._members))
         self._on_block = on_block
-        self._record(np.array([self._time]), 0 if schedule.samples else None)
+        if not self._has_begun:
+            self._record(np.array([self._time]), 0 if schedule.samples else None)
         while len(self._members) and self._time < schedule.end_time:
             before = self._time
             stop = next(t for t in (*self._last_cycle, schedule.end_time) if t > before)

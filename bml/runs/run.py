@@ -1,5 +1,6 @@
 """The result of one simulation."""
 
+import math
 from base64 import b64encode
 from dataclasses import dataclass
 from html import escape
@@ -30,6 +31,8 @@ class Run:
         v_cars: The number of V cars.
         backend: The backend that computed it.
         backend_reason: Why that backend was used.
+        final_velocity: The velocity over the last cycle; 1 in free flow and 0 in a jam. It is
+            NaN for an unsettled run with fewer than two samples.
     """
 
     lattice: Cells
@@ -45,6 +48,7 @@ class Run:
     v_cars: int
     backend: str
     backend_reason: str
+    final_velocity: float = math.nan
 
     @property
     def model(self) -> Model:
@@ -112,7 +116,8 @@ def describe(run: Run) -> dict[str, str]:
         "outcome": outcome,
     }
     if run.outcome == "unsettled" and len(run.t) > 1:
-        summary["last sample"] = f"D = {run.D[-1]:.4g}, velocity {run.velocity[-1]:.4f}"
+        summary["last sample"] = f"D = {run.D[-1]:.4g}"
+        summary["velocity"] = f"{run.final_velocity:.4f} over the last cycle"
     return summary | {"backend": f"{run.backend} ({run.backend_reason})"}
 
 

@@ -1,13 +1,14 @@
 """One lattice, one run."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
+from bml._util.checks import Every
 from bml._util.errors import InputValueError
 from bml._util.machine import require_memory, usable_cores
 from bml.backend.auto import choose_backend
@@ -16,14 +17,11 @@ from bml.backend.auto.job import Job
 from bml.backend.contract import Backend, start_from
 from bml.model import Model
 from bml.model.lattice import as_lattice
-from bml.runs.evolution import Evolution
+from bml.runs.evolution import Evolution, Position
 from bml.runs.run import Run
-from bml.runs.schedule import NEVER, SampleBlock, Schedule, steps_needed
+from bml.runs.schedule import NEVER, Schedule, steps_needed
+from bml.runs.series import Series
 from bml.runs.settling import OUTCOMES
-
-_PEAK_BYTES_PER_SAMPLE = 64
-_GRACE_SAMPLES = 2**20
-_GRACE_CYCLES = 1000
 
 
 def simulate(
@@ -58,27 +56,118 @@ def simulate(
         TypeError, ValueError: An argument is wrong.
         BackendError: The backend cannot run here, or failed.
     """
-    start = start_from(
-        as_lattice(lattice)[np.newaxis], checks.whole_number("start_time", start_time)
-    )
-    model = start.model
-    steps = _length(model, steps, cycles)
-    checks.whole_number("start_time + steps", start.time + steps)
-    if every is not None:
-        every = checks.sampling(every)
-    if density is not None:
-        density = checks.fraction("density", density)
-    if threads is None:
-        threads = usable_cores()
-    threads = checks.whole_number("threads", threads, minimum=1)
+    options = RunOptions(start_time, every, backend, density, threads)
     checks.optional_function("progress", progress)
-    require_memory(2 * model.cells, f"a run of size {model.size}", "choose a smaller size")
+    return Simulation.prepare(lattice, steps, cycles, options).finish(progress)
 
-    job = Job(model, 1, steps, every, threads, _rough_density(start.lattices()[0]))
-    choice = choose_backend(backend, [job], run_one_lattice)
-    evolution = Evolution(choice.backend, start, steps, every, threads=threads, keep_lattices=True)
-    del start  # It may hold our own copy of the lattice, which is larger than the backend's.
-    return finish_run(evolution, choice, density, progress)
+
+class RunOptions(NamedTuple):
+    """The arguments of `simulate`, as they were given."""
+
+    start_time: int
+    every: Every | None
+    backend: str
+    density: float | None
+    threads: int | None
+
+
+class Checkpoint(NamedTuple):
+    """A run that has not ended."""
+
+    lattice: Cells
+    position: Position
+    samples: Ints
+    """d_parallel, d_perp and the moves since the sample before, with shape (3, samples)."""
+
+
+class Simulation:
+    """One lattice on its way to a `Run`. Its evolution must keep its lattices."""
+
+    def __init__(self, evolution: Evolution, choice: Choice, density: float | None = None) -> None:
+        self._evolution, self._choice, self._density = evolution, choice, density
+        self._series = Series(evolution.schedule, evolution.model)
+
+    @classmethod
+    def prepare(
+        cls, lattice: ArrayLike, steps: int | None, cycles: float | None, options: RunOptions
+    ) -> "Simulation":
+        """Check the arguments, choose a backend, and hand it the lattice."""
+        start_time, every, backend, density, threads = options
+        start_time = checks.whole_number("start_time", start_time)
+        start = start_from(as_lattice(lattice)[np.newaxis], start_time)
+        model = start.model
+        steps = _length(model, steps, cycles)
+        checks.whole_number("start_time + steps", start_time + steps)
+        every = None if every is None else checks.sampling(every)
+        density = None if density is None else checks.fraction("density", density)
+        threads = usable_cores() if threads is None else threads
+        threads = checks.whole_number("threads", threads, minimum=1)
+        require_memory(2 * model.cells, f"a run of size {model.size}", "choose a smaller size")
+
+        job = Job(model, 1, steps, every, threads, _rough_density(start.lattices()[0]))
+        choice = choose_backend(backend, [job], run_one_lattice)
+        evolution = Evolution(
+            choice.backend, start, steps, every, threads=threads, keep_lattices=True
+        )
+        return cls(evolution, choice, density)
+
+    @classmethod
+    def resume(cls, checkpoint: Checkpoint, steps: int, options: RunOptions) -> "Simulation":
+        """Go on with the run of `steps` and `options` that made `checkpoint`."""
+        schedule, time = (
+            Schedule(options.start_time, steps, options.every),
+            checkpoint.position.time,
+        )
+        rest = options._replace(start_time=time)
+        simulation = cls.prepare(checkpoint.lattice, schedule.end_time - time, None, rest)
+        simulation._evolution.resume(schedule, checkpoint.position)
+        simulation._series = Series(schedule, simulation._evolution.model, checkpoint.samples)
+        return simulation
+
+    def finish(self, progress: Callable[[int], object] | None = None) -> Run:
+        evolution = self._evolution
+        endings = evolution.run(self._series.append, lambda done, _: progress and progress(done))
+        settled_at = None if endings.settled_at[0] == NEVER else int(endings.settled_at[0])
+        return self._run(
+            self._series.up_to(settled_at),
+            lattice=evolution.final_lattices[0],
+            time=evolution.schedule.end_time,
+            outcome=OUTCOMES[endings.outcome[0]],
+            settled_at=settled_at,
+            final_velocity=float(endings.final_velocity[0]),
+        )
+
+    def so_far(self) -> tuple[Checkpoint, Run] | None:
+        """May be called by `progress`. There is none if the run is about to end."""
+        if not (found := self._evolution.position()):
+            return None
+        position, lattice = found
+        samples = self._series.up_to(None)
+        run = self._run(
+            samples.copy(),
+            lattice=lattice,
+            time=position.time,
+            outcome="unsettled",
+            settled_at=None,
+        )
+        return Checkpoint(lattice, position, samples), run
+
+    def _run(self, samples: Ints, **ending: Any) -> Run:
+        d_parallel, d_perp, moves = samples
+        evolution, density = self._evolution, self._density
+        h_cars, v_cars = evolution.cars[:, 0].tolist()
+        return Run(
+            t=evolution.schedule.times(0, len(moves)),
+            d_parallel=d_parallel,
+            d_perp=d_perp,
+            moves=np.cumsum(moves, out=moves),
+            density=(h_cars + v_cars) / evolution.model.cells if density is None else density,
+            h_cars=h_cars,
+            v_cars=v_cars,
+            backend=self._choice.name,
+            backend_reason=self._choice.reason,
+            **ending,
+        )
 
 
 def run_one_lattice(backend: Backend, job: Job) -> Ints:
@@ -88,37 +177,6 @@ def run_one_lattice(backend: Backend, job: Job) -> Ints:
     if job.every is None and ending.tails:
         return np.array([ending.tails[0].time])
     return steps_needed(ending.settled_at, job.steps)
-
-
-def finish_run(
-    evolution: Evolution,
-    choice: Choice,
-    density: float | None = None,
-    progress: Callable[[int], object] | None = None,
-) -> Run:
-    """Run an evolution of one lattice, made with `keep_lattices`, to its end."""
-    model, schedule = evolution.model, evolution.schedule
-    series = _Series(schedule, model)
-    endings = evolution.run(series.append, lambda done, _: progress and progress(done))
-
-    settled_at = None if endings.settled_at[0] == NEVER else int(endings.settled_at[0])
-    t, d_parallel, d_perp, moves = series.up_to(settled_at)
-    h_cars, v_cars = evolution.cars[:, 0].tolist()
-    return Run(
-        lattice=evolution.final_lattices[0],
-        time=schedule.end_time,
-        outcome=OUTCOMES[endings.outcome[0]],
-        settled_at=settled_at,
-        t=t,
-        d_parallel=d_parallel,
-        d_perp=d_perp,
-        moves=moves,
-        density=(h_cars + v_cars) / model.cells if density is None else density,
-        h_cars=h_cars,
-        v_cars=v_cars,
-        backend=choice.name,
-        backend_reason=choice.reason,
-    )
 
 
 def _rough_density(cells: Cells) -> float:
@@ -132,37 +190,3 @@ def _length(model: Model, steps: object, cycles: object) -> int:
     if steps is not None and cycles is not None:
         raise InputValueError("give either steps or cycles, not both")
     return model.steps_in(cycles) if steps is None else checks.whole_number("steps", steps)
-
-
-class _Series:
-    """Collects the samples of one run.
-
-    A series too long for memory is not refused at once, as it ends when the run settles. The run
-    is given a generous time to do so, and is then refused well before memory runs out.
-    """
-
-    def __init__(self, schedule: Schedule, model: Model) -> None:
-        self._schedule = schedule
-        self._blocks = [np.zeros((3, 0), np.int64)]
-        grace = schedule.samples_until(schedule.start_time + _GRACE_CYCLES * model.cycle)
-        self._check_at: int | None = max(_GRACE_SAMPLES, grace)
-
-    def append(self, block: SampleBlock) -> None:
-        schedule = self._schedule
-        if self._check_at is not None and block.first >= self._check_at:
-            steps = schedule.times(block.first, block.last)[0] - schedule.start_time
-            require_memory(
-                schedule.samples * _PEAK_BYTES_PER_SAMPLE,
-                f"the run has not settled after {steps:,} steps, "
-                f"and its whole series of {schedule.samples:,} samples",
-                "take fewer steps, or sample less often with `every`",
-            )
-            self._check_at = None
-        self._blocks.append(np.concatenate(block.counts))
-
-    def up_to(self, last_time: int | None) -> tuple[Ints, Ints, Ints, Ints]:
-        """Return t, d_parallel, d_perp and cumulative moves."""
-        samples = None if last_time is None else self._schedule.samples_until(last_time)
-        d_parallel, d_perp, moves = np.concatenate(self._blocks, axis=1)[:, :samples]
-        self._blocks.clear()
-        return self._schedule.times(0, len(moves)), d_parallel, d_perp, np.cumsum(moves, out=moves)

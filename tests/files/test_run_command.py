@@ -122,3 +122,12 @@ def test_a_plain_run_imports_no_plotting_or_table_library():
     imported = {line.rpartition("|")[2].strip() for line in log.stderr.splitlines()}
     assert "numpy" in imported
     assert not imported & {"matplotlib", "pandas", "PIL", "xarray"}
+
+
+def test_an_unsettled_run_prints_its_velocity_over_the_last_cycle(cli):
+    line = ["run", "--size", 24, "--density", 0.36, "--cycles", 5, "--backend", "numpy"]
+    run = bml.simulate(bml.random_lattice(24, 0.36), cycles=5, backend="numpy")
+    assert run.final_velocity == pytest.approx(run.velocity[-24:].mean(), rel=1e-12)
+    assert abs(run.final_velocity - run.velocity[-1]) > 0.001
+    assert f"{run.final_velocity:.4f} over the last cycle" in cli(*line).out
+    assert json.loads(cli(*line, "--json").out)["final_velocity"] == run.final_velocity

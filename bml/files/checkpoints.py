@@ -1,0 +1,90 @@
+"""What `bml run` has done so far, in files whose names say that they are not the result."""
+
+import hashlib
+import json
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from bml._util.arrays import Cells
+from bml._util.atomic import atomic_path
+from bml._util.errors import InputValueError
+from bml.files import binary
+from bml.files.outputs import Outputs
+from bml.files.series import write_series
+from bml.runs.evolution import Position
+from bml.runs.simulation import Checkpoint, RunOptions, Simulation
+
+SECONDS_APART = 30.0
+_WORK_PER_SAVE = 20
+"""A long series is slow to write, and so is written less often."""
+_MOST_SECONDS_APART = 600.0
+
+
+class CheckpointFiles:
+    """The checkpoint of one run, which is a lattice file with more arrays, and its series."""
+
+    def __init__(self, outputs: Outputs, start: Cells, steps: int, options: RunOptions) -> None:
+        archives = [path for path in outputs.lattices if path.suffix.lower() == ".npz"]
+        self._archive = _partial([*archives, *outputs.paths][0], ".npz")
+        self._series = outputs.series and _partial(outputs.series, ".csv")
+        self.paths = [path for path in (self._archive, self._series) if path]
+        if taken := set(self.paths) & set(outputs.paths):
+            raise InputValueError(f"{min(taken)} is needed for checkpoints; give another name")
+        run = {
+            "start": hashlib.sha256(np.ascontiguousarray(start).data).hexdigest(),
+            "start_time": options.start_time,
+            "steps": steps,
+            "every": options.every,
+        }
+        self._run = json.dumps(run)
+        self._due = monotonic() + SECONDS_APART
+
+    def load(self, overwrite: bool) -> Checkpoint | None:
+        """Return this run's checkpoint. Files of any other run need `overwrite`."""
+        if checkpoint := self._read():
+            return checkpoint
+        if not overwrite and (others := list(filter(Path.exists, self.paths))):
+            raise InputValueError(
+                f"{others[0]} exists, and is not from a run with this start, length and sampling. "
+                "Repeat the command that made it, give another name, or add --overwrite"
+            )
+        return None
+
+    def save_if_due(self, simulation: Simulation) -> None:
+        if (began := monotonic()) >= self._due:
+            self.save(simulation)
+            gap = min(_WORK_PER_SAVE * (monotonic() - began), _MOST_SECONDS_APART)
+            self._due = monotonic() + max(SECONDS_APART, gap)
+
+    def save(self, simulation: Simulation) -> int | None:
+        """Return the time that was saved, or None if the run is about to end anyway."""
+        if not (so_far := simulation.so_far()):
+            return None
+        (lattice, position, samples), run = so_far
+        with atomic_path(self._archive) as partial, partial.open("wb") as file:
+            binary.write_npz(
+                file, lattice, run.time, run=self._run, position=position, samples=samples
+            )
+        if self._series:
+            write_series(self._series, run)
+        return run.time
+
+    def remove(self) -> None:
+        for path in reversed(self.paths):
+            path.unlink(missing_ok=True)
+
+    def _read(self) -> Checkpoint | None:
+        try:
+            with self._archive.open("rb") as file, np.load(file) as arrays:
+                if arrays["run"].item() != self._run:
+                    return None
+                position = Position(*arrays["position"].tolist())
+                return Checkpoint(arrays["lattice"], position, arrays["samples"])
+        except (KeyError, TypeError, *binary.ZIP_ERRORS):
+            return None
+
+
+def _partial(output: Path, suffix: str) -> Path:
+    return output.with_suffix(f".partial{suffix}")

@@ -1,0 +1,45 @@
+"""The samples of one run, as they arrive."""
+
+import numpy as np
+
+from bml._util.arrays import Ints
+from bml._util.machine import require_memory
+from bml.model import Model
+from bml.runs.schedule import SampleBlock, Schedule
+
+_PEAK_BYTES_PER_SAMPLE = 64
+_GRACE_SAMPLES = 2**20
+_GRACE_CYCLES = 1000
+
+
+class Series:
+    """Collects the samples of one run.
+
+    A series too long for memory is not refused at once, as it ends when the run settles. The run
+    is given a generous time to do so, and is then refused well before memory runs out.
+    """
+
+    def __init__(self, schedule: Schedule, model: Model, earlier: Ints | None = None) -> None:
+        self._schedule = schedule
+        self._blocks = [np.zeros((3, 0), np.int64) if earlier is None else earlier]
+        grace = schedule.samples_until(schedule.start_time + _GRACE_CYCLES * model.cycle)
+        self._check_at: int | None = max(_GRACE_SAMPLES, grace)
+
+    def append(self, block: SampleBlock) -> None:
+        schedule = self._schedule
+        if self._check_at is not None and block.first >= self._check_at:
+            steps = schedule.times(block.first, block.last)[0] - schedule.start_time
+            require_memory(
+                schedule.samples * _PEAK_BYTES_PER_SAMPLE,
+                f"the run has not settled after {steps:,} steps, "
+                f"and its whole series of {schedule.samples:,} samples",
+                "take fewer steps, or sample less often with `every`",
+            )
+            self._check_at = None
+        self._blocks.append(np.concatenate(block.counts))
+
+    def up_to(self, last_time: int | None) -> Ints:
+        """Return the three `Counts` of the samples so far, or of those until `last_time`."""
+        samples = None if last_time is None else self._schedule.samples_until(last_time)
+        self._blocks = [np.concatenate(self._blocks, axis=1)]
+        return self._blocks[0][:, :samples]
