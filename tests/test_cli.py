@@ -8,7 +8,17 @@ import pytest
 import bml
 from bml.cli.options import parse_densities, parse_sizes
 
-COMMANDS = ["run", "sweep", "plot", "reproduce", "backends", "conformance", "bench"]
+COMMANDS = [
+    "run",
+    "sweep",
+    "plot",
+    "export",
+    "merge",
+    "reproduce",
+    "backends",
+    "conformance",
+    "bench",
+]
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import typer
 
@@ -43,6 +44,7 @@ def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
         else:
             assert cli(*shlex.split(command, comments=True), "--help").code == 0, command
     assert (tmp_path / "runs/first/distance.png").exists()
+    assert pd.read_csv(tmp_path / "runs/first/figures/fits.csv")["tau"].notna().all()
 
 
 def test_ci_runs_the_readmes_test_command():

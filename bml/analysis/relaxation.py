@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from bml._util import checks
-from bml._util.arrays import Floats, Ints
+from bml._util.arrays import Flags, Floats, Ints
 from bml._util.errors import InputTypeError, InputValueError
+from bml.analysis.fit import Fit, NoFit
+from bml.analysis.selection import Selection, select_runs
 from bml.model import Model
 
 if TYPE_CHECKING:
@@ -23,48 +24,19 @@ Window = tuple[float, float | None]
 _TIMES = 60
 _MIN_INSTANCES = 10
 _MIN_MARKS = 5
+_MOST_LEFT_OUT = 0.25
+_WINDOW_FACTOR = 1.5
 _RESAMPLES = 400
 _MAX_FAILED_RESAMPLES = _RESAMPLES // 20
 _NEEDED = ("t", "D_perp", "outcome", "settled_at", "t_mark", "d_perp")
-
-
-@dataclass(frozen=True)
-class Fit:
-    """D⊥ = amplitude · t^−gamma · exp(−t/tau). Times are in cycles, and errors are standard errors.
-
-    Calling it with times gives the fitted curve. `gamma_error` is 0 if gamma was held fixed.
-    """
-
-    tau: float
-    tau_error: float
-    gamma: float
-    gamma_error: float
-    amplitude: float
-    window: tuple[float, float]
-    instances: int
-
-    def __call__(self, cycles: ArrayLike) -> Floats:
-        t = np.asarray(cycles, float)
-        return np.asarray(self.amplitude * t**-self.gamma * np.exp(-t / self.tau))
-
-
-@dataclass(frozen=True)
-class NoFit:
-    """Returned instead of a `Fit` when the data do not support one. It is false in an `if`."""
-
-    reason: str
-
-    def __bool__(self) -> bool:
-        return False
-
-    def __str__(self) -> str:
-        return f"no fit: {self.reason}"
 
 
 def fit_relaxation(
     point: "xr.Dataset", *, gamma: float | None = PAPER_GAMMA, window: Window = (1, None)
 ) -> Fit | NoFit:
     """Fit the truncated power law, by least squares on log D⊥ at 60 log-spaced times.
+
+    Up to a quarter of the runs may never reach free flow. They are left out, and the fit says so.
 
     Args:
         point: From `Sweep.point`, or a point's netCDF file opened with xarray.
@@ -75,24 +47,35 @@ def fit_relaxation(
     gamma, window = checked_options(gamma, window)
     if any(name not in getattr(point, "variables", ()) for name in _NEEDED):
         raise InputTypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
-    instances = point.sizes["instance"]
-    if jams := int((point["outcome"] == "jammed").sum()):
-        return NoFit(f"{jams} of {instances} runs jam, so the mean does not decay to zero")
-    if instances < _MIN_INSTANCES:
-        return NoFit(f"it takes {_MIN_INSTANCES} instances, and there are only {instances}")
+    total = point.sizes["instance"]
+    selection = select_runs(point)
+    if np.count_nonzero(~selection.kept) > _MOST_LEFT_OUT * total:
+        if window[1] is None or (point["outcome"] == "jammed").any():
+            return _too_few_relax(point)
+        selection = Selection(
+            np.ones(total, bool), "", int((point["outcome"] != "free-flow").sum())
+        )
+    if total < _MIN_INSTANCES:
+        return NoFit(f"it takes {_MIN_INSTANCES} instances, and there are only {total}; add more")
+    everyone, kept = np.arange(total), int(selection.kept.sum())
 
-    ensemble = _Ensemble(point, gamma, window)
-    best = ensemble.fit(np.arange(instances))
+    ensemble = _Ensemble(point, selection.kept, gamma, earliest=window[0] / _WINDOW_FACTOR)
+    best = ensemble.fit(everyone, window)
     if isinstance(best, NoFit):
         return best
-    attempts = [ensemble.fit(drawn) for drawn in _resamples(instances)]
+    attempts = [ensemble.fit(drawn, window) for drawn in _resamples(total)]
     others = np.array([(a.rate, a.gamma) for a in attempts if not isinstance(a, NoFit)])
     if len(others) < _RESAMPLES - _MAX_FAILED_RESAMPLES:
         failure = next(a for a in attempts if isinstance(a, NoFit))
-        return NoFit(f"too few runs carry it; on resampling them, {failure.reason}")
+        return NoFit(
+            f"too few runs carry it, so add instances; on resampling them, {failure.reason}"
+        )
     rate_error, gamma_error = others.std(axis=0, ddof=1).tolist()
     if best.rate <= 2 * rate_error:
-        return NoFit("the window shows no exponential cutoff: 1/τ is not two errors above zero")
+        return NoFit(
+            "the window shows no exponential cutoff, as 1/τ is not two errors above zero; "
+            "add instances, or end the window later"
+        )
     return Fit(
         tau=1 / best.rate,
         tau_error=rate_error / best.rate**2,
@@ -100,15 +83,47 @@ def fit_relaxation(
         gamma_error=gamma_error if gamma is None else 0.0,
         amplitude=math.exp(best.log_amplitude),
         window=best.window,
-        instances=instances,
+        instances=kept,
+        left_out=total - kept,
+        note=_note(selection),
+        tau_window_range=_window_range(ensemble, everyone, best.window),
     )
+
+
+def _too_few_relax(point: "xr.Dataset") -> NoFit:
+    total = point.sizes["instance"]
+    jams, unsettled = (int((point["outcome"] == name).sum()) for name in ("jammed", "unsettled"))
+    if jams >= unsettled:
+        return NoFit(
+            f"{jams} of {total} runs jam, so the mean does not decay to zero; take a lower density"
+        )
+    return NoFit(
+        f"{unsettled} of {total} runs never settle; "
+        "give more cycles, a larger size or a lower density"
+    )
+
+
+def _note(selection: Selection) -> str:
+    parts = [f"left out: {selection.left_out}"] if selection.left_out else []
+    if selection.cut_short:
+        parts.append(f"kept: {selection.cut_short} that may only need more cycles")
+    return "; ".join(parts)
+
+
+def _window_range(
+    ensemble: "_Ensemble", everyone: Ints, window: tuple[float, float]
+) -> tuple[float, float]:
+    firsts, lasts = ((end / _WINDOW_FACTOR, end, end * _WINDOW_FACTOR) for end in window)
+    fits = [ensemble.fit(everyone, moved) for moved in product(firsts, lasts)]
+    taus = [1 / fit.rate for fit in fits if not isinstance(fit, NoFit) and fit.rate > 0]
+    return min(taus), max(taus)
 
 
 def checked_options(gamma: object, window: object) -> tuple[float | None, Window]:
     exponent = None if gamma is None else checks.real_number("gamma", gamma)
     if exponent is not None and abs(exponent) > 10:
         raise InputValueError(f"gamma must be between -10 and 10, not {gamma}")
-    if not isinstance(window, tuple | list) or len(window) != 2:
+    if not isinstance(window, tuple | list | np.ndarray) or len(window) != 2:
         raise InputTypeError(f"window must be (first, last) in cycles, not {window!r}")
     first = checks.real_number("the window's start", window[0])
     last = None if window[1] is None else checks.real_number("the window's end", window[1])
@@ -126,41 +141,55 @@ class _Solution(NamedTuple):
 
 
 class _Ensemble:
-    def __init__(self, point: "xr.Dataset", gamma: float | None, window: Window) -> None:
+    def __init__(
+        self, point: "xr.Dataset", kept: Flags, gamma: float | None, earliest: float
+    ) -> None:
         cycle = Model.square(point.attrs["size"]).cycle
-        self._gamma, self._window = gamma, window
+        self._kept, self._gamma = kept, gamma
         self._t = point["t"].to_numpy() / cycle
         self._mean = point["D_perp"].to_numpy()
         self._settled_at = np.nan_to_num(point["settled_at"].to_numpy() / cycle, nan=np.inf)
         marks = point["t_mark"].to_numpy() / cycle
-        first = max(0, marks.searchsorted(window[0]) - 1)
+        first = max(0, marks.searchsorted(earliest) - 1)
         self._marks = marks[first:]
         self._d_perp = point["d_perp"].to_numpy()[:, first:].astype(np.int64)
         self._total = self._d_perp.sum(axis=0)
 
-    def fit(self, drawn: Ints) -> _Solution | NoFit:
+    def fit(self, drawn: Ints, window: Window) -> _Solution | NoFit:
         """Fit the mean of the instances `drawn`, finding the default window anew for them."""
-        first, last = self._window
+        first, last = window
+        tenth, left_out = len(drawn) // 10, int((~self._kept[drawn]).sum())
+        if not len(drawn := drawn[self._kept[drawn]]):
+            return NoFit("no run reaches free flow")
         if last is None:
-            rank = len(drawn) - 1 - len(drawn) // 10
+            # Runs that are left out count towards the tenth, but never make up all of it.
+            rank = len(drawn) - 1 - max(tenth - left_out, tenth // 4)
             last = float(np.partition(self._settled_at[drawn], rank)[rank])
             if last > self._t[-1]:
-                return NoFit("over 10 % of the runs never settle; run longer, or give a window")
+                return NoFit("over 10 % of the runs never settle; give more cycles, or a window")
         if last > self._t[-1]:
-            return NoFit(f"the window ends after the runs do, at {self._t[-1]:g} cycles")
+            return NoFit(
+                f"the window ends after the runs do, at {self._t[-1]:g} cycles; end it sooner"
+            )
         if np.count_nonzero((self._marks >= first) & (self._marks <= last)) < _MIN_MARKS:
-            return NoFit(f"the window from {first:g} to {last:.3g} cycles holds too few samples")
+            return NoFit(
+                f"the window from {first:g} to {last:.3g} cycles holds too few samples; "
+                "start it earlier, sample more often, or take a larger size or density"
+            )
 
         samples = nearest_samples(self._t, np.geomspace(first, last, _TIMES)).clip(1)
         t = self._t[samples]
         # Instances are known at the marks only, so the full mean is scaled by their ratio there.
-        drawn_total = np.bincount(drawn, minlength=len(drawn)) @ self._d_perp
+        everyone = len(self._d_perp)
+        drawn_total = (
+            np.bincount(drawn, minlength=everyone) @ self._d_perp * (everyone / len(drawn))
+        )
         ratio = np.divide(
             drawn_total, self._total, out=np.ones(len(self._total)), where=self._total > 0
         )
         mean = self._mean[samples] * np.interp(t, self._marks, ratio)
         if not (mean > 0).all():
-            return NoFit("the mean is zero within the window")
+            return NoFit("the mean is zero within the window; end it sooner")
 
         terms, log_mean = [np.ones(_TIMES), -t], np.log(mean)
         if self._gamma is None:

@@ -1,7 +1,7 @@
-"""Where the final velocity collapses as the density rises."""
+"""The two densities at which traffic changes: where free flow ends, and where runs jam."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,45 +12,70 @@ from bml._util.errors import InputTypeError
 if TYPE_CHECKING:
     from bml.sweeps.result import Sweep
 
-_COLUMNS = ["size", "p_c", "p_c_error", "below", "above", "reason"]
+
+class _Crossing(NamedTuple):
+    density: float = math.nan
+    error: float = math.nan
+    below: float = math.nan
+    above: float = math.nan
+    reason: str = ""
+
+
+_JAMMING = ["p_c", "p_c_error", "below", "above", "reason"]
+_FREE_FLOW = [f"p_free{part}" for part in ("", "_error", "_below", "_above", "_reason")]
 
 
 def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
-    """Estimate p_c for each size, as the density where the mean final velocity falls to `level`.
+    """Estimate, for each size, the density at which free flow ends and that at which runs jam.
 
     Returns:
-        A row for each size. `p_c` is interpolated linearly between the densities `below` and
-        `above`. `p_c_error` combines the errors of their velocities with their distance apart.
-        Where there is no estimate these are NaN, and `reason` says why.
+        A row for each size. `p_c` is where the mean final velocity falls to `level`, interpolated
+        linearly between the densities `below` and `above`. `p_c_error` combines the errors of
+        their velocities with their distance apart. Where there is no estimate these are NaN, and
+        `reason` says why. `p_free` is where half of the runs reach free flow, and has the same
+        four companions, such as `p_free_error`. Both depend on the length of the runs, `cycles`.
     """
     summary = getattr(sweep, "summary", None)
     if not isinstance(summary, pd.DataFrame):
         raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
-    rows = [{"size": size} | _crossing(points, level) for size, points in summary.groupby("size")]
-    return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[1:-1], float))
+    cycles = getattr(sweep, "parameters", {}).get("cycles", math.nan)
+    rows = [
+        (size, *_jamming(points, level), *_end_of_free_flow(points), cycles)
+        for size, points in summary.sort_values("density").groupby("size")
+    ]
+    return pd.DataFrame(rows, columns=["size", *_JAMMING, *_FREE_FLOW, "cycles"])
 
 
-def _crossing(points: pd.DataFrame, level: float) -> dict[str, float | str]:
-    columns = ["density", "final_velocity", "final_velocity_sem"]
-    p, v, error = points[columns].dropna().sort_values("density").to_numpy().T
+def _jamming(points: pd.DataFrame, level: float) -> _Crossing:
+    curve = points[["density", "final_velocity", "final_velocity_sem"]]
+    return _crossing("the velocity", curve, level)
+
+
+def _end_of_free_flow(points: pd.DataFrame) -> _Crossing:
+    curve = points.reindex(columns=["density", "free_flow_fraction", "instances"])
+    share, runs = curve["free_flow_fraction"], curve.pop("instances")
+    curve["error"] = (share * (1 - share) / (runs - 1)) ** 0.5
+    return _crossing("the share in free flow", curve, 0.5)
+
+
+def _crossing(name: str, curve: pd.DataFrame, level: float) -> _Crossing:
+    """`curve` has the density, the value and its error."""
+    p, v, error = curve.dropna().to_numpy().T
     if len(p) < 2:
-        return {"reason": "it takes two densities with two instances each"}
-    fast = v > level
-    falls = np.flatnonzero(fast[:-1] & ~fast[1:])
+        return _Crossing(reason="it takes two densities with two instances each; add some")
+    high = v > level
+    falls = np.flatnonzero(high[:-1] & ~high[1:])
     if not len(falls):
-        return {"reason": f"the velocity does not fall through {level} from p = {p[0]} to {p[-1]}"}
+        return _Crossing(
+            reason=f"{name} does not fall through {level} from p = {p[0]:g} to {p[-1]:g}; "
+            f"add {'higher' if high[-1] else 'lower'} densities"
+        )
     if len(falls) > 1:
-        return {"reason": f"the velocity falls through {level} more than once; add instances"}
+        return _Crossing(reason=f"{name} falls through {level} more than once; add instances")
     i = falls[0]
     width, drop = p[i + 1] - p[i], v[i] - v[i + 1]
     way = (v[i] - level) / drop
     sampling_error = width / drop * math.hypot((1 - way) * error[i], way * error[i + 1])
     grid_error = width / math.sqrt(12)  # A sharp fall could be anywhere between the two.
-    return {
-        "p_c": p[i] + way * width,
-        "p_c_error": math.hypot(sampling_error, grid_error),
-        "below": p[i],
-        "above": p[i + 1],
-        "reason": "",
-    }
+    return _Crossing(p[i] + way * width, math.hypot(sampling_error, grid_error), p[i], p[i + 1])

@@ -59,12 +59,11 @@ def bench(
 
     The results are kept for `--backend auto` to choose by.
     """
-    from bml.files.paths import check_output
+    from bml.files.paths import check_output, require_new
 
     if report is not None:
         report = check_output(report, [".html", ".htm"])
-        if report.exists() and not overwrite:
-            raise InputValueError(f"{report} exists; choose another name, or add --overwrite")
+        require_new(report, overwrite)
     if not files:
         benchmarks = {"this machine": measure(size, backend, threads, quick)}
     elif quick or (size, backend, threads) != (None, None, None):

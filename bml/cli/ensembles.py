@@ -1,4 +1,4 @@
-"""What `bml sweep`, `bml plot` and `bml reproduce` share."""
+"""What the commands for sweeps share."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bml.cli.options import integer_option
-from bml.cli.output import note, print_table, progress_bar, showing_notes
+from bml.cli.output import note, print_json, print_table, progress_bar, showing_notes
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bml.sweeps.result import Sweep
 
 Workers = Annotated[
     int | None,
@@ -31,6 +33,20 @@ def watching_sweep() -> Iterator[Callable[[float], None]]:
     except KeyboardInterrupt:
         note("Stopped. Finished instances are saved, and the same command resumes.")
         raise
+
+
+def print_summary(result: "Sweep", as_json: bool) -> None:
+    from bml.sweeps.display import short_table
+
+    if as_json:
+        print_json(records(result.summary))
+    else:
+        print_frame(short_table(result.summary))
+
+
+def note_if_partial(result: "Sweep") -> None:
+    if not result.complete:
+        note(f"The sweep is partial: {result.summary['missing'].sum():,} instances are missing.")
 
 
 def print_frame(frame: "pd.DataFrame") -> None:

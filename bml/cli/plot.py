@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bml._util.errors import InputValueError
-from bml.cli.ensembles import records
+from bml.cli.ensembles import note_if_partial, records
 from bml.cli.options import Json
 from bml.cli.output import note, print_json, print_table, progress_bar, showing_notes
 
@@ -57,44 +57,51 @@ def plot(
             raise InputValueError(f"no instance in {folder} has finished yet")
         fits, critical = fit_table(points), critical_density(result)
         files = write_report(out, points, result.summary, critical)
-    if not result.complete:
-        note(f"The sweep is partial: {result.summary['missing'].sum():,} instances are missing.")
+    note_if_partial(result)
     if as_json:
         tables = {"fits": records(fits), "critical_density": records(critical)}
         print_json(tables | {"files": list(map(str, files))})
     else:
-        _print_tables(fits, critical)
+        _print_fits(fits)
+        _print_transitions(critical)
     note(f"Figures and fits.csv are in {out}")
 
 
-def _print_tables(fits: "pd.DataFrame", critical: "pd.DataFrame") -> None:
+def _print_fits(fits: "pd.DataFrame") -> None:
+    from bml.sweeps.display import with_error, with_interval
+
+    rows, remarks = [], []
+    for fit in fits.to_dict("records"):
+        row = [fit["size"], f"{fit['density']:g}", "no fit", "-", "-", "-"]
+        if not fit["reason"]:
+            row[2:] = (
+                with_interval(fit["tau"], fit["tau_low"], fit["tau_high"]),
+                with_error(fit["gamma"], fit["gamma_error"]),
+                f"{fit['window_first']:g} to {fit['window_last']:.3g}",
+                f"{fit['tau_window_low']:.3g} to {fit['tau_window_high']:.3g}",
+            )
+        rows.append(row)
+        if remark := fit["reason"] or fit["note"]:
+            remarks.append(f"L = {row[0]}, p = {row[1]}: {remark}.")
+    columns = ["L", "p", "tau (95 % interval)", "gamma", "window", "tau in other windows"]
+    print_table(columns, rows, "Relaxation, with times in cycles")
+    print(*remarks, "", sep="\n")
+
+
+def _print_transitions(critical: "pd.DataFrame") -> None:
     from bml.sweeps.display import with_error
 
-    print_table(
-        ["size", "density", "tau (cycles)", "gamma", "window (cycles)"],
-        [
-            (
-                fit["size"],
-                f"{fit['density']:g}",
-                "no fit" if fit["reason"] else with_error(fit["tau"], fit["tau_error"]),
-                with_error(fit["gamma"], fit["gamma_error"]),
-                fit["reason"] or f"{fit['window_first']:g} to {fit['window_last']:.3g}",
-            )
-            for fit in fits.to_dict("records")
-        ],
-    )
-    print()
-    print_table(
-        ["size", "critical density", "found"],
-        [
-            (
-                row["size"],
-                with_error(row["p_c"], row["p_c_error"]),
-                row["reason"] or f"between p = {row['below']:g} and {row['above']:g}",
-            )
-            for row in critical.to_dict("records")
-        ],
-    )
+    rows = []
+    for row in critical.to_dict("records"):
+        for name, column, prefix in (
+            ("free flow ends", "p_free", "p_free_"),
+            ("runs jam", "p_c", ""),
+        ):
+            found = f"between p = {row[f'{prefix}below']:g} and {row[f'{prefix}above']:g}"
+            density = with_error(row[column], row[f"{column}_error"])
+            rows.append((row["size"], name, density, row[f"{prefix}reason"] or found))
+    title = f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles"
+    print_table(["L", "where", "density", "found"], rows, title)
 
 
 def _parse_gamma(text: str) -> float | None:

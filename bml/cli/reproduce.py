@@ -19,8 +19,9 @@ def reproduce(
     scale: Annotated[
         str,
         typer.Option(
-            metavar="quick|paper",
-            help="quick takes minutes; paper uses the paper's sizes and numbers of runs.",
+            metavar="quick|paper|large",
+            help="quick takes minutes; paper uses the paper's sizes and numbers of runs; "
+            "large has more runs, to resolve how tau depends on the size.",
         ),
     ] = "quick",
     backend: Devices = "auto",
@@ -38,7 +39,7 @@ def reproduce(
     from bml.sweeps.storage.folder import Folder, foreign_files, require_directory
 
     if scale not in SCALES:
-        raise InputValueError(f"--scale takes {' or '.join(SCALES)}, not '{scale}'")
+        raise InputValueError(f"--scale takes {', '.join(SCALES)}, not '{scale}'")
     require_directory(out)
     folder = Folder(out / "sweep")
     if not folder.manifest_file.exists() and set(foreign_files(out)) - {folder.path.name}:

@@ -10,8 +10,8 @@ from bml._util.errors import InputValueError
 from bml.cli.ensembles import (
     Scheduler,
     Workers,
-    print_frame,
-    records,
+    note_if_partial,
+    print_summary,
     watching_sweep,
 )
 from bml.cli.options import (
@@ -60,7 +60,8 @@ def sweep(
 ) -> None:
     """Run ensembles over sizes and densities.
 
-    The same command resumes a sweep that was stopped, and a larger one adds only what is missing.
+    The same command resumes a sweep that was stopped, and a larger or longer one adds only what is
+    missing.
     """
     sizes, densities = parse_sizes(*size), parse_densities(*density)
     if out is None and not dry_run:
@@ -68,7 +69,6 @@ def sweep(
     if dry_run and scheduler is not None:
         raise InputValueError("--dry-run estimates for this machine; drop --scheduler")
 
-    from bml.sweeps.display import short_table
     from bml.sweeps.driver import run_request
     from bml.sweeps.estimate import estimate
     from bml.sweeps.parameters import Request, Settings
@@ -85,21 +85,23 @@ def sweep(
 
     with watching_sweep() as progress:
         result = run_request(request, folder, backend, workers, scheduler, progress)
-    if as_json:
-        print_json(records(result.summary))
-    else:
-        print_frame(short_table(result.summary))
+    print_summary(result, as_json)
+    note_if_partial(result)
     assert out is not None
-    _plot_distance(result, out / "distance.png")
-    note(f"Results are in {out}, with D(t) in distance.png. For more figures: bml plot {out}")
+    drawn = ", with D(t) in distance.png" if _plot_distance(result, out / "distance.png") else ""
+    note(f"Results are in {out}{drawn}. For fits and more figures: bml plot {out}")
 
 
-def _plot_distance(result: "Sweep", path: Path) -> None:
+def _plot_distance(result: "Sweep", path: Path) -> bool:
     from bml.figures.curves import Curves
     from bml.figures.ensembles import series_figure
-    from bml.figures.style import save_figure
+    from bml.figures.style import is_empty, save_figure
 
-    save_figure(series_figure([Curves.of(point) for point in result.points()], "D"), path)
+    figure = series_figure([Curves.of(point) for point in result.points()], "D")
+    if is_empty(figure):
+        return False
+    save_figure(figure, path)
+    return True
 
 
 def _print_estimate(points: list["Estimate"], as_json: bool) -> None:

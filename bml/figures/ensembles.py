@@ -7,9 +7,14 @@ from pathlib import Path
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 
 from bml.analysis import Fit
@@ -17,7 +22,7 @@ from bml.figures.curves import DENSITY_LABEL, LABELS, TIME_LABEL, Curves, draw_f
 from bml.figures.style import COLOURS, MARKERS, new_figure, save_figure
 
 _PANELS_ACROSS = 3
-_LEGEND_ENTRIES = 12
+_LEGEND_ROWS, _LEGEND_COLUMNS = 14, 3
 _OUTCOME_NAMES = ("free_flow", "jammed", "unsettled")
 
 
@@ -55,24 +60,22 @@ def settling_figure(points: Sequence[Curves]) -> Figure:
 
 
 def relaxation_figure(points: Sequence[Curves]) -> Figure:
-    """τ against density, for the points that have a fit."""
+    """τ against density with its 95 % interval, for the points that have a fit."""
     with new_figure(4.4, 3.2) as figure:
-        axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel=r"$\tau_\perp$ (cycles)")
+        label = r"$\tau_\perp$ (cycles), with 95 % interval"
+        axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel=label)
         for size, (colour, marker) in styles([curves.size for curves in points]).items():
             fitted = [
-                (curves.density, curves.fit.tau, curves.fit.tau_error)
+                (curves.density, curves.fit.tau, *curves.fit.tau_interval)
                 for curves in points
                 if curves.size == size and isinstance(curves.fit, Fit)
             ]
             if fitted:
-                p, tau, error = np.transpose(fitted)
-                axes.errorbar(p, tau, error, color=colour, marker=marker, label=f"$L$ = {size}")
+                p, tau, low, high = np.transpose(fitted)
+                errors = [tau - low, high - tau]
+                axes.errorbar(p, tau, errors, color=colour, marker=marker, label=f"$L$ = {size}")
+                axes.legend()
         axes.set_ylim(bottom=0)
-        if axes.containers:
-            axes.legend()
-        else:
-            axes.set(xticks=[], yticks=[])
-            axes.text(0.5, 0.5, "no point has a fit", ha="center", transform=axes.transAxes)
     return figure
 
 
@@ -94,19 +97,21 @@ def outcomes_figure(summary: pd.DataFrame) -> Figure:
 
 
 def transition_figure(summary: pd.DataFrame, critical: pd.DataFrame) -> Figure:
-    """The final velocity against density, with p_c marked where there is an estimate."""
-    with new_figure(5.8, 3.2) as figure:
+    """The final velocity against density, marking where free flow ends and where runs jam."""
+    with new_figure(6.4, 3.2) as figure:
         axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel="final velocity", ylim=(-0.03, 1.03))
+        axes.set_title(f"after {critical['cycles'].iloc[0]:g} cycles", loc="left")
+        handles: list[Artist | Container] = []
         for size, (colour, marker) in styles(summary["size"].tolist()).items():
             rows = summary[summary["size"] == size]
-            p_c, error = critical[critical["size"] == size][["p_c", "p_c_error"]].to_numpy()[0]
-            label = f"$L$ = {size}"
-            if np.isfinite(p_c):
-                label += f", $p_c$ = {p_c:.3f} ± {error:.3f}"
-                axes.axvline(p_c, color=colour, linestyle=":", linewidth=1)
             p, v, sem = rows[["density", "final_velocity", "final_velocity_sem"]].to_numpy().T
-            axes.errorbar(p, v, sem, color=colour, marker=marker, label=label)
-        figure.legend(loc="outside right center")
+            handles.append(axes.errorbar(p, v, sem, c=colour, marker=marker, label=f"$L$ = {size}"))
+            found = critical[critical["size"] == size].iloc[0]
+            for column, name, line in ("p_free", "free flow ends", "--"), ("p_c", "runs jam", ":"):
+                if np.isfinite(density := found[column]):
+                    label = f"{name}: {density:.3f} ± {found[f'{column}_error']:.3f}"
+                    handles.append(axes.axvline(density, c=colour, ls=line, lw=1, label=label))
+        figure.legend(handles=handles, loc="outside right center")
     return figure
 
 
@@ -147,9 +152,24 @@ def _by_size_and_density(
     colours = {p: colour for p, (colour, _) in styles([c.density for c in points]).items()}
     with _panels([curves.size for curves in points], x_label, y_label) as (figure, panels):
         yield figure, [(curves, panels[curves.size], colours[curves.density]) for curves in points]
-        # A long ramp of colours is explained by some of its steps.
-        named = list(colours)[:: -(-len(colours) // _LEGEND_ENTRIES)]
-        handles = [Line2D([], [], color=colours[p], label=f"$p$ = {p:g}") for p in named]
-        if any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines):
-            handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label="fit"))
-        figure.legend(handles=handles, loc="outside right center")
+        _explain_colours(figure, colours)
+
+
+def _explain_colours(figure: Figure, colours: dict[float, ColorType]) -> None:
+    """Name every density, or if there are too many for that, show their scale."""
+    handles = [Line2D([], [], color=colour, label=f"$p$ = {p:g}") for p, colour in colours.items()]
+    has_fits = any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines)
+    if len(colours) > _LEGEND_ROWS * _LEGEND_COLUMNS:
+        densities, handles = np.array(list(colours)), []
+        edges = [densities[0], *(densities[1:] + densities[:-1]) / 2, densities[-1]]
+        scale = ScalarMappable(
+            BoundaryNorm(edges, len(colours)), ListedColormap([*colours.values()])
+        )
+        figure.colorbar(
+            scale, ax=figure.axes, label=DENSITY_LABEL, spacing="proportional", ticks=MaxNLocator()
+        ).minorticks_off()
+    if has_fits:
+        handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label="fit"))
+    if columns := -(-len(handles) // _LEGEND_ROWS):
+        figure.set_figwidth(figure.get_figwidth() + 1.2 * (columns - 1))
+        figure.legend(handles=handles, ncols=columns, loc="outside right center")

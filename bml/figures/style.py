@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
 from bml._util.atomic import atomic_path
@@ -24,6 +25,11 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
         mpl.rc("legend", frameon=False)
         mpl.rc("lines", linewidth=1.3, markersize=4)
         yield Figure(figsize=(width, height), layout="constrained")
+
+
+def is_empty(figure: Figure) -> bool:
+    lines = (line for axes in figure.axes for line in axes.lines)
+    return not any(np.isfinite(line.get_xydata()).all(axis=-1).any() for line in lines)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

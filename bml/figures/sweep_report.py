@@ -10,20 +10,32 @@ from bml._util.atomic import atomic_path
 from bml.analysis import Fit, NoFit
 from bml.figures import ensembles
 from bml.figures.curves import Curves
+from bml.figures.style import is_empty
 
 _SERIES = {"distance": "D", "parallel": "D_parallel", "perp": "D_perp", "velocity": "velocity"}
-_FITTED = ["tau", "tau_error", "gamma", "gamma_error", "amplitude", "window_first", "window_last"]
+_COLUMNS = [
+    *("size", "density", "instances", "tau", "tau_error", "gamma", "gamma_error", "amplitude"),
+    *("window_first", "window_last", "reason", "tau_low", "tau_high"),
+    *("tau_window_low", "tau_window_high", "left_out", "note"),
+]
 
 
 def fit_table(points: Sequence[Curves]) -> pd.DataFrame:
     rows = []
     for curves in points:
-        fit, instances = curves.fit, len(curves.cycles_to_free_flow)
-        row = {"size": curves.size, "density": curves.density, "instances": instances}
+        fit = curves.fit
+        row: dict[str, object] = {
+            "reason": fit.reason if isinstance(fit, NoFit) else "",
+            "note": "",
+        }
         if isinstance(fit, Fit):
-            row |= asdict(fit) | {"window_first": fit.window[0], "window_last": fit.window[1]}
-        rows.append(row | {"reason": fit.reason if isinstance(fit, NoFit) else ""})
-    return pd.DataFrame(rows, columns=["size", "density", "instances", *_FITTED, "reason"])
+            row |= asdict(fit)
+            row["window_first"], row["window_last"] = fit.window
+            row["tau_low"], row["tau_high"] = fit.tau_interval
+            row["tau_window_low"], row["tau_window_high"] = fit.tau_window_range or (None, None)
+        instances = len(curves.cycles_to_free_flow)
+        rows.append(row | {"size": curves.size, "density": curves.density, "instances": instances})
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def write_report(
@@ -40,5 +52,9 @@ def write_report(
     with atomic_path(files[0]) as partial:
         fit_table(points).to_csv(partial, index=False)
     for name, figure in figures.items():
-        files += ensembles.save_png_and_pdf(figure, out / name)
+        if not is_empty(figure):
+            files += ensembles.save_png_and_pdf(figure, out / name)
+            continue
+        for suffix in ".png", ".pdf":  # One from other options would pass for this one.
+            (out / name).with_suffix(suffix).unlink(missing_ok=True)
     return files

@@ -7,7 +7,13 @@ from pathlib import Path
 from bml._util.errors import InputValueError
 from bml.files import LOAD_SUFFIXES, SAVE_SUFFIXES
 from bml.files.binary import holds_only_a_lattice
-from bml.files.paths import PICTURE_SUFFIXES, check_output, check_suffix
+from bml.files.paths import (
+    PICTURE_SUFFIXES,
+    check_output,
+    check_suffix,
+    require_distinct,
+    require_new,
+)
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,7 @@ class Outputs:
             plot and check_output(plot, PICTURE_SUFFIXES),
             movie and check_output(movie, [".gif"]),
         )
-        # Case is ignored, as it is by the file systems of Windows and macOS.
-        names = [str(path).casefold() for path in outputs.paths]
-        for path, name in zip(outputs.paths, names, strict=True):
-            if names.count(name) > 1:
-                raise InputValueError(
-                    f"two outputs would be written to {path}; give each its own name"
-                )
+        require_distinct(outputs.paths)
         return outputs
 
     @property
@@ -51,7 +51,4 @@ class Outputs:
                     f"{path} is the starting lattice; give the output another name"
                 )
             continues = is_source and path.suffix.lower() == ".npz" and holds_only_a_lattice(path)
-            if not (overwrite or continues):
-                raise InputValueError(
-                    f"{path} exists; give another name, or --overwrite to replace it"
-                )
+            require_new(path, overwrite or continues)

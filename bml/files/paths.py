@@ -36,6 +36,19 @@ def check_output(path: PathLike, suffixes: Sequence[str]) -> Path:
     return target
 
 
+def require_distinct(paths: Sequence[Path]) -> None:
+    # Case is ignored, as it is by the file systems of Windows and macOS.
+    names = [str(path).casefold() for path in paths]
+    for path, name in zip(paths, names, strict=True):
+        if names.count(name) > 1:
+            raise InputValueError(f"two outputs would be written to {path}; give each its own name")
+
+
+def require_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputValueError(f"{path} exists; give another name, or --overwrite to replace it")
+
+
 def _obstacle(path: Path, target: Path) -> str | None:
     if not target.parent.is_dir():
         return f"there is no folder {target.parent}"

@@ -87,7 +87,7 @@ def philox_arguments(
         The two words of the key, and the numbers below which a draw makes an H car and any car.
         Then for each instance the two low words of the counter for its first eight cells.
     """
-    key, h_below, car_below = _bernoulli_key(model, recipe, seed)
+    key, h_below, car_below = _key(model, recipe, seed)
     high, low = divmod(_hashed(key), 2**64)
     # NumPy's Philox raises its counter before it draws.
     counters = [k * _stride(model) // _DRAWS_PER_COUNTER + 1 for k in instances.tolist()]
@@ -97,10 +97,19 @@ def philox_arguments(
     )
 
 
-def _bernoulli_key(model: Model, recipe: Recipe, seed: int) -> tuple[str, int, int]:
-    h_below = round(recipe.density * recipe.h_share * 2**32)
-    car_below = round(recipe.density * 2**32)
-    return f"bernoulli {seed} {model.size} {h_below} {car_below}", h_below, car_below
+def draws_alike(model: Model, one: Recipe, other: Recipe) -> bool:
+    return _key(model, one, 0) == _key(model, other, 0)
+
+
+def _key(model: Model, recipe: Recipe, seed: int) -> tuple[str, int, int]:
+    """The text to hash, and the draws or ranks below which a cell gets an H car and any car."""
+    if recipe.exact:
+        kind, car_below = "exact", round(recipe.density * model.cells)
+        h_below = round(recipe.h_share * car_below)
+    else:
+        kind, car_below = "bernoulli", round(recipe.density * 2**32)
+        h_below = round(recipe.density * recipe.h_share * 2**32)
+    return f"{kind} {seed} {model.size} {h_below} {car_below}", h_below, car_below
 
 
 def _hashed(key: str) -> int:
@@ -108,7 +117,7 @@ def _hashed(key: str) -> int:
 
 
 def _bernoulli(model: Model, recipe: Recipe, seed: int, instances: range) -> Cells:
-    key, h_below, car_below = _bernoulli_key(model, recipe, seed)
+    key, h_below, car_below = _key(model, recipe, seed)
     cells = np.empty(len(instances) * _stride(model), np.uint8)
     for where, draws in _stream(key, model, instances):
         is_car, is_h = (draws < car_below).view(np.uint8), (draws < h_below).view(np.uint8)
@@ -118,9 +127,7 @@ def _bernoulli(model: Model, recipe: Recipe, seed: int, instances: range) -> Cel
 
 def _exact_lattice(model: Model, recipe: Recipe, seed: int, instance: int) -> Cells:
     """Rank the cells by their draws; the lowest get the H cars and the next the V cars."""
-    cars = round(recipe.density * model.cells)
-    h_cars = round(recipe.h_share * cars)
-    key = f"exact {seed} {model.size} {h_cars} {cars}"
+    key, h_cars, cars = _key(model, recipe, seed)
 
     def bucketed() -> Iterator[tuple[int, _Draws, np.ndarray]]:
         for where, padded in _stream(key, model, range(instance, instance + 1)):

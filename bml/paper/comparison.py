@@ -1,28 +1,35 @@
-"""The paper's values beside ours, judged by one rule that was fixed before any run."""
+"""The paper's values beside ours, and the rule by which they are judged."""
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import takewhile
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
-from scipy.stats import fisher_exact
+from scipy.stats import fisher_exact, norm
 
+from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
 from bml.analysis.relaxation import PAPER_GAMMA
 from bml.paper import published
+from bml.sweeps.statistics.summary import wilson_interval
 
 RULE = (
-    "A count agrees if Fisher's exact test gives p >= 0.05. Any other value agrees if it is within "
-    "0.05 (the paper's rounding) plus two standard errors of the difference. The paper gives no "
-    "errors, so its error is taken to be ours, scaled to its number of runs. A claim such as "
-    "'> 1' agrees if our value is on that side, is unclear if it is on the other side by less "
-    "than two such errors, and otherwise differs. By chance alone, up to one row in twenty differs."
+    "A value agrees if it is within the margin of the paper's, and otherwise differs. For a count, "
+    "the margin is the largest difference with p >= 0.05 in Fisher's exact test. For a fit, it "
+    "combines our 95 % interval with the one that the paper's number of runs would give, and adds "
+    "0.05 for the paper's rounding; a fit is unclear if our interval reaches over a fifth "
+    "from our value. A claim such as '> 1' agrees or differs only if our whole interval is on one "
+    "side of 1, and its margin is our interval's reach towards 1. By chance alone, up to one row "
+    "in twenty differs."
 )
 
 Fits = Mapping[tuple[int, float], Fit | NoFit]
 
 _SIGNIFICANCE = 0.05
-_ERRORS = 2
+_Z_95 = float(norm.isf(_SIGNIFICANCE / 2))
+_COARSEST = 0.2
 
 
 class Row(NamedTuple):
@@ -34,18 +41,18 @@ class Row(NamedTuple):
     error: float = math.nan
     runs: str = "-"
     verdict: str = "not run"
+    low: float = math.nan
+    high: float = math.nan
+    margin: float = math.nan
 
 
 class _Measurement(NamedTuple):
-    """Our value, its error, and the error that the paper's number of runs would give."""
-
     ours: float
     error: float
-    paper_error: float
-
-    @property
-    def margin(self) -> float:
-        return _ERRORS * math.hypot(self.error, self.paper_error)
+    reach: Floats
+    """How far our 95 % interval reaches down and up."""
+    paper_reach: Floats
+    """The same, had we made the paper's number of runs."""
 
 
 def compare(summary: pd.DataFrame, fixed: Fits, free: Fits) -> pd.DataFrame:
@@ -60,32 +67,56 @@ def _counts(summary: pd.DataFrame) -> Iterator[Row]:
         found = summary[(summary["size"] == size) & (summary["density"] == density)]
         if len(found):
             runs, flowing = found[["instances", "free_flow"]].to_numpy()[0].tolist()
-            share = 1 - flowing / runs
-            test = fisher_exact([[runs - flowing, flowing], [theirs, per - theirs]])
-            row = row._replace(
-                ours=per * (runs - flowing) / runs,
-                error=per * math.sqrt(share * (1 - share) / runs),
-                runs=str(runs),
-                verdict="agrees" if test.pvalue >= _SIGNIFICANCE else "differs",
-            )
+            row = _judged_count(row, runs - flowing, runs, theirs)
         yield row
+
+
+def _judged_count(row: Row, count: int, runs: int, theirs: int) -> Row:
+    per, share = published.COUNT_RUNS, count / runs
+
+    def agrees(other: int) -> bool:
+        table = [[count, runs - count], [other, per - other]]
+        return bool(fisher_exact(table).pvalue >= _SIGNIFICANCE)
+
+    ours, (low, high) = per * count / runs, wilson_interval(count, runs)
+    towards = range(round(ours), per + 1) if theirs > ours else range(round(ours), -1, -1)
+    return row._replace(
+        ours=ours,
+        error=per * math.sqrt(share * (1 - share) / runs),
+        runs=str(runs),
+        verdict="agrees" if agrees(theirs) else "differs",
+        low=per * low,
+        high=per * high,
+        margin=max((abs(other - ours) for other in takewhile(agrees, towards)), default=0),
+    )
 
 
 def _fitted(fixed: Fits, free: Fits) -> Iterator[Row]:
     exponents = dict.fromkeys(published.TAU, PAPER_GAMMA)
-    for name, quantity, fits, values in (
-        ("tau", f"tau in cycles, gamma = {PAPER_GAMMA}", fixed, published.TAU),
-        ("gamma", "gamma, fitted freely", free, exponents),
+    for measure, quantity, fits, values in (
+        (_tau, f"tau in cycles, gamma = {PAPER_GAMMA}", fixed, published.TAU),
+        (_gamma, "gamma, fitted freely", free, exponents),
     ):
         for (size, density), theirs in values.items():
             row = Row(quantity, str(size), str(density), str(theirs))
             fit = fits.get((size, density))
             if isinstance(fit, Fit):
-                error = getattr(fit, f"{name}_error")
-                paper_error = error * math.sqrt(fit.instances / published.CURVE_RUNS)
-                value = _Measurement(getattr(fit, name), error, paper_error)
+                value = measure(fit, published.CURVE_RUNS)
                 row = _judged(row._replace(runs=str(fit.instances)), value)
             yield row._replace(verdict=str(fit)) if isinstance(fit, NoFit) else row
+
+
+def _tau(fit: Fit, paper_runs: int) -> _Measurement:
+    reach = np.abs(np.subtract(fit.tau_interval, fit.tau))
+    return _Measurement(
+        fit.tau, fit.tau_error, reach, reach * math.sqrt(fit.instances / paper_runs)
+    )
+
+
+def _gamma(fit: Fit, paper_runs: int) -> _Measurement:
+    reach = np.full(2, _Z_95 * fit.gamma_error)
+    paper_reach = reach * math.sqrt(fit.instances / paper_runs)
+    return _Measurement(fit.gamma, fit.gamma_error, reach, paper_reach)
 
 
 def _trends(fits: Fits) -> Iterator[Row]:
@@ -106,22 +137,38 @@ def _ratio(row: Row, fits: Fits, *keys: tuple[int, float]) -> Row:
         return row
     if isinstance(upper, NoFit) or isinstance(lower, NoFit):
         return row._replace(verdict=str(lower if upper else upper))
-    ratio = upper.tau / lower.tau
-    errors = [ratio * fit.tau_error / fit.tau for fit in (upper, lower)]
-    paper_errors = [
-        error * math.sqrt(fit.instances / published.TAU_RUNS[size])
-        for error, fit, (size, _) in zip(errors, (upper, lower), keys, strict=True)
-    ]
-    value = _Measurement(ratio, math.hypot(*errors), math.hypot(*paper_errors))
+    a, b = (
+        _tau(fit, published.TAU_RUNS[size])
+        for fit, (size, _) in zip((upper, lower), keys, strict=True)
+    )
+    ratio = a.ours / b.ours
+    # The ratio goes up when its denominator goes down.
+    value = _Measurement(
+        ratio,
+        ratio * math.hypot(a.error / a.ours, b.error / b.ours),
+        ratio * np.hypot(a.reach / a.ours, b.reach[::-1] / b.ours),
+        ratio * np.hypot(a.paper_reach / a.ours, b.paper_reach[::-1] / b.ours),
+    )
     return _judged(row._replace(runs=f"{upper.instances} / {lower.instances}"), value)
 
 
 def _judged(row: Row, value: _Measurement) -> Row:
     side, _, number = row.paper.rpartition(" ")
     excess = value.ours - float(number)
+    towards = int(excess < 0)
     if side:
-        wrong_by = excess if side == "<" else -excess
-        verdict = "agrees" if wrong_by < 0 else "unclear" if wrong_by < value.margin else "differs"
+        margin = value.reach[towards]
+        is_clear, agrees = abs(excess) > margin, (excess > 0) == (side == ">")
     else:
-        verdict = "agrees" if abs(excess) <= published.ROUNDING + value.margin else "differs"
-    return row._replace(ours=value.ours, error=value.error, verdict=verdict)
+        margin = published.ROUNDING + math.hypot(
+            value.reach[towards], value.paper_reach[1 - towards]
+        )
+        is_clear, agrees = value.reach.max() <= _COARSEST * value.ours, abs(excess) <= margin
+    return row._replace(
+        ours=value.ours,
+        error=value.error,
+        verdict="unclear" if not is_clear else "agrees" if agrees else "differs",
+        low=value.ours - value.reach[0],
+        high=value.ours + value.reach[1],
+        margin=margin,
+    )

@@ -14,7 +14,7 @@ from bml.figures.lattice import add_species_legend, draw_lattice
 from bml.figures.style import BLUE, VERMILION, new_figure
 from bml.paper import published
 from bml.runs.run import Run
-from bml.sweeps.display import with_error
+from bml.sweeps.display import with_interval
 
 
 def free_flow_figure(run: Run) -> Figure:
@@ -52,7 +52,8 @@ def perp_figure(points: Sequence[Curves]) -> Figure:
         text = "no fit"
         if isinstance(fit := curves.fit, Fit):
             draw_fit(axes, fit)
-            text = rf"fit: $\gamma$ = {fit.gamma}, $\tau$ = {with_error(fit.tau, fit.tau_error)}"
+            tau = with_interval(fit.tau, *fit.tau_interval)
+            text = rf"fit: $\gamma$ = {fit.gamma}, $\tau$ = {tau}"
         if theirs := published.TAU.get((curves.size, curves.density)):
             text += "\n" + rf"paper: $\tau$ = {theirs}"
         axes.text(0.04, 0.06, text, transform=axes.transAxes)

@@ -15,7 +15,7 @@ from bml.paper.comparison import RULE, compare
 from bml.paper.scales import Scale
 from bml.runs.run import Run
 from bml.runs.simulation import simulate
-from bml.sweeps.display import duration, with_error
+from bml.sweeps.display import duration, with_interval
 from bml.sweeps.result import Sweep
 
 
@@ -44,8 +44,11 @@ def write_report(out: Path, result: Sweep, scale: Scale) -> pd.DataFrame:
 
 
 def readable(comparison: pd.DataFrame) -> pd.DataFrame:
-    ours = list(map(with_error, comparison["ours"], comparison["error"]))
-    return comparison.assign(ours=ours).drop(columns="error")
+    ours = list(map(with_interval, comparison["ours"], comparison["low"], comparison["high"]))
+    margin = comparison["margin"].map("{:.2g}".format).replace("nan", "-")
+    columns = ["quantity", "size", "density", "paper", "ours", "margin", "runs", "verdict"]
+    table = comparison.assign(ours=ours, margin=margin)[columns]
+    return table.rename(columns={"ours": "ours (95 % interval)"})
 
 
 def wall_seconds(result: Sweep) -> float:

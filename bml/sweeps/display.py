@@ -38,12 +38,24 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
+def with_interval(value: float, low: float, high: float) -> str:
+    """Round to the second digit of the interval's width."""
+    if not high > low:
+        return with_error(value, 0)
+    decimals = max(0, 1 - math.floor(math.log10(high - low)))
+    return f"{value:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"
+
+
 def as_html(title: str, summary: pd.DataFrame, points: Iterable["xr.Dataset"]) -> str:
     from bml.figures.curves import Curves
     from bml.figures.ensembles import series_figure
 
     page = f"<p><code>{html.escape(title)}</code></p>"
     page += short_table(summary).to_html(index=False, border=0, max_rows=60)
+    page += (
+        "<p>For tables, call <code>.curves()</code> for the means against time, and "
+        "<code>.runs()</code> for each run's outcome. Both have <code>.to_csv(path)</code>.</p>"
+    )
     if summary["instances"].any() and len(summary) <= _MOST_POINTS_DRAWN:
         picture = io.BytesIO()
         series_figure([Curves.of(point) for point in points], "D").savefig(picture, format="png")

@@ -12,14 +12,17 @@ from bml._util import checks
 from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml._util.machine import usable_cores
+from bml._util.signals import sigterm_as_interrupt
 from bml.backend.registry import AUTO, device_names, get_backend
 from bml.sweeps.footprint import require_room
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.result import Sweep
+from bml.sweeps.storage.extension import Extension, finish_switch
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.stores import Store, open_store
+from bml.sweeps.storage.lock import locked
+from bml.sweeps.storage.stores import FolderStore, MemoryStore, Store, saving
 from bml.sweeps.workers.sharing import run_locally
-from bml.sweeps.workers.tasks import Dispatcher, Finished, Task, jobs_for
+from bml.sweeps.workers.tasks import Dispatcher, Finished, Task, cell_updates, jobs_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -60,6 +63,7 @@ def sweep(
             which is much faster and takes far less room.
         out: A folder to save into as the work goes, or None to keep the result in memory. If it
             holds a sweep already, only what is missing is computed, and all of it is returned.
+            More `cycles` than it has run only its unsettled instances again.
         backend: A name from `bml backends`, several that share the work, as in
             "cupy:0,cupy:1,numba-cpu", or "auto", which gives a long sweep to every device.
         workers: How many CPU cores to use on this machine; by default all.
@@ -87,16 +91,39 @@ def run_request(
     checks.optional_function("progress", progress)
     require_room(request, runs_here=scheduler is None)
     suggest_log_sampling(request, folder)
-    with (
-        _open_workers(backend, workers, scheduler) as run,
-        open_store(folder, request) as store,
-        closing(run(store.missing, partial(_keep, store))) as fractions,
-    ):
+    report = progress or (lambda fraction: None)
+    with sigterm_as_interrupt(), _open_workers(backend, workers, scheduler) as run:
+        if folder is None:
+            return _fill(MemoryStore(request), run, report).result()
+        folder.report_strays(folder.manifest_to_extend(request).request.updated(request))
+        with locked(folder):
+            finish_switch(folder)
+            done = 0.0
+            if Extension.is_needed(folder, request):
+                done = _extend(Extension(folder, request), run, report)
+                finish_switch(folder)
+            with saving(FolderStore(folder, request)) as store:
+                _fill(store, run, lambda fraction: report(1 - (1 - done) * (1 - fraction)))
+            return store.result()
+
+
+def _extend(extension: Extension, run: Dispatcher, report: Callable[[float], object]) -> float:
+    """Return the share of the sweep's work that this was."""
+    now, later = map(cell_updates, (extension.store.missing, extension.missing_afterwards))
+    share = now / max(1, now + later)
+    extension.begin()
+    with saving(extension.store) as store:
+        _fill(store, run, lambda fraction: report(share * fraction))
+    extension.switch()
+    return share
+
+
+def _fill(store: Store, run: Dispatcher, report: Callable[[float], object]) -> Store:
+    with closing(run(store.missing, partial(_keep, store))) as fractions:
         for fraction in fractions:
             store.commit_if_due()
-            if progress is not None:
-                progress(fraction)
-    return store.result()
+            report(fraction)
+    return store
 
 
 def suggest_log_sampling(request: Request, folder: Folder | None) -> None:

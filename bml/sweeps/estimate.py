@@ -6,7 +6,8 @@ from statistics import harmonic_mean
 from bml.backend.auto import Job, choose_devices, estimate_seconds
 from bml.sweeps import footprint
 from bml.sweeps.driver import local_cores, suggest_log_sampling
-from bml.sweeps.parameters import Request
+from bml.sweeps.parameters import Missing, Request
+from bml.sweeps.storage.extension import Extension
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
 from bml.sweeps.workers.local import plan_batches, run_ensemble
@@ -34,8 +35,7 @@ def estimate(
     footprint.require_room(request, runs_here=True)
     cores = local_cores(backend, workers)
     suggest_log_sampling(request, folder)
-    store = MemoryStore(request) if folder is None else FolderStore(folder, request)
-    if not (jobs := jobs_for(store.missing, cores)):
+    if not (jobs := jobs_for(_missing(request, folder), cores)):
         return []
     choices = choose_devices(backend, list(jobs.values()), run_ensemble)
     devices = list(zip(choices, share_cores(choices, cores), strict=True))
@@ -62,3 +62,13 @@ def estimate(
         )
         for point, job in jobs.items()
     ]
+
+
+def _missing(request: Request, folder: Folder | None) -> Missing:
+    if folder is None:
+        return MemoryStore(request).missing
+    if not Extension.is_needed(folder, request):
+        return FolderStore(folder, request).missing
+    extension = Extension(folder, request)
+    now, later = extension.store.missing, extension.missing_afterwards
+    return {point: now.get(point, []) + later.get(point, []) for point in sorted(now | later)}

@@ -1,7 +1,8 @@
 """What a sweep is asked to compute."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -11,14 +12,18 @@ from bml._util.checks import Every
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
-from bml.model.random_start import Recipe
+from bml.model.random_start import Recipe, draws_alike
 from bml.runs.schedule import Schedule
 
 # These two keep the exact sums within 128 bits, and the moves between two samples within 63.
 MAX_INSTANCES = 2**32
 MAX_EVERY = 2**32
 
+_MAX_POINTS = 100_000
 _MARKS_PER_OCTAVE = 8
+
+Instances = range | tuple[int, ...]
+"""The numbers of some instances, ascending."""
 
 
 @dataclass(frozen=True, order=True)
@@ -58,9 +63,22 @@ class Point:
         """The work of one instance that never settles."""
         return self.model.cells * max(1, self.steps)
 
-    def start(self, instances: range) -> Start:
-        numbers = np.arange(instances.start, instances.stop)
-        return Start(self.model, 0, Recipe(self.density), numbers, self.seed)
+    def start(self, instances: Instances) -> Start:
+        return Start(self.model, 0, Recipe(self.density), np.array(instances), self.seed)
+
+    def lasting(self, cycles: float) -> "Point":
+        return replace(self, steps=self.model.steps_in(cycles))
+
+    def rounded(self) -> "Point":
+        """Make 0.4 of the 0.39999999999999997 in an `arange`, if that changes no random start."""
+        density = round(self.density, 9)
+        is_noise = abs(density - self.density) <= 1e-14
+        if is_noise and draws_alike(self.model, Recipe(density), Recipe(self.density)):
+            return replace(self, density=density)
+        return self
+
+
+Missing = dict[Point, list[Instances]]
 
 
 @dataclass(frozen=True)
@@ -99,8 +117,12 @@ class Request:
     ) -> "Request":
         """Ask for the same number of instances at every pair of a size and a density."""
         count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
-        densities = _values("densities", densities)
-        points = [settings.point(size, p) for size in _values("sizes", sizes) for p in densities]
+        sizes, densities = _values("sizes", sizes), _values("densities", densities)
+        if len(sizes) * len(densities) > _MAX_POINTS:
+            raise InputValueError(
+                f"a sweep takes at most {_MAX_POINTS:,} points; give fewer sizes or densities"
+            )
+        points = [settings.point(size, p).rounded() for size in sizes for p in densities]
         distinct = {point.name: point for point in points}.values()
         return cls(settings, dict.fromkeys(sorted(distinct), count))
 
@@ -110,8 +132,14 @@ class Request:
         return Request(self.settings, {known.get(p.name, p): n for p, n in self.instances.items()})
 
     def updated(self, later: "Request") -> "Request":
-        instances = self.instances | later.spelled_as(self).instances
-        return Request(self.settings, dict(sorted(instances.items())))
+        """All that either asks for."""
+        asked = later.spelled_as(self).instances
+        more = {point: max(count, self.instances.get(point, 0)) for point, count in asked.items()}
+        return Request(self.settings, dict(sorted((self.instances | more).items())))
+
+    def lasting(self, cycles: float) -> "Request":
+        instances = {point.lasting(cycles): count for point, count in self.instances.items()}
+        return Request(replace(self.settings, cycles=cycles), instances)
 
 
 def point_name(model: Model, density: float) -> str:
@@ -122,9 +150,8 @@ def point_name(model: Model, density: float) -> str:
 def _values(name: str, given: object) -> list[object]:
     if isinstance(given, str | bytes):
         raise InputTypeError(f"{name} must be a number or a list of numbers, not {given!r}")
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    values = list(given) if isinstance(given, Iterable) else [given]
+    given = checks.plain(given)
+    values = list(islice(given, _MAX_POINTS + 1)) if isinstance(given, Iterable) else [given]
     if not values:
         raise InputValueError(f"{name} must not be empty")
     return values

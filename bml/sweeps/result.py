@@ -7,13 +7,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bml._util import checks
 from bml._util.errors import InputValueError
 from bml.model import Model
+from bml.sweeps import tables
 from bml.sweeps.parameters import Point, point_name
-from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled, missing_ranges
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.statistics.variables import attributes
 from bml.sweeps.storage.folder import Folder
@@ -54,17 +56,38 @@ class Sweep:
         return not any(line["missing"] for line in self._lines)
 
     def point(self, size: int, density: float) -> "xr.Dataset":
-        """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`."""
+        """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`.
+
+        For tables use `curves` and `runs`. A Dataset's own `to_dataframe` makes a row for every
+        combination of its three dimensions, which can be hundreds of millions.
+        """
         import xarray as xr
 
-        name = point_name(Model.square(size), checks.fraction("density", density))
-        if name not in self._points:
-            known = ", ".join(f"({p.model.size}, {p.density:g})" for p in self._points.values())
-            raise InputValueError(f"the sweep has no point ({size}, {density}); it has {known}")
-        point = self._points[name]
+        point = self._find(Model.square(size), checks.fraction("density", density))
         if not (ensemble := self._read(point)):
             raise InputValueError(f"no instance of the point ({size}, {density}) has finished yet")
         return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
+
+    def _find(self, model: Model, density: float) -> Point:
+        if exact := self._points.get(point_name(model, density)):
+            return exact
+        points = self._points.values()
+        # Either density may have been through a float32.
+        near = [
+            p for p in points if (p.model, np.float32(p.density)) == (model, np.float32(density))
+        ]
+        if len(near) == 1:
+            return near[0]
+        known = ", ".join(f"({p.model.size}, {p.density:.12g})" for p in points)
+        raise InputValueError(f"the sweep has no point ({model.size}, {density}); it has {known}")
+
+    def curves(self) -> pd.DataFrame:
+        """Return the means and their standard errors, with a row for each point and time."""
+        return tables.whole(self.points(), "t")
+
+    def runs(self) -> pd.DataFrame:
+        """Return how each run ended, with a row for each point and instance."""
+        return tables.whole(self.points(), "instance")
 
     def points(self) -> Iterator["xr.Dataset"]:
         """Yield, one at a time, each point that has a finished instance."""
@@ -94,8 +117,9 @@ def open_sweep(path: str | os.PathLike[str]) -> Sweep:
     """
     folder = Folder(path)
     manifest = folder.manifest()
-    lines = [
-        summarise(point, folder.read(point, with_sums=False).ensemble.rows, wanted)
-        for point, wanted in manifest.request.instances.items()
-    ]
+    folder.report_strays(manifest.request)
+    lines = []
+    for point, wanted in manifest.request.instances.items():
+        rows = folder.read(point, with_sums=False).ensemble.rows
+        lines.append(summarise(point, rows, missing_ranges(rows, wanted)))
     return Sweep(manifest, lines, folder.ensemble, folder.path)

@@ -56,12 +56,64 @@ def test_the_error_is_the_scatter_between_independent_ensembles():
     assert np.mean([fit.tau_error for fit in fits]) == pytest.approx(scatter, rel=0.4)
 
 
+def test_the_interval_covers_where_two_errors_do_not():
+    fits = [
+        bml.fit_relaxation(bml.sweep(256, 0.05, every="log", seed=seed).point(256, 0.05))
+        for seed in range(40)
+    ]
+    tau = bml.fit_relaxation(bml.sweep(256, 0.05, 4000, every="log", seed=40).point(256, 0.05)).tau
+    low, high = np.transpose([fit.tau_interval for fit in fits])
+    assert np.mean((low < tau) & (tau < high)) >= 0.9
+    assert np.mean([abs(fit.tau - tau) < 2 * fit.tau_error for fit in fits]) < np.mean(
+        (low < tau) & (tau < high)
+    )
+    assert np.median(high - low) < 1.5 * 2 * 1.96 * np.std([fit.tau for fit in fits])
+
+
+def test_the_range_over_windows_is_that_of_fits_in_them():
+    point = ensemble(gamma=0.7)
+    windows = [(first, last) for first in (1, 1.5, 2.25) for last in (4, 6, 9)]
+    taus = [bml.fit_relaxation(point, window=window).tau for window in windows]
+    found = bml.fit_relaxation(point, window=(1.5, 6)).tau_window_range
+    assert found == pytest.approx((min(taus), max(taus)))
+    assert found[0] < 0.9 * found[1]
+
+
+def test_runs_that_never_reach_free_flow_are_left_out_and_counted():
+    """Fitting each run's whole series gives 12.32 without them, and 16.07 with them."""
+    fit = bml.fit_relaxation(bml.sweep(64, 0.25, 1000, every="log").point(64, 0.25))
+    assert fit.tau == pytest.approx(12.32, rel=0.02)
+    assert (fit.instances, fit.left_out) == (939, 61)
+    assert "left out: " in fit.note
+
+
+def test_a_few_jams_are_left_out():
+    point = ensemble(40)
+    point["outcome"][:2] = "jammed"
+    point["D_perp"] += (1e8 - point["d_perp"][0].interp(t_mark=T).values) / 20 / 1e10
+    point["d_perp"][:2] = 1e8
+    fit = bml.fit_relaxation(point)
+    assert (fit.tau, fit.note) == (pytest.approx(3, rel=0.01), "left out: 2 jammed")
+
+
+def test_runs_that_were_only_cut_short_stay_in():
+    short, long = (
+        bml.sweep(256, 0.15, 200, cycles=cycles, every="log").point(256, 0.15)
+        for cycles in (19, 100)
+    )
+    assert (short["outcome"] == "unsettled").any()
+    fit = bml.fit_relaxation(short)
+    assert (fit.tau, fit.left_out) == (bml.fit_relaxation(long).tau, 0)
+    assert "more cycles" in fit.note
+
+
 @pytest.mark.parametrize(
     ("point", "options", "reason"),
     [
         (ensemble(9), {}, "only 9"),
-        (ensemble(20, settled_at=np.array([9] * 17 + [np.nan] * 3)), {}, "never settle"),
-        (ensemble(20, settled_at=np.array([9] * 18 + [np.nan] * 2)), {}, "on resampling"),
+        (ensemble(20, settled_at=np.array([9] * 14 + [np.nan] * 6)), {}, "6 of 20 runs never"),
+        (ensemble(20, settled_at=np.array([29] * 17 + [np.nan] * 3)), {}, "give more cycles"),
+        (ensemble(20, settled_at=np.array([29] * 18 + [np.nan] * 2)), {}, "on resampling"),
         (ensemble(20, settled_at=np.full(20, 0.5)), {}, "too few samples"),
         (ensemble(), {"window": (1, 31)}, "after the runs do"),
         (ensemble(tau=-50), {}, "no exponential cutoff"),

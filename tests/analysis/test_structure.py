@@ -47,6 +47,15 @@ def test_no_single_crossing_gives_no_estimate(velocities, reason):
     assert reason in row["reason"]
 
 
+def test_free_flow_ends_where_half_of_the_runs_reach_it():
+    sweep = sweep_with([1, 0.9, 0.6, 0])
+    sweep.summary = sweep.summary.assign(instances=10, free_flow_fraction=[1, 0.2, 0, 0])
+    row = bml.critical_density(sweep).iloc[0]
+    assert row[["p_free_below", "p_free", "p_c"]].tolist() == pytest.approx([0.1, 0.1625, 0.95 / 3])
+
+
 def test_a_real_sweep_has_a_transition():
     result = bml.sweep([8, 12], [0.1, 0.9], 4, cycles=5, backend="numpy")
-    assert bml.critical_density(result)["p_c"].between(0.1, 0.9).tolist() == [True, True]
+    found = bml.critical_density(result)
+    assert found[["p_c", "p_free"]].stack().between(0.1, 0.9).tolist() == [True] * 4
+    assert found["cycles"].tolist() == [5, 5]

@@ -38,9 +38,14 @@ def test_counts_allow_for_both_samples(size, runs, flowing, expected):
 @pytest.mark.parametrize(
     ("ours", "expected"),
     [
-        (fit(3.1 + 0.33, 0.1), "agrees"),  # The margin is 0.05 + 2 √2 · 0.1 = 0.333.
-        (fit(3.1 - 0.34, 0.1), "differs"),
-        (fit(3.1 + 0.7, 0.1, instances=1000), "agrees"),  # 0.05 + 2 √11 · 0.1 = 0.713.
+        # With 400 runs and an error of 2.5 %, the interval is from 0.952 τ to 1.103 τ, and the
+        # paper's 100 runs would reach twice as far.
+        (fit(3.9, 0.0975, 400), "agrees"),  # The margin is 0.05 + 3.9 hypot(0.048, 0.206) = 0.87.
+        (fit(4.05, 0.10125, 400), "differs"),
+        (fit(2.7, 0.0675, 400), "agrees"),  # 0.05 + 2.7 hypot(0.103, 0.096) = 0.43.
+        (fit(2.65, 0.06625, 400), "differs"),
+        (fit(3.1, 0.01, 100), "unclear"),
+        (fit(1.5, 0.01, 100), "unclear"),
         (bml.NoFit("jams"), "no fit: jams"),
         (None, "not run"),
     ],
@@ -49,10 +54,21 @@ def test_tau_allows_for_rounding_and_the_papers_error(ours, expected):
     assert verdict("tau", "1024", "0.15", fits={(1024, 0.15): ours}) == expected
 
 
-@pytest.mark.parametrize(("tau", "expected"), [(5.1, "agrees"), (4.9, "unclear"), (4, "differs")])
-def test_a_claimed_inequality(tau, expected):
+@pytest.mark.parametrize(
+    ("tau", "expected"), [(5.6, "agrees"), (5.1, "unclear"), (4.9, "unclear"), (4, "differs")]
+)
+def test_a_claimed_inequality_needs_significance(tau, expected):
     fits = {(4096, 0.2): fit(tau, 0.1), (1024, 0.2): fit(5, 0.03, 1000)}
     assert verdict("ratio", "4096 / 1024", "0.2", fits=fits) == expected
+
+
+def test_every_verdict_follows_from_its_margin():
+    counts = [(32, 0.25, 1000, 790), (64, 0.25, 1000, 990), (512, 0.25, 1000, 999)]
+    summary = pd.DataFrame(counts, columns=["size", "density", "instances", "free_flow"])
+    fits = {(1024, 0.05): fit(1.15, 0.02, 900), (1024, 0.15): fit(5, 0.1, 900)}
+    table = compare(summary, fits, {}).query("verdict != 'not run'")
+    within = (table["ours"] - table["paper"].astype(float)).abs() <= table["margin"]
+    assert within.tolist() == (table["verdict"] == "agrees").tolist() == [1, 0, 1, 1, 0]
 
 
 def test_the_paper_scale_has_the_papers_runs_and_no_point_twice():

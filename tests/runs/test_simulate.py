@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import bml
 from bml.backend.registry import get_backend
 from bml.model.lattice import count_cars
-from bml.runs import series
+from bml.runs import series, simulation
 from bml.runs.pacing import Pacer
 from tests.model import oracle
 

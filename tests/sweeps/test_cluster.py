@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import threading
 
 import psutil
 import pytest
@@ -12,7 +13,7 @@ from tests.sweeps.support import SMALL_OPTIONS, assert_same, results, small_swee
 
 distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
 
-from bml.sweeps.workers import cluster  # noqa: E402
+from bml.sweeps.workers import cluster, cluster_monitor  # noqa: E402
 
 
 def start_cluster(workers):
@@ -81,6 +82,65 @@ def test_a_worker_with_a_gpu_gets_whole_batches(client, monkeypatch):
         client.run(pose_as_a_gpu, False, workers=[card])
     assert max(lengths[None]) == 1
     assert max(lengths[card]) > 30
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("module.release = lambda: '9.9 (source 0)'", "has bml-traffic 9.9"),
+        ("del module.release", "has another bml-traffic"),
+        (
+            "[sys.modules.pop(n) for n in ('bml', 'bml._util', name)]; sys.meta_path.clear()",
+            "has no bml-traffic",
+        ),
+    ],
+)
+def test_a_worker_without_this_release_is_named(client, tmp_path, statement, message):
+    worker = min(client.nthreads())
+    prepare = (
+        "import sys, bml._util.release as module; name = module.__name__; "
+        "sys.saved = dict(sys.modules), [*sys.meta_path], module.release; "
+    )
+    undo = (
+        "import sys; modules, sys.meta_path[:], release = sys.saved; sys.modules.update(modules); "
+        "sys.modules['bml._util.release'].release = release"
+    )
+    client.run(exec, prepare + statement, {}, workers=[worker])
+    try:
+        with pytest.raises(RuntimeError, match=f"{worker} {message}"):
+            small_sweep(scheduler=client, out=tmp_path / "new")
+    finally:
+        client.run(exec, undo, {}, workers=[worker])
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_frozen_scheduler_is_an_error_and_not_a_hang(monkeypatch, caplog):
+    monkeypatch.setattr(cluster_monitor, "_RECOUNT_SECONDS", 0)
+    for module in cluster, cluster_monitor:
+        monkeypatch.setattr(module, "ANSWER_SECONDS", 0.3)
+    thawed = threading.Event()
+    with start_cluster(0) as local:
+
+        def freeze(done):
+            local.loop.add_callback(thawed.wait, 60)
+
+        try:
+            with pytest.raises(RuntimeError, match=r"has not answered for 1\.8 s"):
+                small_sweep(scheduler=local.scheduler_address, progress=freeze)
+        finally:
+            thawed.set()
+    assert "has not answered for 0.3 s" in caplog.text
+
+
+def test_losing_all_workers_is_said_and_the_sweep_waits(monkeypatch, caplog):
+    monkeypatch.setattr(cluster_monitor, "_RECOUNT_SECONDS", 0)
+    with start_cluster(1) as local:
+
+        def scale(done):
+            local.scale(1 if "lost all its workers" in caplog.text else 0)
+
+        assert_same(small_sweep(scheduler=local.scheduler_address, progress=scale), small_sweep())
+    assert caplog.text.count("lost all its workers") == 1
 
 
 def test_killing_a_worker_changes_nothing(client, tmp_path):

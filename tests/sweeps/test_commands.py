@@ -2,9 +2,12 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bml
+from bml.figures.curves import Curves
+from bml.figures.ensembles import series_figure
 from tests.sweeps.support import SMALL_OPTIONS, assert_same, contents, small_sweep
 
 
@@ -45,9 +48,23 @@ def test_plot_draws_a_partial_sweep(cli, partial):
     assert "jam" in report["fits"][1]["reason"]
     assert report["fits"][1]["tau"] is None
     starts = {".png": b"\x89PNG", ".pdf": b"%PDF", ".csv": b"size,"}
-    assert len(report["files"]) == 17
+    assert len(report["files"]) == 15
+    assert not (partial / "figures/relaxation.png").exists()
     for file in map(Path, report["files"]):
         assert file.read_bytes().startswith(starts[file.suffix])
+
+
+@pytest.mark.parametrize("count", [13, 30, 50])
+def test_every_curve_is_named_or_on_a_colour_scale(count):
+    result = small_sweep(densities=np.linspace(0.1, 0.6, count), instances=1, cycles=1)
+    figure = series_figure([Curves.of(point) for point in result.points()], "D")
+    named = sum(len(legend.get_texts()) for legend in figure.legends)
+    assert (named, len(figure.axes)) == ((count, 1) if count < 50 else (0, 2))
+
+
+def test_no_empty_figure_is_written(cli, tmp_path):
+    done = cli("sweep", "--size=8", "--density=0", "--backend=numpy", "--out", tmp_path)
+    assert (done.code, "distance.png" in done.err, list(tmp_path.glob("*.png"))) == (0, False, [])
 
 
 @pytest.mark.parametrize(
@@ -60,7 +77,7 @@ def test_plot_draws_a_partial_sweep(cli, partial):
         (["plot", "partial", "--window", "5"], "--window"),
         (["plot", "partial", "--window", "5:2"], "window"),
         (["plot", "partial", "--gamma", "steep"], "--gamma"),
-        (["reproduce", "--out", "new", "--scale", "huge"], "quick or paper"),
+        (["reproduce", "--out", "new", "--scale", "huge"], "quick, paper, large"),
         (["reproduce", "--out", "partial"], "other files"),
     ],
 )

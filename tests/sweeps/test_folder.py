@@ -1,6 +1,7 @@
 import errno
 import json
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -11,8 +12,10 @@ import pytest
 import xarray as xr
 
 import bml
+from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, VARIABLES, Attribute, Variable
 from bml.sweeps.storage import stores
+from bml.sweeps.storage.folder import Folder
 from tests.sweeps.support import (
     SMALL,
     assert_same,
@@ -118,6 +121,54 @@ def test_asking_for_less_loses_nothing(finished, unbroken):
     assert_same(small_sweep(out=finished, instances=3), bml.open_sweep(unbroken))
 
 
+def test_asking_for_less_does_not_complete_an_unfinished_sweep(partial):
+    result = small_sweep(out=partial, instances=6)
+    assert (computed_last(result), result.complete) == (2, False)
+    assert bml.open_sweep(partial).summary["missing"].tolist() == [0, 6]
+
+
+@pytest.mark.parametrize("name", ["sweep.log", "log.txt", "slurm-17_3.out", "job.o17", "nohup.out"])
+def test_a_log_file_does_not_make_a_folder_foreign(tmp_path, name):
+    (tmp_path / name).write_text("started")
+    assert small_sweep(out=tmp_path, instances=1).complete
+    assert (tmp_path / name).read_text() == "started"
+
+
+def test_a_stray_netcdf_file_is_reported_and_kept(finished, caplog):
+    stray = shutil.copy(finished / "L8_p0.5.nc", finished / "L9_p0.5.nc")
+    for use in bml.open_sweep, lambda folder: small_sweep(out=folder):
+        caplog.clear()
+        assert len(use(finished).summary) == 2
+        assert [str(stray) in message for message in caplog.messages] == [True]
+    assert stray.exists()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_locks_a_dead_writers_marker_is_named(partial, monkeypatch, code):
+    def no_locks(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    (marker := partial / ".lock").write_text("4711\nanother-node\n")
+    with pytest.raises(ValueError, match=f"delete {marker}"):
+        small_sweep(out=partial)
+    marker.unlink()
+    assert small_sweep(out=partial).complete
+    assert not marker.exists()
+
+
+@pytest.mark.parametrize(("costs", "gaps"), [([2, 0, 2], [1, 1, 1]), ([2, 2, 0.1], [1, 10, 3])])
+def test_slow_commits_are_spaced_out_but_not_far(tmp_path, monkeypatch, costs, gaps):
+    now = [0.0]
+    monkeypatch.setattr(stores, "monotonic", lambda: now[0])
+    store = stores.FolderStore(Folder(tmp_path), Request(Settings(1, 0, 2), {}))
+    for cost, gap in zip(costs, gaps, strict=True):
+        monkeypatch.setattr(store, "commit", lambda cost=cost: now.insert(0, now[0] + cost))
+        now[0], store._has_news = store._next_commit, True
+        store.commit_if_due()
+        assert store._next_commit - now[0] == pytest.approx(gap)
+
+
 def test_densities_that_differ_by_rounding_are_one_point(tmp_path):
     small_sweep(out=tmp_path, densities=[0.15], instances=2)
     again = small_sweep(out=tmp_path, densities=[3 * 0.05], instances=3)
@@ -130,10 +181,17 @@ def test_the_largest_seed_is_stored(tmp_path):
     assert bml.open_sweep(tmp_path).point(8, 0.5).attrs["seed"] == str(2**128 - 1)
 
 
-def test_ctrl_c_keeps_what_had_finished(tmp_path, unbroken, monkeypatch):
+def terminate_at_a_fifth(done):
+    if done >= 0.2:
+        signal.raise_signal(signal.SIGTERM)
+
+
+@pytest.mark.parametrize("stop", [stop_at(0.2), terminate_at_a_fifth])
+def test_ctrl_c_and_sigterm_keep_what_had_finished(tmp_path, unbroken, monkeypatch, stop):
     use_batches_of(monkeypatch, 1)
     with pytest.raises(KeyboardInterrupt):
-        small_sweep(out=tmp_path, workers=1, progress=stop_at(0.2))
+        small_sweep(out=tmp_path, workers=1, progress=stop)
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     done = bml.open_sweep(tmp_path).summary["instances"].sum()
     assert 4 <= done < 24
     assert pd.read_csv(tmp_path / "summary.csv")["instances"].sum() == done
@@ -245,7 +303,7 @@ def edit_manifest(folder, **changes):
     ("prepare", "changes", "message"),
     [
         (lambda folder: None, {"seed": 1}, r"seed=0 \(not 1\)"),
-        (lambda folder: None, {"cycles": 7, "every": 4}, "cycles=6.* and every=2"),
+        (lambda folder: None, {"cycles": 5, "every": 4}, "cycles=6.* and every=2"),
         (lambda folder: (folder / "sweep.json").unlink(), {}, "not a sweep folder"),
         (lambda folder: (folder / "sweep.json").write_text("[1"), {}, "damaged"),
         (lambda folder: (folder / "sweep.json").write_text("{}"), {}, "not written by bml"),

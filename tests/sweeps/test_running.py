@@ -1,3 +1,4 @@
+import itertools
 import threading
 import weakref
 
@@ -6,6 +7,7 @@ import pytest
 
 import bml
 from bml.backend.numpy_backend import NumpyBackend
+from bml.sweeps.workers import time_limit
 from bml.sweeps.workers.tasks import task_length
 from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_of
 
@@ -19,6 +21,8 @@ from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_
         ({"sizes": [8, 0]}, ValueError, "size"),
         ({"densities": [1.5]}, ValueError, "density"),
         ({"densities": [float("nan")]}, ValueError, "density"),
+        ({"sizes": range(1, 10**4), "densities": [0.5] * 10**4}, ValueError, "100,000 points"),
+        ({"sizes": itertools.count(1)}, ValueError, "100,000 points"),
         ({"instances": 0}, ValueError, "instances"),
         ({"cycles": -1}, ValueError, "cycles"),
         ({"cycles": 1e12}, ValueError, "memory"),
@@ -52,6 +56,34 @@ def test_progress_rises_to_one():
     small_sweep(progress=seen.append)
     assert seen == sorted(seen)
     assert seen[-1] == 1
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numpy,numba-cpu"])
+def test_a_batch_that_would_take_hours_is_cut_to_minutes(monkeypatch, backend):
+    """The clock charges a second for every 20 steps of a lattice."""
+    clock, kept = threading.local(), []
+    run_batch = time_limit.run_batch
+
+    def on_the_clock(backend, point, instances, threads, watch):
+        began, steps = time_limit.monotonic(), [0]
+
+        def tick(done, running):
+            clock.now = time_limit.monotonic() + running * (done - steps[-1]) / 20
+            steps.append(done)
+            watch(done, running)
+
+        ensemble = run_batch(backend, point, instances, threads, tick)
+        kept.append(time_limit.monotonic() - began)
+        return ensemble
+
+    options = {"densities": 0.4, "instances": 40, "cycles": 20, "workers": 1}
+    expected = small_sweep(**options)
+    monkeypatch.setattr(time_limit, "monotonic", lambda: getattr(clock, "now", 0.0))
+    monkeypatch.setattr(time_limit, "run_batch", on_the_clock)
+    monkeypatch.setattr(time_limit, "_FEWEST_CELLS_ON_A_CPU", 1)
+    monkeypatch.setattr("bml.runs.pacing.Pacer.start_call", lambda self: 8)
+    assert_same(small_sweep(**options, backend=backend), expected)
+    assert max(kept) <= 4 * time_limit.SECONDS_PER_BATCH < sum(kept)
 
 
 def test_stopping_ends_the_runs_in_flight():

@@ -6,7 +6,7 @@ from bml._util.arrays import Ints
 from bml.model.lattice import h_turns
 from bml.runs.evolution import Endings
 from bml.runs.schedule import SampleBlock
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.statistics.sums import Sums
@@ -14,12 +14,12 @@ from bml.sweeps.statistics.variables import row_type
 
 
 class Collector:
-    def __init__(self, point: Point, instances: range, cars: Ints) -> None:
+    def __init__(self, point: Point, instances: Instances, cars: Ints) -> None:
         self._schedule, self._marks, self._cars = point.schedule, point.marks, cars
         self._sums = sums.zeros(point.samples)  # Pages that are never touched cost nothing.
         self._samples_seen = 0
         self._rows = np.zeros(len(instances), row_type(point))
-        self._rows["instance"] = np.arange(instances.start, instances.stop)
+        self._rows["instance"] = instances
         self._rows["h_cars"], self._rows["v_cars"] = cars
 
     def add(self, block: SampleBlock) -> None:

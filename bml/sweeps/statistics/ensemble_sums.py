@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.means import ensemble_means
 from bml.sweeps.statistics.sums import Sums
@@ -65,7 +65,7 @@ def labelled(point: Point, ensemble: EnsembleSums, *, with_means: bool) -> dict[
     }
 
 
-def missing_ranges(rows: Rows, wanted: int) -> list[range]:
+def missing_ranges(rows: Rows, wanted: int) -> list[Instances]:
     """The instances below `wanted` that sorted `rows` lack."""
     done = rows["instance"]
     edges = np.concatenate([[-1], done[done < wanted], [wanted]])

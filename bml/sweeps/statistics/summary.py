@@ -7,15 +7,15 @@ import numpy as np
 
 from bml._util.arrays import Floats
 from bml.runs.settling import FREE_FLOW, OUTCOMES
-from bml.sweeps.parameters import Point
-from bml.sweeps.statistics.ensemble_sums import Rows, missing_ranges
+from bml.sweeps.parameters import Instances, Point
+from bml.sweeps.statistics.ensemble_sums import Rows
 
 SummaryRow = dict[str, float]
 
 _Z_95 = NormalDist().inv_cdf(0.975)
 
 
-def summarise(point: Point, rows: Rows, wanted: int) -> SummaryRow:
+def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     names = [outcome.replace("-", "_") for outcome in OUTCOMES]
     counts = dict(zip(names, np.bincount(rows["outcome"], minlength=3).tolist(), strict=True))
     line: SummaryRow = {
@@ -24,7 +24,7 @@ def summarise(point: Point, rows: Rows, wanted: int) -> SummaryRow:
         "instances": len(rows),
         **counts,
     }
-    line["missing"] = sum(map(len, missing_ranges(rows, wanted)))
+    line["missing"] = sum(map(len, missing))
 
     settled_at = rows["settled_at"][rows["outcome"] == FREE_FLOW]
     cycles = settled_at[settled_at >= 0] / point.model.cycle

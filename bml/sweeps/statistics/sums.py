@@ -86,6 +86,18 @@ def added(one: Sums, other: Sums) -> Sums:
     return total
 
 
+def subtracted(one: Sums, other: Sums, samples: int) -> Sums:
+    """The difference at each of the first `samples` samples."""
+    one, other = (sums[rows_for(samples, len(sums))] for sums in (one, other))
+    difference = one - other
+    difference[..., 1] -= one[..., 0] < other[..., 0]
+    return difference
+
+
+def words(number: int) -> tuple[int, int]:
+    return number % 2**64, number >> 64
+
+
 def shortest(sums: Sums) -> Sums:
     """Drop the rows that only repeat, so that equal sums are stored alike."""
     news = np.flatnonzero((sums[2:] != sums[:-2]).any(axis=(1, 2)))

@@ -2,21 +2,26 @@
 
 import logging
 import os
-from dataclasses import dataclass, field
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from bml._util.atomic import PARTIAL_PREFIX
 from bml._util.errors import InputTypeError, InputValueError
-from bml.sweeps.parameters import Point, Request
+from bml.sweeps.parameters import Point, Request, Settings
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.statistics.lengthening import lengthened, must_run_again
 from bml.sweeps.storage import netcdf
 from bml.sweeps.storage.manifest import Manifest
 
 log = logging.getLogger("bml")
 
 _LOCK = ".lock"
+_LOG_FILE = re.compile(r"(.*[._-])?(logs?|out|err|stdout|stderr|[oe]\d+)([._-]\d+)*(\.txt)?", re.I)
+"""Such as sweep.log, log.txt, slurm-17.out and job.o17."""
 
 
 @dataclass
@@ -28,6 +33,8 @@ class StoredPoint:
     """The chunks that are part of the ensemble."""
     superseded: list[Path] = field(default_factory=list)
     damaged: list[Path] = field(default_factory=list)
+    was_lengthened: bool = False
+    """Whether the point's own file still holds the shorter runs from before an extension."""
 
 
 class Folder:
@@ -41,6 +48,11 @@ class Folder:
         self.summary_file = self.path / "summary.csv"
         self.lock_file = self.path / _LOCK
         self.chunk_directory = self.path / "chunks"
+
+    @property
+    def longer(self) -> "Folder":
+        """Where an extension to more cycles keeps the runs that it makes again."""
+        return Folder(self.path / "longer")
 
     def point_file(self, point: Point) -> Path:
         return self.path / f"{point.name}.nc"
@@ -63,14 +75,26 @@ class Folder:
             self._require_vacant()
             return Manifest(Request(request.settings, {}), [])
         manifest = self.manifest()
-        stored, asked = vars(manifest.request.settings), vars(request.settings)
-        if conflicts := [name for name in stored if stored[name] != asked[name]]:
-            differences = " and ".join(f"{n}={stored[n]} (not {asked[n]})" for n in conflicts)
+        stored, asked = manifest.request.settings, request.settings
+        if conflicts := differences(
+            stored, replace(asked, cycles=min(asked.cycles, stored.cycles))
+        ):
             raise InputValueError(
-                f"{self.path} holds a sweep with {differences}; "
-                "give the same values to extend it, or choose another folder"
+                f"{self.path} holds a sweep with {conflicts}; give the same values or more cycles "
+                "to extend it, or choose another folder"
             )
         return manifest
+
+    def report_strays(self, request: Request) -> None:
+        """Warn of each netCDF file that belongs to none of the points of `request`."""
+        names = {point.name for point in request.instances}
+        strays = [file for file in self.path.glob("*.nc") if file.stem not in names]
+        chunks = self.chunk_directory.glob("*.nc")
+        strays += [file for file in chunks if file.stem.rpartition("_from")[0] not in names]
+        for file in sorted(file for file in strays if not file.name.startswith(".")):
+            log.warning(
+                "%s is no point of this sweep, and is left out; `bml merge` joins sweeps", file
+            )
 
     def read(self, point: Point, *, with_sums: bool = True) -> StoredPoint:
         while True:
@@ -97,8 +121,16 @@ class Folder:
                 stored.damaged.append(file)
                 continue
             ensemble = netcdf.decode(point, data, with_sums=with_sums)
+            if ensemble is None and file == self.point_file(point):
+                ensemble = self._lengthened(point, data, with_sums)
+                stored.was_lengthened = True
+                if ensemble is None and file.read_bytes() != data:  # A writer has just done it.
+                    return self.read(point, with_sums=with_sums)
             if ensemble is None:
-                raise InputValueError(f"{file} has other parameters than sweep.json; move it away")
+                raise InputValueError(
+                    f"{file} has other parameters than sweep.json had when it was read; if the "
+                    "sweep has been extended since, open it again, and otherwise move the file away"
+                )
             instances = ensemble.row_groups[0]["instance"]
             if np.isin(instances, held).any():
                 stored.superseded.append(file)
@@ -109,6 +141,16 @@ class Folder:
                 stored.chunks.append(file)
         return stored
 
+    def _lengthened(self, point: Point, data: bytes, with_sums: bool) -> EnsembleSums | None:
+        short = replace(point, steps=min(point.steps, netcdf.steps_of(data)))
+        if (ensemble := netcdf.decode(short, data, with_sums=with_sums)) is None:
+            return None
+        again = self.longer.read(point, with_sums=with_sums).ensemble
+        needed = ensemble.rows["instance"][must_run_again(short, ensemble.rows)]
+        if not np.array_equal(again.rows["instance"], needed):
+            return None
+        return lengthened(short, ensemble, point, again)
+
     def _require_vacant(self) -> None:
         require_directory(self.path)
         if strangers := foreign_files(self.path):
@@ -116,6 +158,11 @@ class Folder:
                 f"{self.path} is not a sweep folder: it has no sweep.json, and holds "
                 f"'{strangers[0]}'; choose a new or empty folder"
             )
+
+
+def differences(found: Settings, expected: Settings) -> str:
+    one, other = vars(found), vars(expected)
+    return " and ".join(f"{n}={one[n]} (not {other[n]})" for n in one if one[n] != other[n])
 
 
 def require_directory(path: Path) -> None:
@@ -126,6 +173,17 @@ def require_directory(path: Path) -> None:
 
 
 def foreign_files(path: Path) -> list[str]:
-    """What a folder holds, leaving out the traces of a start that was killed and of Finder."""
-    names = sorted(file.name for file in path.iterdir()) if path.exists() else []
-    return [n for n in names if n not in (_LOCK, ".DS_Store") and not n.startswith(PARTIAL_PREFIX)]
+    """What a folder holds, but for logs and the traces of Finder or of a start that was killed."""
+    files = sorted(path.iterdir()) if path.exists() else []
+    return [file.name for file in files if not _is_trace(file.name) and not _is_log(file)]
+
+
+def _is_trace(name: str) -> bool:
+    return name in (_LOCK, ".DS_Store") or name.startswith(PARTIAL_PREFIX)
+
+
+def _is_log(file: Path) -> bool:
+    with suppress(OSError):
+        if any(os.path.samestat(file.stat(), os.fstat(stream)) for stream in (1, 2)):
+            return True
+    return bool(_LOG_FILE.fullmatch(file.name))

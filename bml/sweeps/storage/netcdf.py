@@ -42,6 +42,11 @@ def is_intact(data: bytes) -> bool:
     return hashlib.sha256(memoryview(data)[:-_DIGEST_BYTES]).digest() == data[-_DIGEST_BYTES:]
 
 
+def steps_of(data: bytes) -> int:
+    with h5py.File(io.BytesIO(data), "r") as file:
+        return int(file.attrs["steps"].item())
+
+
 def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None:
     """Read intact bytes, or return None if they are of another point."""
     with h5py.File(io.BytesIO(data), "r") as file:

@@ -1,26 +1,28 @@
 """Where finished instances go: into memory, or durably into a folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
-from filelock import FileLock, Timeout
 
-from bml._util.atomic import PARTIAL_PREFIX, atomic_path
-from bml._util.errors import InputValueError
-from bml.sweeps.parameters import Point, Request
+from bml._util.arrays import Ints
+from bml._util.atomic import PARTIAL_PREFIX, atomic_path, retrying
+from bml.sweeps.parameters import Instances, Missing, Point, Request
 from bml.sweeps.result import Sweep
-from bml.sweeps.statistics.ensemble_sums import EnsembleSums, missing_ranges
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows, missing_ranges
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.storage import netcdf
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.manifest import Manifest, new_session
+from bml.sweeps.storage.manifest import VERSION, Manifest, Session, new_session
 
 COMMIT_SECONDS = 1.0
+_MOST_COMMIT_SECONDS = 10.0
 MAX_CHUNKS = 32
 """How many chunks of a point may pile up before they are folded into its file."""
 _WORK_PER_COMMIT = 30
@@ -29,7 +31,7 @@ _WORK_PER_COMMIT = 30
 
 class MemoryStore:
     def __init__(self, request: Request) -> None:
-        self.missing = {point: [range(count)] for point, count in request.instances.items()}
+        self.missing: Missing = {point: [range(n)] for point, n in request.instances.items()}
         """The instances that had to be computed when the store was opened."""
         self.session = new_session()
         self._request = request
@@ -43,8 +45,7 @@ class MemoryStore:
         self.session["seconds"] = round(monotonic() - self._began, 3)
 
     def result(self) -> Sweep:
-        wanted = self._request.instances
-        lines = [summarise(p, ensemble.rows, wanted[p]) for p, ensemble in self._ensembles.items()]
+        lines = [summarise(p, ensemble.rows, []) for p, ensemble in self._ensembles.items()]
         manifest = Manifest(self._request, [self.session])
         return Sweep(manifest, lines, self._ensembles.__getitem__, None)
 
@@ -59,55 +60,71 @@ class _Unfinished(NamedTuple):
 class FolderStore:
     """Every write replaces one file atomically, and each leaves a folder that can be resumed."""
 
-    def __init__(self, folder: Folder, request: Request) -> None:
-        """Take stock of the folder, without changing it."""
+    def __init__(
+        self, folder: Folder, request: Request, only: Mapping[Point, Ints] | None = None
+    ) -> None:
+        """Take stock of the folder, without changing it. `only` names the instances to hold."""
         self._began = monotonic()
-        self._folder = folder
+        self._folder, self._only = folder, only
         earlier = folder.manifest_to_extend(request)
         request = request.spelled_as(earlier.request)
-        self._manifest = replace(earlier, request=earlier.request.updated(request))
-        self._wanted = self._manifest.request.instances
+        self.manifest = replace(earlier, request=earlier.request.updated(request))
         self.session = new_session()
-        self.missing: dict[Point, list[range]] = {}
+        self.missing: Missing = {}
         self._lines: dict[Point, SummaryRow] = {}
         self._damaged: list[Path] = []
         self._superseded: list[Path] = []
         self._unfolded: list[Point] = []
-        for point in self._wanted:
-            self._take_stock(point, asked_for=point in request.instances)
+        for point in self.manifest.request.instances:
+            self._take_stock(point, request.instances.get(point, 0))
         self._to_come = {point: sum(map(len, gaps)) for point, gaps in self.missing.items()}
         self._unfinished: dict[Point, _Unfinished] = {}
         self._next_commit = monotonic() + COMMIT_SECONDS
+        self._last_commit_seconds = 0.0
         self._has_news = False
 
-    def _take_stock(self, point: Point, asked_for: bool) -> None:
+    def _take_stock(self, point: Point, asked_for: int) -> None:
         stored = self._folder.read(point, with_sums=False)
-        rows = stored.ensemble.rows
-        self._lines[point] = summarise(point, rows, self._wanted[point])
+        self._summarise(point, rows := stored.ensemble.rows)
         self._damaged += stored.damaged
         self._superseded += stored.superseded
-        gaps = missing_ranges(rows, self._wanted[point])
-        if gaps and asked_for:
+        if gaps := self._lacking(point, rows, asked_for):
             self.missing[point] = gaps
-        elif stored.chunks and not gaps:
+        if stored.was_lengthened or (stored.chunks and not self._lines[point]["missing"]):
             self._unfolded.append(point)
+
+    def _lacking(self, point: Point, rows: Rows, wanted: int) -> list[Instances]:
+        if self._only is None:
+            return missing_ranges(rows, wanted)
+        lacking = np.setdiff1d(self._only.get(point, rows["instance"]), rows["instance"])
+        return [tuple(lacking.tolist())] if len(lacking) else []
+
+    def _summarise(self, point: Point, rows: Rows) -> None:
+        wanted = self.manifest.request.instances[point]
+        self._lines[point] = summarise(point, rows, self._lacking(point, rows, wanted))
 
     def begin(self) -> None:
         """Record the request, and tidy up after an earlier writer that was stopped."""
         if self.missing:
-            provenance = [*self._manifest.provenance, self.session]
-            self._manifest = Manifest(self._manifest.request, provenance)  # In the newest format.
-        _write(self._folder.manifest_file, self._manifest.to_json().encode())
+            self.manifest = replace(self.manifest, version=VERSION)
+        write_manifest(self._folder, self.manifest)
         for directory in self._folder.path, self._folder.chunk_directory:
             self._superseded += directory.glob(f"{PARTIAL_PREFIX}*")
         for file in self._superseded:
-            file.unlink()
+            retrying(file.unlink)
         for file in self._damaged:
-            file.replace(self._folder.path / f"{file.name}.damaged")
+            retrying(partial(file.replace, self._folder.path / f"{file.name}.damaged"))
         for point in self._unfolded:
-            self._fold(point, self._folder.ensemble(point))
+            self.fold(point, self._folder.ensemble(point))
+
+    def record(self, sessions: Iterable[Session]) -> None:
+        """Add to the provenance, from the next commit on."""
+        known = self.manifest.provenance
+        new = [session for session in sessions if session not in known]
+        self.manifest = replace(self.manifest, provenance=[*known, *new])
 
     def add(self, point: Point, ensemble: EnsembleSums) -> None:
+        self.record([self.session])
         if point not in self._unfinished:
             self._unfinished[point] = _Unfinished(
                 self._folder.ensemble(point), EnsembleSums.empty(point)
@@ -117,18 +134,20 @@ class FolderStore:
         self._has_news = True
         self._to_come[point] -= len(ensemble)
         if not self._to_come[point]:
-            self._fold(point, saved + unsaved)
+            self.fold(point, saved + unsaved)
             del self._unfinished[point]
 
     def commit_if_due(self) -> None:
         if self._has_news and (began := monotonic()) >= self._next_commit:
             self.commit()
-            self._next_commit = began + max(
-                COMMIT_SECONDS, _WORK_PER_COMMIT * (monotonic() - began)
-            )
+            # One slow commit may be a hiccup of the disk, so it takes two to space them out.
+            seconds = monotonic() - began
+            gap = _WORK_PER_COMMIT * min(seconds, self._last_commit_seconds)
+            self._next_commit = monotonic() + min(max(COMMIT_SECONDS, gap), _MOST_COMMIT_SECONDS)
+            self._last_commit_seconds = seconds
             for point, (saved, _) in self._unfinished.items():
                 if len(self._folder.chunk_files(point)) >= MAX_CHUNKS:
-                    self._fold(point, saved)
+                    self.fold(point, saved)
 
     def commit(self) -> None:
         for point, (saved, unsaved) in list(self._unfinished.items()):
@@ -139,22 +158,23 @@ class FolderStore:
                 self._unfinished[point] = _Unfinished(
                     saved := saved + unsaved, EnsembleSums.empty(point)
                 )
-                self._lines[point] = summarise(point, saved.rows, self._wanted[point])
+                self._summarise(point, saved.rows)
         self.session["seconds"] = round(monotonic() - self._began, 3)
-        _write(self._folder.manifest_file, self._manifest.to_json().encode())
+        write_manifest(self._folder, self.manifest)
         table = pd.DataFrame(self._lines.values()).to_csv(index=False, lineterminator="\n")
         _write(self._folder.summary_file, table.encode())
         self._has_news = False
 
     def result(self) -> Sweep:
         lines = list(self._lines.values())
-        return Sweep(self._manifest, lines, self._folder.ensemble, self._folder.path)
+        return Sweep(self.manifest, lines, self._folder.ensemble, self._folder.path)
 
-    def _fold(self, point: Point, ensemble: EnsembleSums) -> None:
+    def fold(self, point: Point, ensemble: EnsembleSums) -> None:
+        """Make `ensemble`, which holds all that is stored of `point`, its one file."""
         _write(self._folder.point_file(point), netcdf.encode(point, ensemble, with_means=True))
-        self._lines[point] = summarise(point, ensemble.rows, self._wanted[point])
+        self._summarise(point, ensemble.rows)
         for chunk in self._folder.chunk_files(point):
-            chunk.unlink()
+            retrying(chunk.unlink)
         with suppress(OSError):  # Other points may still have chunks.
             self._folder.chunk_directory.rmdir()
 
@@ -163,47 +183,28 @@ Store = MemoryStore | FolderStore
 
 
 @contextmanager
-def open_store(folder: Folder | None, request: Request) -> Iterator[Store]:
-    """Yield the store as its only writer, and save what has finished however the block ends."""
-    if folder is None:
-        yield MemoryStore(request)
-        return
-    folder.manifest_to_extend(request)  # Refuse before even a lock file is made.
-    with _locked(folder):
-        store = FolderStore(folder, request)
-        store.begin()
-        try:
-            yield store
-        except BaseException:
-            with suppress(OSError):  # The first error is the one to report.
-                store.commit()
-            raise
-        store.commit()
+def saving(store: FolderStore) -> Iterator[FolderStore]:
+    """Save what has finished however the block ends. The caller holds the folder's lock."""
+    store.begin()
+    try:
+        yield store
+    except BaseException:
+        with suppress(OSError):  # The first error is the one to report.
+            store.commit()
+        raise
+    store.commit()
 
 
-@contextmanager
-def _locked(folder: Folder) -> Iterator[None]:
-    """The system releases the lock when its holder dies, so none is ever left stale."""
-    folder.path.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder.lock_file)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputValueError(
-            f"another sweep is writing to {folder.path}; wait for it, or choose another folder"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def write_manifest(folder: Folder, manifest: Manifest) -> None:
+    _write(folder.manifest_file, manifest.to_json().encode())
 
 
 def _write(path: Path, data: bytes) -> None:
     if path.exists() and path.stat().st_size == len(data) and path.read_bytes() == data:
         return
     try:
-        with atomic_path(path) as partial:
-            partial.write_bytes(data)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(data)
     except OSError as error:
         raise OSError(
             error.errno,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from bml.backend.contract import Backend
 from bml.runs.evolution import Evolution
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics.collector import Collector
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 
@@ -32,26 +32,22 @@ def _turn(backend: Backend, among: int) -> AbstractContextManager[object]:
 def run_batch(
     backend: Backend,
     point: Point,
-    instances: range,
-    threads: int = 1,
-    on_progress: Callable[[float], object] = lambda fraction: None,
+    instances: Instances,
+    threads: int,
+    on_progress: Callable[[int, int], object],
 ) -> EnsembleSums:
-    """`on_progress` is called often, and may raise to stop."""
-
-    def report(steps_done: int, still_running: int) -> None:
-        on_progress(1 - still_running / len(instances) * (1 - steps_done / point.steps))
-
+    """`on_progress` is called often, as by `Evolution.run`, and may raise to stop."""
     start = point.start(instances)
     with ExitStack() as turns:
         if backend.on_gpu and draws_on_host(backend):
             # Further threads wait here, where they hold no lattices.
             turns.enter_context(_turn(backend, gpu_lanes(backend)))
-            on_progress(0)
+            on_progress(0, len(instances))
             start = replace(start, source=start.lattices())
         with _turn(backend, backend.batches_at_once):
-            on_progress(0)
+            on_progress(0, len(instances))
             evolution = Evolution(backend, start, point.steps, point.every, threads=threads)
             del start
             collector = Collector(point, instances, evolution.cars)
-            endings = evolution.run(collector.add, report)
+            endings = evolution.run(collector.add, on_progress)
     return collector.finish(endings)

@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor, Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from heapq import nlargest
 from time import monotonic
@@ -13,24 +13,25 @@ from time import monotonic
 from distributed import Client, KilledWorker, get_worker
 
 from bml._util.errors import InputTypeError, InputValueError
+from bml._util.release import release
 from bml.backend.auto import Choice, choose_backend
 from bml.backend.auto.job import Job
+from bml.sweeps.parameters import Missing
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-from bml.sweeps.storage.manifest import VERSION
-from bml.sweeps.workers.batch import gpu_lanes, run_batch
+from bml.sweeps.workers.batch import gpu_lanes
+from bml.sweeps.workers.cluster_monitor import ANSWER_SECONDS, ClusterMonitor, wrong_release
 from bml.sweeps.workers.local import run_ensemble
 from bml.sweeps.workers.tasks import (
     Dispatcher,
     Finished,
     GpuWorker,
-    Missing,
     Origin,
     Task,
-    cut,
     dispatch,
     jobs_for,
     task_length,
 )
+from bml.sweeps.workers.time_limit import SECONDS_PER_BATCH, TimeLimit
 
 log = logging.getLogger("bml")
 
@@ -39,7 +40,6 @@ _UPDATES_PER_TASK = 2**42
 _MAX_TASK_LENGTH = 2**14
 _MIN_THREADS = 4
 """Assumed while the cluster is starting: it grows only if it sees tasks waiting."""
-_RECOUNT_SECONDS = 2.0
 _CONNECT_SECONDS = 10
 _JOBS_SENT = 32
 """Each task carries the heaviest points of its sweep, for the worker to choose a backend by."""
@@ -57,12 +57,9 @@ class ClusterWorkers:
         """The card that each unfinished task was cut for, if any."""
         self._jobs: tuple[Job, ...] = ()
         self._announced: set[tuple[str, str]] = set()
-        self._threads = client.nthreads()
-        self._counted_at = monotonic()
+        self._monitor = ClusterMonitor(client)
 
     def tasks(self, missing: Missing) -> Iterator[Task]:
-        if missing and not self._threads:
-            log.warning("The scheduler has no workers yet; waiting for one to join")
         jobs = jobs_for(missing, threads=1)
         self._jobs = tuple(nlargest(_JOBS_SENT, jobs.values(), lambda job: job.likely_updates))
         for point, gaps in missing.items():
@@ -73,21 +70,21 @@ class ClusterWorkers:
                     gap = gap[len(task.instances) :]
 
     def capacity(self) -> int:
-        if monotonic() > self._counted_at + _RECOUNT_SECONDS:
-            if self._client.status != "running":
-                raise CancelledError
-            self._threads = self._client.nthreads()
-            self._counted_at = monotonic()
-        return 2 * max(_MIN_THREADS, sum(self._threads.values()))
+        self._monitor.look()
+        return 2 * max(_MIN_THREADS, sum(self._monitor.threads.values()))
 
     def submit(self, task: Task) -> Future[Finished]:
-        without_card = tuple(self._threads.keys() - self._cards.keys()) if self._cards else ()
+        without_card = (
+            tuple(self._monitor.threads.keys() - self._cards.keys()) if self._cards else ()
+        )
         workers = (self._meant_for[task],) if task in self._meant_for else without_card
         if workers not in self._executors:
             # Only a preference, so that the task outlives the workers that it names.
             preference = {"workers": workers, "allow_other_workers": True} if workers else {}
             self._executors[workers] = self._client.get_executor(pure=False, **preference)
-        future = self._executors[workers].submit(run_task, task, self._jobs, self._backend, VERSION)
+        future = self._executors[workers].submit(
+            run_task, task, self._jobs, self._backend, release()
+        )
         future.add_done_callback(partial(self._learn_from, task))
         return future
 
@@ -97,14 +94,21 @@ class ClusterWorkers:
     def close(self) -> None:
         """Cancel what has not started. Dask cannot stop a running task, and drops its result."""
         for executor in self._executors.values():
-            executor.shutdown(wait=False)
+            # This waits for the scheduler's answer, which may never come.
+            cancel = threading.Thread(target=executor.shutdown, args=[False], daemon=True)
+            cancel.start()
+            cancel.join(0 if self._monitor.is_frozen else ANSWER_SECONDS)
 
     def _first_task(self, gap: Task, instances: int, most: int) -> Task:
         """Cut a whole batch for a GPU that needs one, and otherwise a task for one core."""
-        cards = [self._cards[address] for address in self._threads if address in self._cards]
+        cards = [
+            self._cards[address] for address in self._monitor.threads if address in self._cards
+        ]
         queued = Counter(list(self._meant_for.values()))
         card = min(cards, key=lambda card: queued[card.address] / card.batches, default=None)
-        if not card or (queued[card.address] >= card.batches and len(cards) < len(self._threads)):
+        if not card or (
+            queued[card.address] >= card.batches and len(cards) < len(self._monitor.threads)
+        ):
             return gap._replace(
                 instances=gap.instances[: task_length(instances, most, self.capacity())]
             )
@@ -129,7 +133,8 @@ def cluster_workers(scheduler: object, backend: str) -> Iterator[Dispatcher]:
     """Connect if given an address. A client that is passed in is left open."""
     with ExitStack() as stack:
         if isinstance(scheduler, str):
-            scheduler = stack.enter_context(_connect(scheduler))
+            scheduler = _connect(scheduler)
+            stack.callback(_disconnect, scheduler)
         if not isinstance(scheduler, Client):
             raise InputTypeError(
                 f"scheduler must be an address or a Dask Client, not {scheduler!r}"
@@ -152,6 +157,11 @@ def cluster_workers(scheduler: object, backend: str) -> Iterator[Dispatcher]:
             ) from error
 
 
+def _disconnect(client: Client) -> None:
+    with suppress(TimeoutError):
+        client.close(timeout=ANSWER_SECONDS)
+
+
 def _connect(address: str) -> Client:
     if not address.strip():
         raise InputValueError("the scheduler's address is empty; it looks like tcp://HOST:8786")
@@ -165,16 +175,17 @@ def _connect(address: str) -> Client:
         ) from error
 
 
-def run_task(task: Task, jobs: tuple[Job, ...], backend: str, version: int) -> Finished:
+def run_task(task: Task, jobs: tuple[Job, ...], backend: str, expected: str) -> Finished:
     """Run on a worker, with the backend that is best on that worker's machine."""
-    if version != VERSION:
-        raise RuntimeError("a worker has another sweep format; install one bml-traffic everywhere")
+    if release() != expected:  # A worker may get a task before the monitor has seen it.
+        raise wrong_release(get_worker().address, f"bml-traffic {release()}", expected)
     with _choosing:
-        choice = _choose(backend, jobs)
-    ensemble = EnsembleSums.empty(task.point)
+        choice, time_limit = _choose(backend, jobs)
+    ensemble, deadline = EnsembleSums.empty(task.point), monotonic() + SECONDS_PER_BATCH
     length = choice.backend.batch_size(task.point.model.size)
-    for batch in cut(task.point, [task.instances], length):
-        ensemble += run_batch(choice.backend, *batch)
+    while len(ensemble) < len(task.instances) and (not ensemble or monotonic() < deadline):
+        batch = task.split(len(ensemble))[1].split(length)[0]
+        ensemble += time_limit.run_first(batch, 1, lambda fraction: None)
     if not choice.backend.on_gpu:
         return Finished(ensemble, Origin.of(choice))
     cells = max(choice.backend.batch_size(job.model.size) * job.model.cells for job in jobs)
@@ -183,5 +194,6 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, version: int) -> F
 
 
 @lru_cache(maxsize=64)
-def _choose(backend: str, jobs: tuple[Job, ...]) -> Choice:
-    return choose_backend(backend, jobs, run_ensemble)
+def _choose(backend: str, jobs: tuple[Job, ...]) -> tuple[Choice, TimeLimit]:
+    choice = choose_backend(backend, jobs, run_ensemble)
+    return choice, TimeLimit(choice.backend)

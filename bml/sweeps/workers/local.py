@@ -15,12 +15,11 @@ from bml.backend.contract import Backend
 from bml.model import Model
 from bml.runs.schedule import steps_needed
 from bml.sweeps import footprint
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-from bml.sweeps.workers.batch import gpu_lanes, run_batch
+from bml.sweeps.workers.batch import gpu_lanes
 from bml.sweeps.workers.tasks import (
     Finished,
-    Missing,
     Origin,
     Task,
     cut,
@@ -29,6 +28,7 @@ from bml.sweeps.workers.tasks import (
     point_of,
     task_length,
 )
+from bml.sweeps.workers.time_limit import TimeLimit
 
 _TASKS_PER_THREAD = 4
 
@@ -59,7 +59,7 @@ def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[P
 
 def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums]:
     """Run jobs exactly as one sweep would, but store nothing."""
-    missing = {point_of(job): [range(job.instances)] for job in jobs}
+    missing: Missing = {point_of(job): [range(job.instances)] for job in jobs}
     ensembles = {point: EnsembleSums.empty(point) for point in missing}
 
     def keep(task: Task, finished: Finished) -> None:
@@ -84,6 +84,7 @@ class LocalWorkers:
         self.choice = choice
         self.plans = plan_batches(jobs_for(missing, cores), choice.backend, cores)
         self._cores = gpu_lanes(choice.backend) if choice.backend.on_gpu else cores
+        self._time_limit = TimeLimit(choice.backend)
         self._fractions: dict[Task, float] = {}
         self._cancelled: set[Task] = set()
         self._pool = ThreadPoolExecutor(self._cores, thread_name_prefix="bml-sweep")
@@ -128,7 +129,7 @@ class LocalWorkers:
             self._cores_freed.wait_for(lambda: self._idle_cores >= share)
             self._idle_cores -= share
         try:
-            ensemble = run_batch(backend, task.point, task.instances, threads, report)
+            ensemble = self._time_limit.run_first(task, threads, report)
         finally:
             self._fractions.pop(task, None)
             with self._cores_freed:

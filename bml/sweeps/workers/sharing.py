@@ -14,12 +14,12 @@ from time import monotonic
 from typing import NamedTuple
 
 from bml.backend.auto import Choice, choose_devices
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.workers.local import LocalWorkers, run_ensemble
 from bml.sweeps.workers.tasks import (
     Finished,
+    FractionDone,
     Keep,
-    Missing,
     Origin,
     Task,
     dispatch,
@@ -97,6 +97,7 @@ class _Sharing:
     def __init__(self, devices: list[LocalWorkers], missing: Missing) -> None:
         self._devices = [_Device(workers) for workers in devices]
         self._waiting = deque(whole_tasks(missing))
+        self._done = FractionDone(missing)
         self._running: dict[Future[Finished], _Running] = {}
         self._began = monotonic()
         self._instance_work = {
@@ -106,30 +107,29 @@ class _Sharing:
         self._waiting_work = sum(map(self._work, self._waiting))
 
     def run(self, keep: Keep) -> Generator[float, None, None]:
-        total = sum(task.cell_updates for task in self._waiting)
-        done, shown = 0, 0.0
-        while done < total:
+        while not self._done.is_all:
             for device in sorted(self._devices, key=lambda device: -device.lane_rate):
                 while task := self._next_task(device):
                     self._running[device.workers.submit(task)] = _Running(task, device, monotonic())
             for future in next_to_finish(self._running):
                 if task := self._collect(future):
                     keep(task, future.result())
-                    done += task.cell_updates
-            partly = sum(
-                task.cell_updates * device.workers.fraction_done(task)
+                    self._done.add(task)
+            yield self._done.with_running(
+                (task, device.workers.fraction_done(task))
                 for task, device, _ in self._running.values()
             )
-            yield (shown := max(shown, min(1.0, (done + partly) / total)))
 
     def _collect(self, future: Future[Finished]) -> Task | None:
-        """Return its task, unless its device has failed."""
+        """Return what it has done of its task, unless its device has failed."""
         if future not in self._running:
             return None
         task, device, began = self._running[future]
         if (error := future.exception()) and len(self._devices) > 1:
             self._drop(device, error)
             return None
+        task, rest = task.split(len(future.result().ensemble))
+        self._put_back(rest)
         device.latest.append((self._work(task), monotonic() - began))
         del self._running[future]
         return task
@@ -148,19 +148,22 @@ class _Sharing:
     def _take_back(self, future: Future[Finished]) -> None:
         task, device, _ = self._running.pop(future)
         device.workers.cancel(task)
-        self._waiting.appendleft(task)
-        self._waiting_work += self._work(task)
+        self._put_back(task)
+
+    def _put_back(self, task: Task) -> None:
+        if task.instances:
+            self._waiting.appendleft(task)
+            self._waiting_work += self._work(task)
 
     def _next_task(self, device: _Device) -> Task | None:
         if device.was_overtaken or not (self._waiting or self._overtake(device)):
             return None
-        point, instances = self._waiting[0]
+        point = self._waiting[0].point
         if not self._free_lanes(device, point) or not (length := self._length(device, point)):
             return None
-        self._waiting.popleft()
-        if rest := instances[length:]:
-            self._waiting.appendleft(Task(point, rest))
-        self._waiting_work -= self._work(task := Task(point, instances[:length]))
+        self._waiting_work -= self._work(first := self._waiting.popleft())
+        task, rest = first.split(length)
+        self._put_back(rest)
         return task
 
     def _length(self, device: _Device, point: Point) -> int:

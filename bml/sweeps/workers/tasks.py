@@ -1,26 +1,28 @@
 """The pieces that a sweep is cut into, and handing them to any set of workers."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple, Protocol
 
 from bml.backend.auto import Choice, Job
-from bml.sweeps.parameters import Point
+from bml.sweeps.parameters import Instances, Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-
-Missing = dict[Point, list[range]]
 
 _POLL_SECONDS = 0.1
 
 
 class Task(NamedTuple):
     point: Point
-    instances: range
+    instances: Instances
 
     @property
     def cell_updates(self) -> int:
         return len(self.instances) * self.point.cell_updates
+
+    def split(self, length: int) -> tuple["Task", "Task"]:
+        return Task(self.point, self.instances[:length]), Task(self.point, self.instances[length:])
 
 
 class Origin(NamedTuple):
@@ -48,6 +50,7 @@ class GpuWorker(NamedTuple):
 
 class Finished(NamedTuple):
     ensemble: EnsembleSums
+    """Of the task's first instances: all of them, unless that would have taken too long."""
     origin: Origin
     card: GpuWorker | None = None
 
@@ -85,6 +88,29 @@ def whole_tasks(missing: Missing) -> list[Task]:
     return [Task(point, gap) for point, gaps in missing.items() for gap in gaps]
 
 
+def cell_updates(missing: Missing) -> int:
+    return sum(task.cell_updates for task in whole_tasks(missing))
+
+
+class FractionDone:
+    """It never falls, even when work is taken back from a worker."""
+
+    def __init__(self, missing: Missing) -> None:
+        self._total, self._done, self._shown = cell_updates(missing), 0, 0.0
+
+    @property
+    def is_all(self) -> bool:
+        return self._done == self._total
+
+    def add(self, finished: Task) -> None:
+        self._done += finished.cell_updates
+
+    def with_running(self, fractions: Iterable[tuple[Task, float]]) -> float:
+        partly = sum(task.cell_updates * fraction for task, fraction in fractions)
+        self._shown = max(self._shown, min(1.0, (self._done + partly) / self._total))
+        return self._shown
+
+
 def next_to_finish(running: Iterable[Future[Finished]]) -> list[Future[Finished]]:
     """Wait a moment at most. Failures go last, so that what finished beside them is kept."""
     # Without a timeout, Ctrl-C would not get through on Windows.
@@ -94,18 +120,20 @@ def next_to_finish(running: Iterable[Future[Finished]]) -> list[Future[Finished]
 
 def dispatch(workers: Workers, missing: Missing, keep: Keep) -> Generator[float, None, None]:
     """The `Dispatcher` for workers that are all alike."""
-    total = sum(task.cell_updates for task in whole_tasks(missing))
-    waiting = workers.tasks(missing)
+    fresh, done = workers.tasks(missing), FractionDone(missing)
+    left_over: deque[Task] = deque()
     running: dict[Future[Finished], Task] = {}
-    done, shown = 0, 0.0
-    while done < total:
+    while not done.is_all:
+        waiting = chain((left_over.popleft() for _ in range(len(left_over))), fresh)
         for task in islice(waiting, max(0, workers.capacity() - len(running))):
             running[workers.submit(task)] = task
         for future in next_to_finish(running):
-            keep(task := running.pop(future), future.result())
-            done += task.cell_updates
-        partly = sum(task.cell_updates * workers.fraction_done(task) for task in running.values())
-        yield (shown := max(shown, min(1.0, (done + partly) / total)))
+            task, rest = running.pop(future).split(len(future.result().ensemble))
+            keep(task, future.result())
+            done.add(task)
+            if rest.instances:
+                left_over.append(rest)
+        yield done.with_running((task, workers.fraction_done(task)) for task in running.values())
 
 
 def task_length(instances: int, most: int, workers: int) -> int:
@@ -114,7 +142,7 @@ def task_length(instances: int, most: int, workers: int) -> int:
     return -(-instances // (rounds * workers))
 
 
-def cut(point: Point, gaps: list[range], length: int) -> Iterator[Task]:
+def cut(point: Point, gaps: list[Instances], length: int) -> Iterator[Task]:
     for gap in gaps:
         for first in range(0, len(gap), length):
             yield Task(point, gap[first : first + length])

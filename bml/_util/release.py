@@ -1,0 +1,20 @@
+"""Tells one installed release from another, even if they bear the same version number."""
+
+import hashlib
+from functools import cache
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+
+@cache
+def release() -> str:
+    """The version, and a digest of the source."""
+    digest = hashlib.sha256()
+    for package in "bml", "bml_backends":
+        spec = find_spec(package)
+        folder = Path(spec.origin).parent if spec and spec.origin else Path(__file__).parent
+        files = [file for pattern in ("*.py", "*.cu") for file in folder.rglob(pattern)]
+        for file in sorted(files, key=lambda file: file.relative_to(folder).parts):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{version('bml-traffic')} (source {digest.hexdigest()[:8]})"

@@ -1,0 +1,36 @@
+"""Which runs of an ensemble describe its relaxation to free flow."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Flags
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Selection(NamedTuple):
+    kept: Flags
+    left_out: str
+    """How many runs are left out and why, or nothing if none is."""
+    cut_short: int
+    """The runs that are kept although they have not reached free flow."""
+
+
+def select_runs(point: "xr.Dataset") -> Selection:
+    """Leave out the runs that never reach free flow, but keep those that only lacked the time.
+
+    Leaving out the slowest runs would lower τ. While an ensemble still relaxes, more runs arrive
+    in the last third of the time than remain at its end, and that tells the two cases apart.
+    """
+    outcome, settled_at = point["outcome"].to_numpy(), point["settled_at"].to_numpy()
+    flowing, unsettled = outcome == "free-flow", outcome == "unsettled"
+    late = np.count_nonzero(flowing & ~(settled_at <= 2 / 3 * float(point["t"][-1])))
+    stuck = unsettled & (np.count_nonzero(unsettled) > late)
+    causes = {"jammed": outcome == "jammed", "stayed unsettled long after the rest": stuck}
+    return Selection(
+        flowing | (unsettled & ~stuck),
+        " and ".join(f"{runs.sum()} {cause}" for cause, runs in causes.items() if runs.any()),
+        int(np.count_nonzero(unsettled & ~stuck)),
+    )

@@ -1,0 +1,43 @@
+"""`bml export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bml._util.errors import InputValueError
+from bml.cli.ensembles import note_if_partial
+from bml.cli.options import Overwrite, option
+from bml.cli.output import note, progress_bar, showing_notes
+
+EXAMPLE = "Example: bml export runs/a --curves curves.csv --runs runs.csv"
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep folder, finished or not.")],
+    curves: Annotated[
+        Path | None, option("--curves", "FILE.csv", "The means: a row for each point and time.")
+    ] = None,
+    runs: Annotated[
+        Path | None, option("--runs", "FILE.csv", "The outcomes: a row for each run.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a sweep's curves and runs as CSV, for other programs."""
+    from bml.files.paths import check_output, require_distinct, require_new
+    from bml.sweeps import tables
+    from bml.sweeps.result import open_sweep
+
+    wanted: dict[tables.Dimension, Path | None] = {"t": curves, "instance": runs}
+    paths = {by: check_output(path, [".csv"]) for by, path in wanted.items() if path}
+    if not paths:
+        raise InputValueError("give --curves FILE.csv, --runs FILE.csv, or both")
+    require_distinct(list(paths.values()))
+    for path in paths.values():
+        require_new(path, overwrite)
+    with showing_notes(), progress_bar("Exporting"):
+        result = open_sweep(folder)
+        for by, path in paths.items():
+            tables.write_csv(path, result.points(), by)
+            note(f"Wrote {path}")
+    note_if_partial(result)

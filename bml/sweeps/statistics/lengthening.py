@@ -1,0 +1,37 @@
+"""An ensemble of longer runs, from that of shorter ones and only its unsettled runs made again."""
+
+import numpy as np
+
+from bml._util.arrays import Flags
+from bml.runs.schedule import NEVER
+from bml.runs.settling import FREE_FLOW, JAMMED
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows
+from bml.sweeps.statistics.variables import BY_INSTANCE, row_type
+
+
+def must_run_again(point: Point, rows: Rows) -> Flags:
+    """Which instances have a future that their last sample does not tell."""
+    # With an odd gap, the samples of a jam alternate between two values.
+    is_steady = (rows["outcome"] == FREE_FLOW) | (point.schedule.first_gap % 2 == 0)
+    return np.asarray((rows["settled_at"] == NEVER) | ~is_steady)
+
+
+def lengthened(
+    short: Point, ensemble: EnsembleSums, long: Point, again: EnsembleSums
+) -> EnsembleSums:
+    """`again` holds the instances that `must_run_again`, run for the length of `long`."""
+    settled = ensemble.rows[~must_run_again(short, ensemble.rows)]
+    totals = sums.subtracted(ensemble.sums, again.sums, short.samples)
+    # They keep their last distances. Their last delays may date from before they settled.
+    later, jams = totals[-1].copy(), int(np.count_nonzero(settled["outcome"] == JAMMED))
+    later[sums.DELAY] = sums.words(jams * sums.DELAY_UNIT)
+    later[sums.DELAY_SQUARED] = sums.words(jams * sums.DELAY_UNIT**2)
+    totals = np.concatenate([totals, [later, later]])[: long.samples]
+
+    rows = np.zeros(len(settled), row_type(long))
+    columns = short.marks.searchsorted(long.marks).clip(max=len(short.marks) - 1)
+    for name in BY_INSTANCE:
+        rows[name] = settled[name][:, columns] if name == "d_perp" else settled[name]
+    return EnsembleSums(totals, (rows,)) + again

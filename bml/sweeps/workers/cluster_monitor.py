@@ -1,0 +1,92 @@
+"""Watches a Dask cluster for what would otherwise stall a sweep in silence."""
+
+import logging
+import re
+from concurrent.futures import CancelledError
+from time import monotonic
+
+from distributed import Client
+
+from bml._util.release import release
+
+log = logging.getLogger("bml")
+
+ANSWER_SECONDS = 10.0
+_ATTEMPTS = 6
+_RECOUNT_SECONDS = 2.0
+_REMINDER_SECONDS = 300.0
+
+
+class ClusterMonitor:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._checked: set[str] = set()
+        self._reminded_at: float | None = None
+        self._counted_at = monotonic()
+        self.is_frozen = False
+        self.threads: dict[str, int] = {}
+        """By the address of each worker."""
+        self._recount()
+
+    def look(self) -> None:
+        """Call this often while there is work. It raises if the sweep cannot go on."""
+        if monotonic() > self._counted_at + _RECOUNT_SECONDS:
+            self._recount()
+        if self.threads:
+            self._reminded_at = None
+        elif self._reminded_at is None or monotonic() > self._reminded_at + _REMINDER_SECONDS:
+            self._reminded_at = monotonic()
+            state = "has lost all its workers" if self._checked else "has no workers yet"
+            log.warning("The scheduler %s; waiting for one to join. Ctrl-C stops the sweep", state)
+
+    def _recount(self) -> None:
+        self.threads = self._ask_for_threads()
+        if newcomers := sorted(self.threads.keys() - self._checked):
+            self._check(newcomers)
+        self._counted_at = monotonic()
+
+    def _ask_for_threads(self) -> dict[str, int]:
+        for attempt in range(_ATTEMPTS):
+            if self._client.status != "running":
+                raise CancelledError
+            try:
+                return dict(self._client.nthreads(callback_timeout=ANSWER_SECONDS))
+            except TimeoutError:
+                if not attempt:
+                    log.warning("The scheduler has not answered for %g s", ANSWER_SECONDS)
+        self.is_frozen = True
+        raise RuntimeError(
+            f"the Dask scheduler has not answered for {_ATTEMPTS * ANSWER_SECONDS:g} s. "
+            "Finished work in a folder is kept, and the same command resumes"
+        )
+
+    def _check(self, workers: list[str]) -> None:
+        try:
+            answers = self._client.run(
+                release, workers=workers, on_error="return", callback_timeout=ANSWER_SECONDS
+            )
+        except TimeoutError:
+            return
+        for worker, answer in answers.items():
+            if answer == release():
+                self._checked.add(worker)
+            elif found := _installed(answer):
+                raise wrong_release(worker, found, release())
+
+
+def _installed(answer: object) -> str | None:
+    """Dask passes on a worker's failure as text. Any other means that the worker has left."""
+    if isinstance(answer, str):
+        return f"bml-traffic {answer}"
+    if re.search(r"No module named \W+bml\W*$", repr(answer)):
+        return "no bml-traffic"
+    if re.search("ModuleNotFoundError|ImportError|AttributeError|PackageNotFound", repr(answer)):
+        return f"another bml-traffic, or a broken one ({answer})"
+    return None
+
+
+def wrong_release(worker: str, found: str, expected: str) -> RuntimeError:
+    return RuntimeError(
+        f"the Dask worker {worker} has {found}, but the sweep was started with {expected}; "
+        "install that one on every machine, and restart the workers"
+    )
