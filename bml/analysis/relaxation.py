@@ -162,8 +162,8 @@ class _Ensemble:
         if not len(drawn := drawn[self._kept[drawn]]):
             return NoFit("no run reaches free flow")
         if last is None:
-            # Runs that are left out count towards the tenth, but never make up all of it.
-            rank = len(drawn) - 1 - max(tenth - left_out, tenth // 4)
+            # Runs that are left out count towards the tenth, but some others must outlast it.
+            rank = len(drawn) - 1 - max(tenth - left_out, tenth // 4, min(tenth, 4))
             last = float(np.partition(self._settled_at[drawn], rank)[rank])
             if last > self._t[-1]:
                 return NoFit("over 10 % of the runs never settle; give more cycles, or a window")

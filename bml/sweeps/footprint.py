@@ -22,7 +22,8 @@ def task_memory(point: Point, instances: int) -> int:
 
 def point_memory(point: Point, instances: int) -> int:
     """For gathering a point and writing it out, which takes a few copies."""
-    return 4 * _raw_size(point, instances)
+    # Rows are also sorted, their outcomes spelled out, and all of it read back for the figure.
+    return 4 * _raw_size(point, instances) + 2 * instances * row_type(point).itemsize
 
 
 def point_disk(point: Point, instances: int) -> int:
