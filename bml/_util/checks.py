@@ -1,6 +1,7 @@
 """Checks on scalar arguments. Each returns a plain Python value or names what is wrong."""
 
 import math
+from collections.abc import Collection
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Final, Literal
@@ -9,6 +10,9 @@ from bml._util.errors import InputTypeError, InputValueError
 
 MAX_SIZE = 32768
 MAX_TIME = 2**62
+
+Size = int | tuple[int, int]
+"""The side L of a square, or rows and columns."""
 
 LOG: Final = "log"
 Every = int | Literal["log"]
@@ -71,6 +75,28 @@ def sampling(every: object, *, maximum: int = MAX_TIME) -> Every:
 
 def lattice_size(value: object) -> int:
     return whole_number("size", value, minimum=1, maximum=MAX_SIZE)
+
+
+def lattice_shape(value: object) -> tuple[int, int]:
+    """From the side L of a square, or from a pair of rows and columns."""
+    value = plain(value)
+    if isinstance(value, str | bytes) or not isinstance(value, Collection):
+        return (side := lattice_size(value)), side
+    if len(value) != 2:
+        raise InputValueError(f"size must be a side L or a pair (rows, columns), not {value!r}")
+    rows, columns = (
+        whole_number(f"the number of {name}", side, minimum=1, maximum=MAX_SIZE)
+        for name, side in zip(("rows", "columns"), value, strict=True)
+    )
+    return rows, columns
+
+
+def flag(name: str, value: object) -> bool:
+    """A point of a sweep holds its flags as 0 and 1."""
+    value = plain(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def optional_function(name: str, value: object) -> None:

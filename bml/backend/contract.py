@@ -3,6 +3,7 @@
 It grows only by methods whose defaults are built on the older ones, so plug-ins keep working.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +14,7 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml.model import Model
 from bml.model.lattice import count_cars
+from bml.model.model import describe_model
 from bml.model.random_start import Recipe, draw
 
 
@@ -50,7 +52,7 @@ class Start:
         time: The step at which the lattices stand.
         source: The lattices, of shape (lattices, rows, columns), or the `Recipe` to draw them by.
         instances: The number of each lattice in its ensemble, ascending.
-        seed: Selects the ensemble.
+        seed: Selects the ensemble. With an instance's number, it also fixes that one's noise.
     """
 
     model: Model
@@ -104,7 +106,7 @@ class Batch(ABC):
 
     @abstractmethod
     def lattices(self) -> Cells:
-        """Return the present lattices as a new, writable array of shape (lattices, L, L)."""
+        """Return the present lattices as a new, writable array, of the shape that `load` takes."""
 
 
 class Backend(ABC):
@@ -137,8 +139,8 @@ class Backend(ABC):
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
         """Copy `lattices`, which stand at step `time`, to where they will be computed.
 
-        The array is valid, C-contiguous, read-only and of shape (lattices, L, L). The batch may
-        use up to `threads` CPU threads.
+        The array is valid, C-contiguous, read-only and of shape (lattices, rows, columns). The
+        batch may use up to `threads` CPU threads.
         """
 
     def batch_size(self, size: int) -> int:
@@ -156,17 +158,26 @@ class Backend(ABC):
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """Return the batch, and the H and V cars of its lattices as int64 of shape (2, lattices).
 
-        Worth overriding to draw random starts on a device, or to count while packing.
+        Worth overriding to draw random starts on a device, or to count while packing. A backend
+        that supports noise must, as `load` knows nothing of it.
         """
         lattices = start.lattices()
         return self.load(lattices, start.time, threads), count_cars(lattices)
 
 
-def require_support(backend: Backend, model: Model) -> None:
+def require_support(name: str, backend: Backend, model: Model) -> None:
     if not backend.supports_model(model):
         raise BackendUnavailableError(
-            f"{type(backend).__name__} does not compute {model}", "choose another backend"
+            f"backend '{name}' does not support the model ({describe_model(model)})",
+            "choose another backend, or auto",
         )
+
+
+def batch_length(backend: Backend, model: Model) -> int:
+    """`batch_size` for any shape. A rectangle counts as the square that takes as many words."""
+    rows, columns = model.shape
+    side = model.size if model.is_square else math.isqrt(rows * (columns + -columns % 32))
+    return backend.batch_size(side)
 
 
 def start_from(lattices: Cells, time: int) -> Start:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Backend, Batch, Counts
-from bml.model import spec
+from bml.backend.contract import Backend, Batch, Counts, Start
+from bml.model import Model, spec
+from bml.model.lattice import count_cars
+from bml.model.noise import SKIPPING, TURNING, events, noise_keys
 
 
 class NumpyBatch(Batch):
@@ -33,10 +35,28 @@ class NumpyBatch(Batch):
     def _take_steps(self, steps: int) -> Ints:
         moves = np.zeros(len(self.H), np.int64)
         for _ in range(steps):
-            self.H, self.V, moved = spec.step(self.H, self.V, self.t)
+            self.H, self.V, moved = self._step()
             self.t += 1
             moves += moved
         return moves
+
+    def _step(self) -> tuple[Cells, Cells, Ints]:
+        return spec.step(self.H, self.V, self.t)
+
+
+class NoisyNumpyBatch(NumpyBatch):
+    def __init__(self, start: Start) -> None:
+        super().__init__(start.lattices(), start.time)
+        self._model, self._keys = start.model, noise_keys(start.seed, start.instances)
+
+    def keep(self, indices: Ints) -> None:
+        super().keep(indices)
+        self._keys = self._keys[indices]
+
+    def _step(self) -> tuple[Cells, Cells, Ints]:
+        turn = events(self._model.shape, self._keys, self.t, TURNING, self._model.turn)
+        skip = events(self._model.shape, self._keys, self.t, SKIPPING, self._model.skip)
+        return spec.noisy_step(self.H, self.V, self.t, turn, skip)
 
 
 class NumpyBackend(Backend):
@@ -46,3 +66,12 @@ class NumpyBackend(Backend):
 
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
         return NumpyBatch(lattices, time)
+
+    def supports_model(self, model: Model) -> bool:
+        return True
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        if start.model.is_deterministic:
+            return super().start_batch(start, threads)
+        batch = NoisyNumpyBatch(start)
+        return batch, count_cars(batch.lattices())

@@ -74,7 +74,7 @@ def relaxation_figure(points: Sequence[Curves]) -> Figure:
                 p, tau, low, high = np.transpose(fitted)
                 errors = [tau - low, high - tau]
                 axes.errorbar(p, tau, errors, color=colour, marker=marker, label=f"$L$ = {size}")
-                axes.legend()
+                axes.legend(loc="upper left")
         axes.set_ylim(bottom=0)
     return figure
 

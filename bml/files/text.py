@@ -30,7 +30,7 @@ _NOT_A_CELL = 255
 
 
 def write_text(file: IO[bytes], lattice: Cells, separator: str) -> None:
-    for rows in strips(len(lattice)):
+    for rows in strips(*lattice.shape):
         characters = np.repeat(lattice[rows] + ord("0"), 2, axis=1)
         characters[:, 1::2] = ord(separator)
         characters[:, -1] = ord("\n")

@@ -5,19 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bml._util import checks
 from bml._util.arrays import Cells, Ints
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.machine import require_memory
-from bml.model import Model
+from bml.model.model import Model, size_text
 
 EMPTY, H_CAR, V_CAR = 0, 1, 2
 
 _STRIP_CELLS = 2**18
 
 
-def strips(size: int, at_least: int = 1) -> Iterator[slice]:
-    """Cut `size` rows or columns into slices that fit in cache."""
-    return _slices(size, max(at_least, _STRIP_CELLS // size))
+def strips(lines: int, length: int, at_least: int = 1) -> Iterator[slice]:
+    """Cut some rows or columns, each of `length` cells, into slices that fit in cache."""
+    return _slices(lines, max(at_least, _STRIP_CELLS // length))
 
 
 def _slices(total: int, length: int) -> Iterator[slice]:
@@ -32,22 +33,18 @@ def as_lattice(lattice: ArrayLike) -> Cells:
     try:
         array = np.asarray(lattice)
     except ValueError as error:
-        raise InputValueError(
-            "the lattice must be square, but its rows differ in length"
-        ) from error
+        raise InputValueError("the rows of the lattice differ in length") from error
     if array.dtype.kind not in "biuf":
         raise InputTypeError(
             f"the lattice must hold the numbers 0, 1 and 2, not {array.dtype} values"
         )
-    if array.ndim != 2 or array.shape[0] != array.shape[1]:
-        raise InputValueError(f"the lattice must be a square 2-D array, not of shape {array.shape}")
-    model = Model.square(len(array))
+    model = Model(checked_shape(array.shape))
 
     ready = array.dtype == np.uint8 and array.flags.c_contiguous
     if not ready:
         require_room_for(model)
     cells = array.view() if ready else np.empty(array.shape, np.uint8)
-    for rows in strips(model.size):
+    for rows in strips(*model.shape):
         _check_values(array[rows], rows.start)
         if not ready:
             cells[rows] = array[rows]
@@ -55,8 +52,14 @@ def as_lattice(lattice: ArrayLike) -> Cells:
     return cells
 
 
+def checked_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    if len(shape) != 2:
+        raise InputValueError(f"the lattice must be a 2-D array, not of shape {shape}")
+    return checks.lattice_shape(shape[0] if shape[0] == shape[1] else shape)
+
+
 def require_room_for(model: Model) -> None:
-    require_memory(model.cells, f"a lattice of size {model.size}", "choose a smaller size")
+    require_memory(model.cells, f"a lattice of size {size_text(model)}", "choose a smaller size")
 
 
 def _check_values(strip: np.ndarray, first_row: int) -> None:
@@ -77,7 +80,7 @@ def count_cars(lattices: Cells) -> Ints:
     count, model = len(lattices), Model(lattices.shape[1:])
     cars = np.zeros((2, count), np.int64)
     for members in _slices(count, _STRIP_CELLS // model.cells):
-        for rows in strips(model.size):
+        for rows in strips(*model.shape):
             cells = lattices[members, rows]
             axes = (1, 2) if len(cells) > 1 else None  # Without axes it is several times faster.
             for totals, species in zip(cars, (H_CAR, V_CAR), strict=True):
@@ -98,12 +101,11 @@ def free_moves(h_cars: int | Ints, v_cars: int | Ints, start: int | Ints, end: i
 
 def flow_freely(lattice: Cells, start: int, end: int) -> None:
     """Carry a free-flowing lattice from time `start` to `end`, in place."""
-    size = len(lattice)
     turns = int(h_turns(start, end))
     # Each species has its own bit, so the two may overlap between the first shift and the second.
     for species, distance, axis in (H_CAR, turns, 1), (V_CAR, end - start - turns, 0):
-        if distance % size:
-            for lines in strips(size, at_least=64):
+        if distance % (size := lattice.shape[axis]):
+            for lines in strips(lattice.shape[1 - axis], size, at_least=64):
                 strip = lattice[lines] if axis == 1 else lattice[:, lines]
                 cars = strip & species
                 cars ^= np.roll(cars, distance % size, axis)

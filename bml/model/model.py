@@ -1,7 +1,9 @@
 """The geometry and the rule's parameters. Nothing else works out a cycle or a number of cells."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from bml._util import checks
 from bml._util.errors import InputValueError
@@ -66,3 +68,35 @@ class Model:
             most = checks.MAX_TIME // self.cycle
             raise InputValueError(f"cycles must be at most {most}, not {cycles}")
         return round(steps)
+
+
+def checked_model(size: object, skip: object = 0.0, turn: object = 0.0) -> Model:
+    shape = checks.lattice_shape(size)
+    return Model(shape, abs(checks.fraction("skip", skip)), abs(checks.fraction("turn", turn)))
+
+
+def model_of(labels: Mapping[Any, Any]) -> Model:
+    """From a point's attributes or a row of a table. Early files give nothing but a size."""
+    shape = (labels.get(side, labels["size"]) for side in ("rows", "columns"))
+    return checked_model(tuple(shape), labels.get("skip", 0.0), labels.get("turn", 0.0))
+
+
+def model_labels(model: Model) -> dict[str, int | float]:
+    """What such attributes and rows hold besides the size."""
+    rows, columns = model.shape
+    return {"rows": rows, "columns": columns, "skip": model.skip, "turn": model.turn}
+
+
+def size_text(model: Model) -> str:
+    """As it is written on the command line: 64, or 89x144."""
+    return str(model.size) if model.is_square else "{}x{}".format(*model.shape)
+
+
+def chances(model: Model) -> dict[str, float]:
+    """The kinds of noise that it has."""
+    return {name: getattr(model, name) for name in ("skip", "turn") if getattr(model, name)}
+
+
+def describe_model(model: Model) -> str:
+    shape = f"L = {model.size}" if model.is_square else size_text(model)
+    return ", ".join([shape, *(f"{name} {chance:g}" for name, chance in chances(model).items())])

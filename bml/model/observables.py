@@ -9,13 +9,13 @@ from bml.model import Model
 
 
 def normalise_parallel(d_parallel: Ints | Floats, model: Model, density: float) -> Floats:
-    """D∥ = 2 d∥ / (Lp)², and 0 where p = 0."""
+    """D∥ = 2 d∥ / (Np²), and 0 where p = 0."""
     # N·p² would round differently, and change the last bit of stored results.
     return _ratio(2 * d_parallel, (math.sqrt(model.cells) * density) ** 2, otherwise=0.0)
 
 
 def normalise_perp(d_perp: Ints | Floats, model: Model, density: float) -> Floats:
-    """D⊥ = d⊥ / (L²p), and 0 where p = 0."""
+    """D⊥ = d⊥ / (Np), and 0 where p = 0."""
     return _ratio(d_perp, model.cells * density, otherwise=0.0)
 
 

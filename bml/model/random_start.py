@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
-from bml._util.errors import InputTypeError
-from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR, require_room_for
+from bml.model.model import Model, checked_model, size_text
 
 _Draws = NDArray[np.uint32]
 _Words = NDArray[np.uint64]
@@ -35,7 +34,7 @@ class Recipe:
 
 
 def random_lattice(
-    size: int,
+    size: int | tuple[int, int],
     density: float,
     *,
     seed: int = 0,
@@ -43,28 +42,26 @@ def random_lattice(
     h_share: float = 0.5,
     exact: bool = False,
 ) -> Cells:
-    """Draw a uint8 lattice of shape (size, size): 0 is empty, 1 an H car, 2 a V car.
+    """Draw a uint8 lattice of shape (rows, columns): 0 is empty, 1 an H car, 2 a V car.
 
     The result depends on the arguments alone and is the same in every release.
 
     Args:
-        size: The side L, from 1 to 32768.
+        size: The side L of a square, or the pair (rows, columns). Each is from 1 to 32768.
         density: The probability that a cell holds a car.
         seed: Selects an ensemble.
         instance: Selects a member of it, as numbered in a sweep.
         h_share: The probability that a car is an H car.
-        exact: Place exactly `round(density * size**2)` cars, `round(h_share * cars)` of them H,
+        exact: Place exactly `round(density * cells)` cars, `round(h_share * cars)` of them H,
             instead of deciding each cell on its own.
     """
-    model = Model.square(size)
+    model = checked_model(size)
     density = checks.fraction("density", density)
     h_share = checks.fraction("h_share", h_share)
     seed = checks.seed(seed)
     instance = checks.whole_number("instance", instance)
-    if not isinstance(exact, bool | np.bool_):
-        raise InputTypeError(f"exact must be True or False, not {exact!r}")
+    recipe = Recipe(density, h_share, checks.flag("exact", exact))
     require_room_for(model)
-    recipe = Recipe(density, h_share, bool(exact))
     return draw(model, recipe, seed, np.array([instance])).reshape(model.shape)
 
 
@@ -109,7 +106,7 @@ def _key(model: Model, recipe: Recipe, seed: int) -> tuple[str, int, int]:
     else:
         kind, car_below = "bernoulli", round(recipe.density * 2**32)
         h_below = round(recipe.density * recipe.h_share * 2**32)
-    return f"{kind} {seed} {model.size} {h_below} {car_below}", h_below, car_below
+    return f"{kind} {seed} {size_text(model)} {h_below} {car_below}", h_below, car_below
 
 
 def _hashed(key: str) -> int:

@@ -4,6 +4,8 @@ H and V are 0/1 arrays whose last two axes are the row i and the column j. No ot
 shares code with this file.
 """
 
+import math
+
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
@@ -37,17 +39,29 @@ def step(H: Cells, V: Cells, t: int) -> tuple[Cells, Cells, Ints]:
     return H, arrived + blocked, total(arrived)
 
 
+def noisy_step(H: Cells, V: Cells, t: int, turn: Cells, skip: Cells) -> tuple[Cells, Cells, Ints]:
+    """The same under noise. `turn` and `skip` are 1 in the cells that have that event."""
+    axis, h_tries = (COLUMN, 1 - turn) if t % 2 == 0 else (ROW, turn)
+    can_go = (1 - ahead(H + V, axis)) * (1 - skip)
+    h_moves, v_moves = H * h_tries * can_go, V * (1 - h_tries) * can_go
+    return (
+        H - h_moves + behind(h_moves, axis),
+        V - v_moves + behind(v_moves, axis),
+        total(h_moves + v_moves),
+    )
+
+
 def d_parallel(H: Cells, V: Cells) -> Ints:
     return total(H * ahead(H, COLUMN)) + total(V * ahead(V, ROW))
 
 
 def cars_per_diagonal(X: Cells) -> Ints:
-    """Sum over i of X(i, n - i), for each n."""
-    L = X.shape[ROW]
-    cars = np.zeros(X.shape[:-1], np.int64)
-    for i in range(L):
+    """Sum X(i, j) over the cells with i + j = n, modulo gcd(R, C), for each n."""
+    *lattices, R, C = X.shape
+    cars = np.zeros((*lattices, C), np.int64)
+    for i in range(R):
         cars += np.roll(X[..., i, :], i, axis=-1)
-    return cars
+    return np.asarray(cars.reshape(*lattices, -1, math.gcd(R, C)).sum(axis=-2))
 
 
 def d_perp(H: Cells, V: Cells, t: int) -> Ints:

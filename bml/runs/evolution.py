@@ -53,7 +53,7 @@ class Evolution:
         keep_lattices: bool = False,
     ) -> None:
         """Start the batch. No reference to its starting lattices is kept."""
-        require_support(backend, start.model)
+        require_support(type(backend).__name__, backend, start.model)
         count = len(start.instances)
         self.model = start.model
         self.schedule = Schedule(start.time, steps, every)

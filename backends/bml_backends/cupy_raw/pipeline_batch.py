@@ -7,6 +7,7 @@ import numpy as np
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
 from bml.model.lattice import free_moves
+from bml_backends.any_times import AnyTimesBatch
 from bml_backends.cuda_common.batch import CudaBatch
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
@@ -20,7 +21,7 @@ TimedWarps = dict[tuple[int, int], int]
 """The fastest number of warps, by size and by the order of the number of lattices."""
 
 
-class PipelineBatch(CudaBatch):
+class PipelineBatch(CudaBatch, AnyTimesBatch):
     def __init__(self, gpu: Gpu, start: Start, timed_warps: TimedWarps) -> None:
         self._along = plan.lanes_along(start.model.size)
         self._timed_warps = timed_warps
@@ -28,9 +29,6 @@ class PipelineBatch(CudaBatch):
         with self._working():
             self._positions = self._run(np.zeros(1, np.int64))[2, :, 0]
             """The sum of the columns in which each lattice's cars stand."""
-
-    def record(self, every: int, samples: int) -> Counts:
-        return self.record_at(every * np.arange(1, samples + 1))
 
     def record_at(self, steps: Ints) -> Counts:
         times = self._elapsed + np.concatenate([[0], steps])

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import BackendError, Batch, Counts, Start
+from bml.backend.contract import BackendError, Counts, Start
+from bml_backends.any_times import AnyTimesBatch
 from bml_backends.jax_jit import kernel, packing
 from bml_backends.jax_jit.starts import planes_of
 
@@ -18,7 +19,7 @@ _ROWS_IN_FLIGHT = 2**18
 """Double steps times lattices, whose counts wait on the device until the host fetches them."""
 
 
-class JaxBatch(Batch):
+class JaxBatch(AnyTimesBatch):
     def __init__(self, start: Start, device: jax.Device, on_gpu: bool) -> None:
         self._device, self._on_gpu = device, on_gpu
         self._size = start.model.size
@@ -28,9 +29,6 @@ class JaxBatch(Batch):
         with self._explained_errors():
             self._planes = planes_of(start, device, draw_there=on_gpu)
             self.cars = np.asarray(kernel.count_cars(self._planes), np.int64)[:, self._slots]
-
-    def record(self, every: int, samples: int) -> Counts:
-        return self.record_at(every * np.arange(1, samples + 1))
 
     def record_at(self, steps: Ints) -> Counts:
         stops = self._parity + steps

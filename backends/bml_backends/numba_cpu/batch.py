@@ -8,18 +8,19 @@ from functools import cached_property, partial
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Batch, Counts
+from bml.backend.contract import Counts
 from bml.model import Model
 from bml.model.lattice import free_moves
+from bml_backends.any_times import AnyTimesBatch
 from bml_backends.numba_cpu import conversion, progress, simd
 from bml_backends.numba_cpu.dense import layout as dense_layout
 from bml_backends.numba_cpu.dense import waves
 from bml_backends.numba_cpu.dense.layout import Geometry
-from bml_backends.numba_cpu.dense.tracing import BITS, LANES
 from bml_backends.numba_cpu.progress import CLOCK, EPOCH, IS_SPARSE, MUST_SWITCH, V_SHIFT, Recording
 from bml_backends.numba_cpu.sparse import epochs
 from bml_backends.numba_cpu.sparse import layout as sparse_layout
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes
+from bml_backends.numba_cpu.tracing import BITS, LANES
 
 # Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
 _UPDATES_PER_CALL = 2**35
@@ -46,7 +47,7 @@ class Tuning:
     """Blocked cars per double step below which an epoch is too short to share among threads."""
 
 
-class CpuBatch(Batch):
+class CpuBatch(AnyTimesBatch):
     """Each lattice has a slot: its place in a group, whose lattices share the dense vectors."""
 
     cars: Ints
@@ -63,9 +64,6 @@ class CpuBatch(Batch):
         # Counted from the even time at which column 0 of both species was diagonal 0.
         self._time = time % 2
         self._pack(lattices)
-
-    def record(self, every: int, samples: int) -> Counts:
-        return self.record_at(every * np.arange(1, samples + 1))
 
     def record_at(self, steps: Ints) -> Counts:
         times = np.concatenate([self._time + steps, _NEVER])

@@ -19,10 +19,10 @@ from bml_backends.numba_cpu.dense.layout import (
     Words,
     row_of,
 )
-from bml_backends.numba_cpu.dense.tracing import BITS, LANES
 from bml_backends.numba_cpu.progress import HALO, V_SHIFT
 from bml_backends.numba_cpu.simd import Pointer, count_ones, offset, pointer_to
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes, segment_of
+from bml_backends.numba_cpu.tracing import BITS, LANES
 
 
 class _LineIndex(NamedTuple):

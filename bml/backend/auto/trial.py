@@ -10,7 +10,7 @@ import numpy as np
 from bml._util.arrays import Ints
 from bml.backend.auto.job import Job, Runner
 from bml.backend.auto.timings import Timing
-from bml.backend.contract import Backend, BackendError
+from bml.backend.contract import Backend, BackendError, batch_length
 from bml.backend.process import BackendProcess, OutOfTimeError
 
 _MOST_GROWTH = 16
@@ -38,7 +38,7 @@ def without_setup(seconds: float, setup: float) -> float:
 def one_round(backend: Backend, job: Job) -> Job:
     """Cut a job down to the instances that the backend works on at once."""
     batches = backend.batches_at_once if backend.on_gpu else job.threads
-    return replace(job, instances=min(job.instances, batches * backend.batch_size(job.model.size)))
+    return replace(job, instances=min(job.instances, batches * batch_length(backend, job.model)))
 
 
 def longest_trial(backend: Backend, job: Job, run: Runner, seconds: float) -> Trial:

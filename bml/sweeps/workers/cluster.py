@@ -16,6 +16,7 @@ from bml._util.errors import InputTypeError, InputValueError
 from bml._util.release import release
 from bml.backend.auto import Choice, choose_backend
 from bml.backend.auto.job import Job
+from bml.backend.contract import batch_length
 from bml.sweeps.parameters import Missing
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.workers.batch import gpu_lanes
@@ -182,13 +183,13 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, expected: str) -> 
     with _choosing:
         choice, time_limit = _choose(backend, jobs)
     ensemble, deadline = EnsembleSums.empty(task.point), monotonic() + SECONDS_PER_BATCH
-    length = choice.backend.batch_size(task.point.model.size)
+    length = batch_length(choice.backend, task.point.model)
     while len(ensemble) < len(task.instances) and (not ensemble or monotonic() < deadline):
         batch = task.split(len(ensemble))[1].split(length)[0]
         ensemble += time_limit.run_first(batch, 1, lambda fraction: None)
     if not choice.backend.on_gpu:
         return Finished(ensemble, Origin.of(choice))
-    cells = max(choice.backend.batch_size(job.model.size) * job.model.cells for job in jobs)
+    cells = max(batch_length(choice.backend, job.model) * job.model.cells for job in jobs)
     card = GpuWorker(get_worker().address, cells, gpu_lanes(choice.backend))
     return Finished(ensemble, Origin.of(choice), card)
 

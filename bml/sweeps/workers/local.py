@@ -11,7 +11,7 @@ from bml._util.arrays import Ints
 from bml._util.machine import available_memory
 from bml.backend.auto import Choice
 from bml.backend.auto.job import Job
-from bml.backend.contract import Backend
+from bml.backend.contract import Backend, batch_length
 from bml.model import Model
 from bml.runs.schedule import steps_needed
 from bml.sweeps import footprint
@@ -45,7 +45,7 @@ class Batching(NamedTuple):
 def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[Point, Batching]:
     lengths, tasks = {}, Counter[Model]()
     for point, job in jobs.items():
-        most = backend.batch_size(point.model.size)
+        most = batch_length(backend, point.model)
         lengths[point] = task_length(job.instances, most, 1 if backend.on_gpu else cores)
         tasks[point.model] += -(-job.instances // lengths[point])
     memory, plans = available_memory(), {}

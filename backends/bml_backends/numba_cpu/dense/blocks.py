@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.layout import Ring
-from bml_backends.numba_cpu.dense.tracing import BITS, Value
+from bml_backends.numba_cpu.tracing import BITS, Value
 
 H, V = 0, 1
 

@@ -3,7 +3,7 @@
 from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
 from bml_backends.numba_cpu.dense.layout import BLOCK
-from bml_backends.numba_cpu.dense.tracing import Mutable, Value, loop, traced
+from bml_backends.numba_cpu.tracing import Mutable, Value, loop, traced
 
 PAIRS, OVERLAP, FALLEN, OUTFLOW = range(4)
 """The vectors of 64-bit sums that a wave gathers for one measurement."""

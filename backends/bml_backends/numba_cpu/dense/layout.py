@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from bml._util.arrays import Ints
 from bml._util.jit import inline
 from bml_backends.numba_cpu import simd
-from bml_backends.numba_cpu.dense.tracing import BITS, LANES
 from bml_backends.numba_cpu.progress import HALO, REACH
+from bml_backends.numba_cpu.tracing import BITS, LANES
 
 Words = NDArray[np.uint32]
 

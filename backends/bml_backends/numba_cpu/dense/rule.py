@@ -7,7 +7,7 @@ from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
 from bml_backends.numba_cpu.dense.counting import Counter
 from bml_backends.numba_cpu.dense.layout import BLOCK, Ring
-from bml_backends.numba_cpu.dense.tracing import Mutable, Value, loop, switch, traced
+from bml_backends.numba_cpu.tracing import Mutable, Value, loop, switch, traced
 
 MEASURE, MOVE_H, MOVE_V = 1, 2, 4
 """The parts of an action, which are done in this order."""

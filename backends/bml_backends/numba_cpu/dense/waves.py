@@ -16,9 +16,9 @@ from bml_backends.numba_cpu.dense import counting, rule
 from bml_backends.numba_cpu.dense.blocks import Strips
 from bml_backends.numba_cpu.dense.layout import BLOCK, MARGIN, DensePlanes, Geometry
 from bml_backends.numba_cpu.dense.rule import DOUBLE_STEP, MEASURE, MOVE_H, MOVE_V
-from bml_backends.numba_cpu.dense.tracing import LANES
 from bml_backends.numba_cpu.progress import CLOCK, EPOCH, HALO, NEXT_SAMPLE, REACH, Recording
 from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
+from bml_backends.numba_cpu.tracing import LANES
 
 _SAMPLE = 8
 """Marks an action whose measurement is a sample, and not only for a review of the engine."""

@@ -92,6 +92,18 @@ class Value:
     def minimum(self, other: "Value") -> "Value":
         return self._call(f"umin.v{LANES}i32", other)
 
+    def joined_left(self, lower: "Value", count: "Value | int") -> "Value":
+        """Shift left by less than 32, and fill up with the top bits of `lower`."""
+        return self._call(f"fshl.v{LANES}i32", lower, self.like(count))
+
+    def any(self) -> "Value":
+        """Whether any bit is set, for use as a condition."""
+        flags = self.builder.icmp_unsigned("!=", self.ir, self.ir.type(None))
+        if isinstance(flags.type, ir.VectorType):
+            lanes = self.builder.bitcast(flags, ir.IntType(LANES))
+            flags = self.builder.icmp_unsigned("!=", lanes, lanes.type(0))
+        return self.new(flags)
+
     def popcount(self) -> "Value":
         if self.ir.type == _INT64:
             return self._call("ctpop.i64")
@@ -112,6 +124,10 @@ class Value:
     def widened(self) -> "Value":
         """With 64-bit lanes."""
         return self.new(self.builder.zext(self.ir, _WIDE))
+
+    def narrowed(self) -> "Value":
+        """The low halves of 64-bit lanes."""
+        return self.new(self.builder.trunc(self.ir, _WORDS))
 
     def _vector_address(self, index: int) -> Any:
         vectors = ir.VectorType(self.ir.type.pointee, LANES).as_pointer()
@@ -145,6 +161,17 @@ def loop(start: Value, stop: Value | int, step: int = 1) -> Iterator[Value]:
     limits = start.ir, start.like(stop).ir, start.like(step).ir
     with cgutils.for_range_slice(start.builder, *limits, inc=step > 0) as (index, _):
         yield start.new(index)
+
+
+def loop_while(condition: Callable[[], Value]) -> Iterator[None]:
+    """Make a loop that runs in the kernel for as long as `condition` holds."""
+    builder = (first := condition()).builder
+    body, end = builder.append_basic_block(), builder.append_basic_block()
+    builder.cbranch(first.ir, body, end)
+    builder.position_at_end(body)
+    yield
+    builder.cbranch(condition().ir, body, end)
+    builder.position_at_end(end)
 
 
 def switch(value: Value, cases: Sequence[_Case]) -> Iterator[_Case]:

@@ -1,0 +1,154 @@
+"""The rule on bands of rows. Each function adds the moves of the owned rows to `moves`."""
+
+from bml_backends.numba_cpu.rows import layout
+from bml_backends.numba_cpu.rows.events import Noise, movers
+from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, H, V
+from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, traced
+
+
+class Row:
+    def __init__(self, bands: Bands, stored: Value) -> None:
+        self._start: Value = bands.plane.moved(stored * bands.words * 2)
+        self.facts: Value = bands.facts.moved(stored * FACTS)
+        self.zero: Value = self.facts[0].like(0)
+        self.top: Value = self.zero.like(bands.top)
+        self.last: Value = bands.words - 1
+
+    def word(self, word: Value) -> Value:
+        """A pointer to its H cars and its V cars."""
+        return self._start.moved(word * 2)
+
+    def cars(self, word: Value | int) -> list[Value]:
+        cells = self.word(self.last.like(word))
+        return [cells[H], cells[V]]
+
+    def to_the_right(self, here: Value, following: Value, is_last: bool) -> Value:
+        """Give each cell its right neighbour's bit. After the last word follows the first."""
+        if is_last:
+            return here >> 1 | following << self.top
+        return following.joined_left(here, BITS - 1)
+
+    def in_use(self, last_word: Value) -> Value:
+        return last_word & ~(self.zero.like(-2) << self.top)
+
+    def owned(self, counts: Value) -> Value:
+        return (counts & self.facts[IS_OWNED]).widened()
+
+
+class _RowInFlight:
+    """What a double step carries from one word of a row to the next."""
+
+    def __init__(self, row: Row) -> None:
+        h, v = row.cars(0)
+        self.row, self.at_start = row, h | v
+        self.h, self.v, self.occupied = Mutable(h), Mutable(v), Mutable(h | v)
+        self.left = Mutable((row.cars(row.last)[H] >> row.top & ~self.at_start) << BITS - 1)
+        self.moves = Mutable(row.zero)
+
+    def h_step(self, word: Value, is_last: bool) -> tuple[Value, Value, Value]:
+        """Return the word's new H cars, those of them that have arrived, and its V cars."""
+        h, v, occupied, following = self.h.get(), self.v.get(), self.occupied.get(), self.at_start
+        if not is_last:
+            next_h, next_v = self.row.cars(word + 1)
+            self.h.set(next_h)
+            self.v.set(next_v)
+            self.occupied.set(following := next_h | next_v)
+        leaving = h & ~self.row.to_the_right(occupied, following, is_last)
+        arrived = leaving.joined_left(self.left.get(), 1)
+        arrived = self.row.in_use(arrived) if is_last else arrived
+        self.left.set(leaving)
+        return h ^ leaving | arrived, arrived, v
+
+
+@traced
+def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> None:
+    """Without noise, on a block of rows from `first`.
+
+    The V cars of its last row depend on the next block, which finishes them. Until then, those
+    that have arrived there wait in `pending`.
+    """
+    above, rows = Row(bands, first - 1), [_RowInFlight(Row(bands, first + k)) for k in range(BLOCK)]
+
+    def step_word(word: Value, is_last: bool) -> None:
+        upper = above.word(word)
+        upper_v, came = upper[V], pending.moved(word)[0]
+        for each in rows:
+            h, arrived, v = each.h_step(word, is_last)
+            going_down = upper_v & ~(h | v)
+            cells = each.row.word(word)
+            cells[H], upper[V] = h, upper_v ^ going_down | came
+            each.moves.add((arrived | going_down).popcount())
+            upper, upper_v, came = cells, v, going_down
+        pending.moved(word)[0] = came
+
+    for word in loop(first.like(0), above.last):
+        step_word(word, is_last=False)
+    step_word(above.last, is_last=True)
+    moves[0] += sum(
+        (each.moves.get() & each.row.facts[IS_OWNED] for each in rows), above.zero
+    ).widened()
+
+
+@traced
+def step_right(bands: Bands, noise: Noise, moves: Value) -> None:
+    """The step from an even time."""
+    for stored in loop(bands.first, bands.end):
+        row = Row(bands, stored)
+        first_h, first_v = row.cars(0)
+        left, count = [Mutable(row.zero), Mutable(row.zero)], Mutable(row.zero)
+        for word in loop(stored.like(0), bands.words):
+            # Both forms are cheap beside the noise, whose code is then made only once.
+            (h, v), (next_h, next_v) = row.cars(word), row.cars(word + 1)
+            is_inner = row.zero.like(word).below(row.zero.like(row.last))
+            ahead = row.to_the_right(h | v, next_h | next_v, False) & is_inner
+            ahead |= row.to_the_right(h | v, first_h | first_v, True) & ~is_inner
+            leaving = movers(noise, row.facts[layout.NUMBER], word, h, v, ahead)
+            count.add(leaving.popcount())
+            for species, cars in (H, h), (V, v):
+                going = cars & leaving
+                row.word(word)[species] = cars ^ going | going.joined_left(left[species].get(), 1)
+                left[species].set(going)
+        for species in H, V:
+            row.word(row.last)[species] = row.in_use(row.cars(row.last)[species])
+            row.word(stored.like(0))[species] |= left[species].get() >> row.top
+        moves[0] += row.owned(count.get())
+
+
+@traced
+def step_down(bands: Bands, noise: Noise, moves: Value) -> None:
+    """The step from an odd time. It needs a halo of one row."""
+    zero = bands.facts[0].like(0)
+    for word in loop(bands.words.like(0), bands.words):
+        came, count = [Mutable(zero), Mutable(zero)], Mutable(zero)
+        for stored in loop(bands.first - 1, bands.end):
+            row = Row(bands, stored)
+            (h, v), (h_below, v_below) = row.cars(word), Row(bands, stored + 1).cars(word)
+            leaving = movers(noise, row.facts[layout.NUMBER], word, v, h, h_below | v_below)
+            count.add(leaving.popcount() & row.facts[IS_OWNED])
+            for species, cars in (H, h), (V, v):
+                row.word(word)[species] = cars & ~leaving | came[species].get()
+                came[species].set(cars & leaving)
+        moves[0] += count.get().widened()
+
+
+@traced
+def fill_halos(bands: Bands, depth: Value) -> None:
+    """Copy `depth` rows to each side of every band. No band is shorter than that."""
+    is_long = Row(bands, bands.end - 1).facts[IS_OWNED]
+    next_band, previous_band = bands.facts[layout.NEXT_BAND], bands.facts[layout.PREVIOUS_BAND]
+
+    pitch = bands.words * 2
+    for vector in loop(depth.like(0), pitch):
+        start, end = (
+            bands.plane.moved(pitch * row + vector) for row in (bands.first, bands.end - 1)
+        )
+        # A short band's halo begins a row sooner.
+        earlier = Mutable(start[0].permute(next_band))
+        end[0] = end[0] & is_long | earlier.get() & ~is_long
+        for k in loop(depth.like(1), depth + 1):
+            later = start.moved(pitch * k)[0].permute(next_band)
+            end.moved(pitch * k)[0] = earlier.get() & is_long | later & ~is_long
+            earlier.set(later)
+            up = pitch * (k.like(0) - k)
+            last = end.moved(up + pitch)[0] & is_long | end.moved(up)[0] & ~is_long
+            start.moved(up)[0] = last.permute(previous_band)
