@@ -9,14 +9,18 @@ from bml.bench.results import Benchmark, load_benchmark
 from bml.bench.tables import format_rate, setting
 from bml.bench.workloads import WORKLOADS
 from bml.figures.style import save_figure
+from bml.model.model import describe_model
 
 
 def markdown(benchmark: Benchmark) -> str:
     """Median cell updates per second, with a star on the runs that were cut short."""
     timed = [result for result in benchmark.results if result.status == "ok"]
-    rates = {(r.workload, r.backend, r.size): format_rate(r) for r in timed}
+    rates = {(r.workload, r.backend, r.model): format_rate(r) for r in timed}
     sizes = sorted({size for _, _, size in rates})
-    rows = [["workload", "backend", *(f"L = {size}" for size in sizes)], ["---"] * (2 + len(sizes))]
+    rows = [
+        ["workload", "backend", *(describe_model(size) for size in sizes)],
+        ["---"] * (2 + len(sizes)),
+    ]
     for workload in WORKLOADS:
         for entrant in benchmark.entrants:
             cells = [rates.get((workload, entrant.name, size), "") for size in sizes]

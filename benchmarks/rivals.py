@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.yardsticks import SIZE_MULTIPLE, Program, find_compiler
+from bml._util.checks import Size
 from bml.backend.contract import BackendError
 from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.process import BackendInfo
@@ -36,8 +37,8 @@ class Yardstick:
         self._program: Program | None = None
 
     @staticmethod
-    def can_do(workload: str, size: int) -> bool:
-        return workload == "bare" and size % SIZE_MULTIPLE == 0 and size <= _LARGEST_SIZE
+    def can_do(workload: str, size: Size) -> bool:
+        return workload == "bare" and size in range(0, _LARGEST_SIZE + 1, SIZE_MULTIPLE)
 
     def start(self, timeout: float) -> BackendInfo:
         try:
@@ -48,9 +49,9 @@ class Yardstick:
             return BackendInfo(self.name, problem=str(error), is_backend=False)
 
     def prepare(
-        self, workload: str, size: int, threads: int, effort: Effort, timeout: float
+        self, workload: str, size: Size, threads: int, effort: Effort, timeout: float
     ) -> Plan | None:
-        if not self.can_do(workload, size):
+        if isinstance(size, tuple) or not self.can_do(workload, size):
             return None
         self.close()
         began = perf_counter()

@@ -25,11 +25,12 @@ SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.
 SIGNATURES = {
     "random_lattice": "size, density, *, seed=0, instance=0, h_share=0.5, exact=False",
     "simulate": "lattice, steps=None, *, cycles=None, start_time=0, every=2, backend='auto', "
-    "density=None, threads=None, progress=None",
+    "density=None, threads=None, progress=None, skip=0.0, turn=0.0, seed=0, instance=0",
     "sweep": "sizes, densities, instances=100, *, cycles=100, seed=0, every=2, out=None, "
-    "backend='auto', workers=None, scheduler=None, progress=None",
+    "backend='auto', workers=None, scheduler=None, progress=None, skips=0.0, turns=0.0, "
+    "h_share=0.5, exact=False",
     "open_sweep": "path",
-    "load_lattice": "path, *, return_time=False",
+    "load_lattice": "path, *, return_time=False, shape=None",
     "save_lattice": "path, lattice, time=0",
     "fit_relaxation": "point, *, gamma=1.1, window=(1, None)",
     "critical_density": "sweep, level=0.5",

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import bml
-from bml.cli.options import parse_densities, parse_sizes
+from bml.cli.options import parse_fractions, parse_sizes
 
 COMMANDS = [
     "run",
@@ -51,12 +51,13 @@ def test_a_bug_of_ours_is_not_reported_as_bad_usage(cli, monkeypatch, bug):
 
 
 def test_ranges_include_their_end_and_are_free_of_rounding():
-    assert parse_densities("0.05:0.25:0.05,0.3") == [0.05, 0.1, 0.15, 0.2, 0.25, 0.3]
-    assert parse_sizes("8, 16:40:16") == [8, 16, 32]
+    assert parse_fractions("--density", "0.05:0.25:0.05,0.3") == [0.05, 0.1, 0.15, 0.2, 0.25, 0.3]
+    assert parse_sizes("8, 16:40:16,89x144") == [8, 16, 32, (89, 144)]
 
 
 @pytest.mark.parametrize(
-    "text", ["", "a", "1,,2", "1:2", "2:1:1", "1:2:0", "0:1:1e-9", "nan", "1.5"]
+    "text",
+    ["", "a", "1,,2", "1:2", "2:1:1", "1:2:0", "0:1:1e-9", "nan", "1.5", "4x", "4x5x6", "4x1.5"],
 )
 def test_bad_lists_name_their_option(text):
     with pytest.raises(ValueError, match="--size"):

@@ -44,3 +44,8 @@ def unpack_rows(words: Words, columns: int) -> Cells:
 def cars_in(words: Words) -> Ints:
     """The H and V cars, with shape (2, lattices)."""
     return np.array([np.bitwise_count(words[..., k]).sum((1, 2), np.int64) for k in (0, 1)])
+
+
+def coprime_d_perp(cars: Ints) -> Ints:
+    """With one counter-diagonal it never changes, so no kernel need count it."""
+    return np.asarray(2 * cars.min(axis=0)[:, np.newaxis])

@@ -12,7 +12,7 @@ from bml._util.arrays import Flags, Floats, Ints
 from bml._util.errors import InputTypeError, InputValueError
 from bml.analysis.fit import Fit, NoFit
 from bml.analysis.selection import Selection, select_runs
-from bml.model import Model
+from bml.model.model import model_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +47,11 @@ def fit_relaxation(
     gamma, window = checked_options(gamma, window)
     if any(name not in getattr(point, "variables", ()) for name in _NEEDED):
         raise InputTypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
-    total = point.sizes["instance"]
+    model, total = model_of(point.attrs), point.sizes["instance"]
+    if not model.is_deterministic:
+        return NoFit("under noise D levels off and does not decay; use the summary's steady values")
+    if model.diagonals == 1 and not model.is_square:
+        return NoFit("with coprime sides D_perp never changes; take sides with a common factor")
     selection = select_runs(point)
     if np.count_nonzero(~selection.kept) > _MOST_LEFT_OUT * total:
         if window[1] is None or (point["outcome"] == "jammed").any():
@@ -144,7 +148,7 @@ class _Ensemble:
     def __init__(
         self, point: "xr.Dataset", kept: Flags, gamma: float | None, earliest: float
     ) -> None:
-        cycle = Model.square(point.attrs["size"]).cycle
+        cycle = model_of(point.attrs).cycle
         self._kept, self._gamma = kept, gamma
         self._t = point["t"].to_numpy() / cycle
         self._mean = point["D_perp"].to_numpy()

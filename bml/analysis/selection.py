@@ -27,10 +27,16 @@ def select_runs(point: "xr.Dataset") -> Selection:
     outcome, settled_at = point["outcome"].to_numpy(), point["settled_at"].to_numpy()
     flowing, unsettled = outcome == "free-flow", outcome == "unsettled"
     late = np.count_nonzero(flowing & ~(settled_at <= 2 / 3 * float(point["t"][-1])))
+    periodic = unsettled & (point["period"].notnull().to_numpy() if "period" in point else False)
+    unsettled &= ~periodic
     stuck = unsettled & (np.count_nonzero(unsettled) > late)
-    causes = {"jammed": outcome == "jammed", "stayed unsettled long after the rest": stuck}
+    causes = {
+        "jammed": outcome == "jammed",
+        "became periodic": periodic,
+        "stayed unsettled long after the rest": stuck,
+    }
     return Selection(
         flowing | (unsettled & ~stuck),
-        " and ".join(f"{runs.sum()} {cause}" for cause, runs in causes.items() if runs.any()),
+        ", ".join(f"{runs.sum()} {cause}" for cause, runs in causes.items() if runs.any()),
         int(np.count_nonzero(unsettled & ~stuck)),
     )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bml._util import checks
 from bml._util.errors import InputTypeError
+from bml.model.model import model_labels, model_of
 
 if TYPE_CHECKING:
     from bml.sweeps.result import Sweep
@@ -29,22 +30,27 @@ def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
     """Estimate, for each size, the density at which free flow ends and that at which runs jam.
 
     Returns:
-        A row for each size. `p_c` is where the mean final velocity falls to `level`, interpolated
-        linearly between the densities `below` and `above`. `p_c_error` combines the errors of
-        their velocities with their distance apart. Where there is no estimate these are NaN, and
-        `reason` says why. `p_free` is where half of the runs reach free flow, and has the same
-        four companions, such as `p_free_error`. Both depend on the length of the runs, `cycles`.
+        A row for each shape and noise. `p_c` is where the mean final velocity falls to `level`,
+        interpolated linearly between the densities `below` and `above`. `p_c_error` combines the
+        errors of their velocities with their distance apart. Where there is no estimate these are
+        NaN, and `reason` says why. `p_free` is where half of the runs reach free flow, and has the
+        same four companions, such as `p_free_error`. Both depend on the runs' length, `cycles`.
     """
     summary = getattr(sweep, "summary", None)
     if not isinstance(summary, pd.DataFrame):
         raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
     cycles = getattr(sweep, "parameters", {}).get("cycles", math.nan)
-    rows = [
-        (size, *_jamming(points, level), *_end_of_free_flow(points), cycles)
-        for size, points in summary.sort_values("density").groupby("size")
-    ]
-    return pd.DataFrame(rows, columns=["size", *_JAMMING, *_FREE_FLOW, "cycles"])
+    summary = summary.sort_values("density")
+    models = pd.Series([model_of(row) for row in summary.to_dict("records")], summary.index)
+    rows = []
+    for model in sorted(set(models)):
+        points, free_flow = summary[models == model], _Crossing(reason="noise ends all free flow")
+        if model.is_deterministic:
+            free_flow = _end_of_free_flow(points)
+        labels = model_labels(model)
+        rows.append((model.size, *_jamming(points, level), *free_flow, cycles, *labels.values()))
+    return pd.DataFrame(rows, columns=["size", *_JAMMING, *_FREE_FLOW, "cycles", *labels])
 
 
 def _jamming(points: pd.DataFrame, level: float) -> _Crossing:

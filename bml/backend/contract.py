@@ -180,6 +180,11 @@ def batch_length(backend: Backend, model: Model) -> int:
     return backend.batch_size(side)
 
 
+def recipe_for_a_device(start: Start) -> Recipe | None:
+    """An exact recipe ranks all the cells, which only the host does."""
+    return start.source if isinstance(start.source, Recipe) and not start.source.exact else None
+
+
 def start_from(lattices: Cells, time: int) -> Start:
     """Start a checked stack of lattices without noise."""
     return Start(Model(lattices.shape[1:]), time, lattices, np.arange(len(lattices)))

@@ -8,6 +8,7 @@ from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.extremes import fastest_influence
+from bml.model.model import describe_model
 from bml.model.random_start import Recipe
 
 # Within one word, over a few with and without a ragged end, and on a GPU over several tiles.
@@ -15,14 +16,15 @@ _SIZES = (5, 67, 128, 301)
 _GPU_SIZES = (*_SIZES, 545, 1000, 1024)
 _HALO_SIZES = (301, 545, 1024)
 """Here the lattices are those through which a change spreads fastest, to try the halos."""
+_OTHER_MODELS = (Model((84, 545)), Model((40, 70), skip=0.3, turn=0.1))
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
 
 def run_self_test(backend: Backend) -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
-    for size in _GPU_SIZES if backend.on_gpu else _SIZES:
-        if not backend.supports_model(model := Model.square(size)):
-            continue
+    squares = map(Model.square, _GPU_SIZES if backend.on_gpu else _SIZES)
+    for model in filter(backend.supports_model, [*squares, *_OTHER_MODELS]):
+        where = describe_model(model)
         try:
             answers = list(_answers(backend, model))
         except BackendUnavailableError:
@@ -30,21 +32,22 @@ def run_self_test(backend: Backend) -> None:
         except Exception as error:
             cause, _, fix = str(error).partition(". Fix: ")
             raise BackendUnavailableError(
-                f"its self-test at L = {size} raised {type(error).__name__}: {cause}", fix or _FIX
+                f"its self-test at {where} raised {type(error).__name__}: {cause}", fix or _FIX
             ) from error
         expected = _answers(NumpyBackend(), model)
         for (what, answer), (_, right) in zip(answers, expected, strict=True):
             if not np.array_equal(answer, right):
                 raise BackendUnavailableError(
                     f"it failed its self-test on {backend.device}: "
-                    f"{what} differs from the spec at L = {size}",
+                    f"{what} differs from the spec at {where}",
                     _FIX,
                 )
 
 
 def _answers(backend: Backend, model: Model) -> Iterator[tuple[str, np.ndarray]]:
-    source = fastest_influence(model.size) if model.size in _HALO_SIZES else Recipe(0.35)
-    batch, cars = backend.start_batch(Start(model, model.size % 2, source, np.arange(2)), 1)
+    source = fastest_influence(model.shape) if model.size in _HALO_SIZES else Recipe(0.35)
+    time = model.size % 2 if model.is_deterministic else 2**32 - 9
+    batch, cars = backend.start_batch(Start(model, time, source, np.arange(2)), 1)
     yield "the number of cars", cars
     for every, samples in (0, 1), (3, 2):
         yield from zip(Counts._fields, batch.record(every, samples), strict=True)

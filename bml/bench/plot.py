@@ -1,5 +1,6 @@
 """Throughput against L, one panel for each workload."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import cycle
@@ -31,11 +32,11 @@ def throughput_figure(benchmarks: Mapping[str, Benchmark]) -> Iterator[Figure]:
         panels = figure.subplots(2, len(WORKLOADS) // 2, sharex=True, sharey=True)
         for axes, (workload, details) in zip(panels.flat, WORKLOADS.items(), strict=True):
             densities = " to ".join(map(str, sorted({details.densities[0], details.densities[-1]})))
-            _frame(axes, f"{details.title}\n$p$ = {densities}", {r.size for r in everything})
+            _frame(axes, f"{details.title}\n$p$ = {densities}", set(map(_side, everything)))
             for label, results in timed.items():
                 for name in names:
                     line = [r for r in results if (r.workload, r.backend) == (workload, name)]
-                    _draw(axes, sorted(line, key=lambda r: r.size), *looks[name], styles[label])
+                    _draw(axes, sorted(line, key=_side), *looks[name], styles[label])
         figure.supylabel("cell updates per second")
 
         keys = {name: Line2D([], [], color=c, marker=m) for name, (c, m) in looks.items()}
@@ -49,7 +50,12 @@ def throughput_figure(benchmarks: Mapping[str, Benchmark]) -> Iterator[Figure]:
         yield figure
 
 
-def _frame(axes: Axes, title: str, sizes: set[int]) -> None:
+def _side(result: Result) -> float:
+    """A rectangle is drawn at the L of a square with as many cells."""
+    return math.sqrt(result.model.cells)
+
+
+def _frame(axes: Axes, title: str, sizes: set[float]) -> None:
     axes.set(title=title, xlabel="$L$", yscale="log")
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:.0f}")
@@ -61,7 +67,7 @@ def _frame(axes: Axes, title: str, sizes: set[int]) -> None:
 def _draw(axes: Axes, line: list[Result], colour: str, marker: str, style: str) -> None:
     if not line:
         return
-    sizes = [result.size for result in line]
+    sizes = list(map(_side, line))
     lower, median, upper = np.transpose([result.rate for result in line])
     axes.fill_between(sizes, lower, upper, color=colour, alpha=0.2, linewidth=0)
     axes.plot(sizes, median, color=colour, linestyle=style)

@@ -6,14 +6,16 @@ from time import perf_counter
 import numpy as np
 
 from bml._util.arrays import Ints
+from bml._util.checks import Size
 from bml.backend.auto.job import Job
 from bml.backend.auto.trial import longest_trial, one_round, without_setup
-from bml.backend.contract import Backend, start_from
+from bml.backend.contract import Backend, require_support, start_from
 from bml.backend.process import BackendProcess
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Plan, TimedRun
 from bml.bench.verify import checked_run, counts_of, digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort, Workload
+from bml.model.model import checked_model
 from bml.runs.schedule import Schedule, steps_needed
 from bml.runs.simulation import run_one_lattice
 from bml.sweeps.statistics.sums import shortest
@@ -29,9 +31,10 @@ class PreparedWorkload:
     """The constructor checks a measured run against the spec. Every timed run must repeat it."""
 
     def __init__(
-        self, backend: Backend, workload: Workload, size: int, threads: int, effort: Effort
+        self, backend: Backend, workload: Workload, size: Size, threads: int, effort: Effort
     ) -> None:
         self._backend, self._workload, self._effort = backend, workload, effort
+        require_support(type(backend).__name__, backend, checked_model(size))
         job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
         self._runner = self._run_sweep if workload.ensemble else run_one_lattice
         self._job, whole, compile_seconds = self._fit(job)
@@ -136,7 +139,7 @@ class TimedBackend(BackendProcess):
     """A backend as a benchmark sees it. Its process holds the workload that was prepared last."""
 
     def prepare(
-        self, workload: str, size: int, threads: int, effort: Effort, timeout: float
+        self, workload: str, size: Size, threads: int, effort: Effort, timeout: float
     ) -> Plan:
         return self.call(timeout, _prepare, WORKLOADS[workload], size, threads, effort)
 
@@ -147,7 +150,9 @@ class TimedBackend(BackendProcess):
 _prepared: list[PreparedWorkload] = []
 
 
-def _prepare(backend: Backend, workload: Workload, size: int, threads: int, effort: Effort) -> Plan:
+def _prepare(
+    backend: Backend, workload: Workload, size: Size, threads: int, effort: Effort
+) -> Plan:
     _prepared.clear()  # Free the last one first.
     _prepared.append(PreparedWorkload(backend, workload, size, threads, effort))
     return _prepared[0].plan

@@ -8,15 +8,19 @@ from typing import Annotated, Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from bml._util.checks import MAX_SIZE
 from bml._util.errors import InputValueError
 from bml.backend.environment import Environment
 from bml.backend.process import BackendInfo
 from bml.bench.workloads import WORKLOADS
+from bml.model.model import Model, checked_model
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""Format 2 is written only if there are rectangles, whose sizes are pairs."""
 
 _Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e30)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0, lt=1e30)]
+_Side = Annotated[int, msgspec.Meta(ge=1, le=MAX_SIZE)]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
@@ -52,11 +56,15 @@ class Quartiles(NamedTuple):
 class Result:
     backend: str
     workload: str
-    size: _Count
+    size: _Side | tuple[_Side, _Side]
     status: Literal["ok", "wrong", "disputed", "failed", "skipped"] = "ok"
     problem: str = ""
     plan: Plan | None = None
     samples: list[TimedRun] = field(default_factory=list)
+
+    @property
+    def model(self) -> Model:
+        return checked_model(self.size)
 
     @property
     def rate(self) -> Quartiles:
@@ -87,15 +95,16 @@ class Benchmark:
             asdict(result) | {"rate": result.rate._asdict() if result.status == "ok" else None}
             for result in self.results
         ]
-        return {"format": FORMAT, **asdict(self), "results": results}
+        has_rectangles = any(not result.model.is_square for result in self.results)
+        return {"format": FORMATS[has_rectangles], **asdict(self), "results": results}
 
 
 def load_benchmark(path: Path) -> Benchmark:
     """Read what `bml bench --json` printed."""
     try:
         stored = json.loads(path.read_bytes())
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise InputValueError(f"it is not in format {FORMAT}")
+        if not isinstance(stored, dict) or stored.get("format") not in FORMATS:
+            raise InputValueError("it is not in format {} or {}".format(*FORMATS))
         benchmark = msgspec.convert(stored, Benchmark)
         for result in benchmark.results:
             _check(result, [entrant.name for entrant in benchmark.entrants])
@@ -107,7 +116,7 @@ def load_benchmark(path: Path) -> Benchmark:
 
 
 def _check(result: Result, names: list[str]) -> None:
-    if result.workload not in WORKLOADS or result.backend not in names or not result.size:
+    if result.workload not in WORKLOADS or result.backend not in names:
         raise InputValueError(f"'{result.backend}' on '{result.workload}' is not a known case")
     if result.status == "ok" and not (result.samples and result.plan and result.plan.updates):
         raise InputValueError(f"a result of '{result.backend}' has no timings")

@@ -10,6 +10,7 @@ from functools import partial
 from time import monotonic
 from typing import Protocol, TypeVar
 
+from bml._util.checks import Size
 from bml.backend.auto import timing_cache
 from bml.backend.auto.timings import Timing
 from bml.backend.contract import BackendError
@@ -17,6 +18,7 @@ from bml.backend.environment import current_environment
 from bml.backend.process import BackendInfo, OutOfTimeError, WrongResultError
 from bml.bench.results import Benchmark, Plan, Result, TimedRun
 from bml.bench.workloads import WORKLOADS, Effort
+from bml.model.model import checked_model
 
 T = TypeVar("T")
 
@@ -36,7 +38,7 @@ class Implementation(Protocol):
     def start(self, timeout: float) -> BackendInfo: ...
 
     def prepare(
-        self, workload: str, size: int, threads: int, effort: Effort, timeout: float
+        self, workload: str, size: Size, threads: int, effort: Effort, timeout: float
     ) -> Plan | None:
         """Make ready and check a case; return None if it cannot do that case at all."""
 
@@ -45,18 +47,18 @@ class Implementation(Protocol):
     def close(self) -> None: ...
 
 
-def all_cases(sizes: Sequence[int]) -> list[tuple[str, int]]:
+def all_cases(sizes: Sequence[Size]) -> list[tuple[str, Size]]:
     return [
         (name, size)
-        for size in sorted(set(sizes))
+        for size in sorted(set(sizes), key=checked_model)
         for name, workload in WORKLOADS.items()
-        if size in workload.sizes
+        if isinstance(size, tuple) or size in workload.sizes
     ]
 
 
 def run_benchmark(
     implementations: Sequence[Implementation],
-    cases: Sequence[tuple[str, int]],
+    cases: Sequence[tuple[str, Size]],
     threads: int,
     effort: Effort,
     progress: Callable[[float, float], object] = lambda done, total: None,
@@ -108,7 +110,7 @@ def teach_auto(benchmark: Benchmark) -> None:
 def _run_case(
     implementations: list[Implementation],
     workload: str,
-    size: int,
+    size: Size,
     threads: int,
     effort: Effort,
     deadline: float,

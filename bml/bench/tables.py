@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bml._util.machine import format_bytes
 from bml.bench.results import Benchmark, Result
 from bml.bench.workloads import WORKLOADS
+from bml.model.model import Model, size_text
 
 _NONE, _CUT_SHORT = "-", "*"
 
@@ -37,8 +38,9 @@ def rankings(benchmark: Benchmark) -> Iterator[Table]:
     columns = ["L", "#", "backend", "updates/s", "quartiles", "compile", "transfer", "memory"]
     for name, workload in WORKLOADS.items():
         rows, notes = [], []
-        for size, ranked in _ranked(benchmark.results, name).items():
-            rows += [[str(size), *_ranking_row(r, rank)] for rank, r in enumerate(ranked, 1)]
+        for model, ranked in _ranked(benchmark.results, name).items():
+            size = size_text(model)
+            rows += [[size, *_ranking_row(r, rank)] for rank, r in enumerate(ranked, 1)]
             notes += [f"{r.backend} at L = {size}: {r.problem}" for r in ranked if r.problem]
         if rows:
             yield _table(workload.title, columns, rows, notes)
@@ -49,7 +51,7 @@ def recommendation(benchmark: Benchmark) -> list[str]:
     for name, workload in WORKLOADS.items():
         spans = []
         for backend, winners in groupby(_winners(benchmark, name), lambda result: result.backend):
-            first, *rest = (result.size for result in winners)
+            first, *rest = (size_text(result.model) for result in winners)
             spans.append(f"{backend} at L = {first}" + (f" to {rest[-1]}" if rest else ""))
         if spans:
             lines.append(f"{workload.title}: use {', '.join(spans)}.")
@@ -57,7 +59,8 @@ def recommendation(benchmark: Benchmark) -> list[str]:
         if result.plan and result.plan.whole:
             seconds = 1000 * result.plan.updates / result.plan.instances / result.rate.median
             lines.append(
-                f"1,000 instances at L = {result.size}, p = {WORKLOADS['ensemble'].densities[0]} "
+                f"1,000 instances at L = {size_text(result.model)}, "
+                f"p = {WORKLOADS['ensemble'].densities[0]} "
                 f"take about {format_seconds(seconds)} on {result.backend}."
             )
             break
@@ -68,18 +71,18 @@ def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
     """Median rates side by side, each as a multiple of the first machine's too."""
     columns = ["L", "backend", *(f"{label}, updates/s" for label in benchmarks)]
     for name, workload in WORKLOADS.items():
-        cells: dict[tuple[int, bool, str], dict[str, Result]] = {}
+        cells: dict[tuple[Model, bool, str], dict[str, Result]] = {}
         for label, benchmark in benchmarks.items():
             for result in benchmark.results:
                 if result.workload == name:
-                    cells.setdefault((result.size, True, result.backend), {})[label] = result
+                    cells.setdefault((result.model, True, result.backend), {})[label] = result
             for result in _winners(benchmark, name):
-                cells.setdefault((result.size, False, "fastest backend"), {})[label] = result
+                cells.setdefault((result.model, False, "fastest backend"), {})[label] = result
         rows = []
-        for (size, _, backend), found in sorted(cells.items()):
+        for (model, _, backend), found in sorted(cells.items()):
             first, *others = (found.get(label) for label in benchmarks)
             rates = [_compared(first, None), *(_compared(other, first) for other in others)]
-            rows.append([str(size), backend, *rates])
+            rows.append([size_text(model), backend, *rates])
         if rows:
             yield _table(workload.title, columns, rows, [])
 
@@ -101,11 +104,11 @@ def format_seconds(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def _ranked(results: list[Result], workload: str) -> dict[int, list[Result]]:
+def _ranked(results: list[Result], workload: str) -> dict[Model, list[Result]]:
     """By size, the fastest first, and those without a time last."""
     chosen = [result for result in results if result.workload == workload]
-    chosen.sort(key=lambda r: (r.size, -r.rate.median if r.status == "ok" else 0))
-    return {size: list(group) for size, group in groupby(chosen, lambda result: result.size)}
+    chosen.sort(key=lambda r: (r.model, -r.rate.median if r.status == "ok" else 0))
+    return {model: list(group) for model, group in groupby(chosen, lambda result: result.model)}
 
 
 def _winners(benchmark: Benchmark, workload: str) -> list[Result]:

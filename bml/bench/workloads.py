@@ -4,9 +4,9 @@ from collections.abc import Container
 from dataclasses import dataclass
 from statistics import median
 
-from bml._util.checks import LOG, MAX_SIZE, Every
+from bml._util.checks import LOG, MAX_SIZE, Every, Size
 from bml.backend.auto.job import Job
-from bml.model import Model
+from bml.model.model import checked_model
 
 SMALLEST_SIZE = 16
 
@@ -22,11 +22,14 @@ class Workload:
     every: Every | None
     ensemble: bool = False
     sizes: Container[int] = range(MAX_SIZE + 1)
-    """Those at which it is timed. A few have to do for some, or a benchmark would take too long."""
+    """Those at which it is timed. A few have to do for some, or a benchmark would take too long.
 
-    def job(self, size: int, threads: int) -> Job:
+    A rectangle is only timed when it is asked for, and then on every workload.
+    """
+
+    def job(self, size: Size, threads: int) -> Job:
         """The workload in full. An ensemble has as many instances as there is time for."""
-        model = Model.square(size)
+        model = checked_model(size)
         steps = max(self.cycles * model.cycle, _FEWEST_STEPS)
         instances = _PLENTY if self.ensemble else 1
         return Job(model, instances, steps, self.every, threads, median(self.densities))

@@ -32,7 +32,8 @@ _Files = Annotated[
     ),
 ]
 _Sizes = Annotated[
-    list[str] | None, option("--size", "L,...", "Lattice sides in cells.  [default: 32 to 4096]")
+    list[str] | None,
+    option("--size", "L,...", "Lattice sides, or shapes such as 89x144.  [default: 32 to 4096]"),
 ]
 _Backends = Annotated[
     list[str] | None,
@@ -94,10 +95,13 @@ def measure(
     from bml.bench.workloads import FULL, QUICK, SMALLEST_SIZE
 
     effort = QUICK if quick else FULL
-    sizes = [
-        checks.whole_number("--size", each, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
-        for each in (effort.sizes if size is None else parse_sizes(*size))
-    ]
+    sizes: list[checks.Size] = []
+    for each in effort.sizes if size is None else parse_sizes(*size):
+        rows, columns = (
+            checks.whole_number("--size", side, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
+            for side in (each if isinstance(each, tuple) else (each, each))
+        )
+        sizes.append(rows if rows == columns else (rows, columns))
     threads = usable_cores() if threads is None else threads
     threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
     implementations = [*map(TimedBackend, _backend_names(backends)), *rivals]

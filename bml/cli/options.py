@@ -1,5 +1,6 @@
 """Options that several subcommands share, and their parsers."""
 
+import re
 from collections import Counter
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from bml._util.checks import LOG, Every
+from bml._util.checks import LOG, Every, Size
 from bml._util.errors import InputValueError
 from bml.cli.output import note
 
@@ -52,6 +53,12 @@ Threads = Annotated[
     integer_option("--threads", "N", "Most CPU threads to use.  [default: one per core]"),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
+HShare = Annotated[
+    float | None, option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
+]
+Exact = Annotated[
+    bool, typer.Option("--exact", help="Place exact numbers of cars, not each cell by chance.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 BackendName = Annotated[
     str,
@@ -90,16 +97,36 @@ def split_names(options: list[str] | None) -> list[str]:
     return [name.strip() for given in options or [] for name in given.split(",")]
 
 
-def parse_sizes(*lists: str) -> list[int]:
-    sizes = _parse_numbers(",".join(lists), "--size")
-    for size in sizes:
-        if size != size.to_integral_value():
-            raise InputValueError(f"--size takes whole numbers, not {size}")
-    return [int(size) for size in sizes]
+def parse_sizes(*lists: str, option: str = "--size") -> list[Size]:
+    """Sides, ranges of sides, and shapes such as 89x144."""
+
+    def sides(text: str) -> list[int]:
+        numbers = _parse_numbers(text, option)
+        for number in numbers:
+            if number != number.to_integral_value():
+                raise InputValueError(f"{option} takes whole numbers, not {number}")
+        return [int(number) for number in numbers]
+
+    sizes: list[Size] = []
+    for item in ",".join(lists).split(","):
+        if len(parts := re.split("[xX×]", item)) == 1:
+            sizes += sides(item)
+        elif len(parts) == 2 and all(part.strip().isdecimal() for part in parts):
+            sizes.append((sides(parts[0])[0], sides(parts[1])[0]))
+        else:
+            raise InputValueError(f"{option} takes a rectangle as ROWSxCOLUMNS, not '{item}'")
+    return sizes
 
 
-def parse_densities(*lists: str) -> list[float]:
-    return [float(density) for density in _parse_numbers(",".join(lists), "--density")]
+def parse_size(text: str, option: str) -> Size:
+    first, *others = parse_sizes(text, option=option)
+    if others:
+        raise InputValueError(f"one run takes one {option}; `bml sweep` takes several")
+    return first
+
+
+def parse_fractions(option: str, *lists: str) -> list[float]:
+    return [float(number) for number in _parse_numbers(",".join(lists), option)]
 
 
 def _parse_numbers(text: str, option: str) -> list[Decimal]:

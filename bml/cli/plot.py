@@ -68,40 +68,47 @@ def plot(
 
 
 def _print_fits(fits: "pd.DataFrame") -> None:
-    from bml.sweeps.display import with_error, with_interval
+    from bml.model.model import describe_model, model_of
+    from bml.sweeps.display import point_columns, with_error, with_interval
 
-    rows, remarks = [], []
-    for fit in fits.to_dict("records"):
-        row = [fit["size"], f"{fit['density']:g}", "no fit", "-", "-", "-"]
+    points, rows = point_columns(fits), []
+    remarks: dict[str, list[str]] = {}
+    for labels, fit in zip(points.to_numpy().tolist(), fits.to_dict("records"), strict=True):
+        row = ["no fit", "-", "-", "-"]
         if not fit["reason"]:
-            row[2:] = (
+            row = [
                 with_interval(fit["tau"], fit["tau_low"], fit["tau_high"]),
                 with_error(fit["gamma"], fit["gamma_error"]),
                 f"{fit['window_first']:g} to {fit['window_last']:.3g}",
                 f"{fit['tau_window_low']:.3g} to {fit['tau_window_high']:.3g}",
-            )
-        rows.append(row)
+            ]
+        rows.append(labels + row)
         if remark := fit["reason"] or fit["note"]:
-            remarks.append(f"L = {row[0]}, p = {row[1]}: {remark}.")
-    columns = ["L", "p", "tau (95 % interval)", "gamma", "window", "tau in other windows"]
+            point = f"{describe_model(model_of(fit))}, p = {fit['density']:g}"
+            remarks.setdefault(remark, []).append(point)
+    columns = [*points.columns, "tau (95 % interval)", "gamma", "window", "tau in other windows"]
     print_table(columns, rows, "Relaxation, with times in cycles")
-    print(*remarks, "", sep="\n")
+    for remark, (first, *others) in remarks.items():
+        print(f"{first}{f' and {len(others)} more' if others else ''}: {remark}.")
+    print()
 
 
 def _print_transitions(critical: "pd.DataFrame") -> None:
+    from bml.model.model import describe_model, model_of
     from bml.sweeps.display import with_error
 
     rows = []
     for row in critical.to_dict("records"):
+        model = describe_model(model_of(row))
         for name, column, prefix in (
             ("free flow ends", "p_free", "p_free_"),
             ("runs jam", "p_c", ""),
         ):
             found = f"between p = {row[f'{prefix}below']:g} and {row[f'{prefix}above']:g}"
             density = with_error(row[column], row[f"{column}_error"])
-            rows.append((row["size"], name, density, row[f"{prefix}reason"] or found))
+            rows.append((model, name, density, row[f"{prefix}reason"] or found))
     title = f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles"
-    print_table(["L", "where", "density", "found"], rows, title)
+    print_table(["lattice", "where", "density", "found"], rows, title)
 
 
 def _parse_gamma(text: str) -> float | None:

@@ -14,12 +14,15 @@ from bml._util.signals import deferred_interrupts
 from bml.cli.options import (
     BackendName,
     EveryOption,
+    Exact,
+    HShare,
     Json,
     Overwrite,
     Threads,
     integer_option,
     option,
     parse_every,
+    parse_size,
 )
 from bml.cli.output import note, print_json, progress_bar, showing_notes
 
@@ -38,21 +41,24 @@ _DEFAULT_CYCLES = 100
 _DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 
-_Size = Annotated[int | None, integer_option("--size", "L", "Side of a random lattice, in cells.")]
+_Size = Annotated[
+    str | None, option("--size", "L|RxC", "Side of a random lattice, or its rows and columns.")
+]
 _Density = Annotated[float | None, option("--density", "P", "Its cars per cell, from 0 to 1.")]
-_Seed = Annotated[int | None, integer_option("--seed", "N", "Selects an ensemble.  [default: 0]")]
+_Seed = Annotated[
+    int | None, integer_option("--seed", "N", "Selects an ensemble, and its noise.  [default: 0]")
+]
 _Instance = Annotated[
     int | None, integer_option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
-]
-_HShare = Annotated[
-    float | None, option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
-]
-_Exact = Annotated[
-    bool, typer.Option("--exact", help="Place exactly P*L*L cars, not each cell by chance.")
 ]
 _Source = Annotated[
     Path | None, option("--from", "FILE", "Start from a .npz, .npy, .csv, .tsv or .txt instead.")
 ]
+_Shape = Annotated[
+    str | None, option("--shape", "RxC", "Rows and columns of that file, if they are ambiguous.")
+]
+_Skip = Annotated[float, option("--skip", "X", "Chance that a car which could move stays.")]
+_Turn = Annotated[float, option("--turn", "X", "Chance that a car takes the other direction.")]
 _StartTime = Annotated[
     int | None,
     integer_option(
@@ -66,7 +72,9 @@ _Steps = Annotated[
 ]
 _Cycles = Annotated[
     float | None,
-    option("--cycles", "C", f"Length in cycles of 2L steps.  [default: {_DEFAULT_CYCLES}]"),
+    option(
+        "--cycles", "C", f"Length in cycles of twice the longer side.  [default: {_DEFAULT_CYCLES}]"
+    ),
 ]
 _Save = Annotated[
     list[Path] | None,
@@ -96,9 +104,12 @@ def run(
     density: _Density = None,
     seed: _Seed = None,
     instance: _Instance = None,
-    h_share: _HShare = None,
-    exact: _Exact = False,
+    h_share: HShare = None,
+    exact: Exact = False,
     source: _Source = None,
+    shape: _Shape = None,
+    skip: _Skip = 0.0,
+    turn: _Turn = 0.0,
     start_time: _StartTime = None,
     steps: _Steps = None,
     cycles: _Cycles = None,
@@ -123,25 +134,28 @@ def run(
     from bml.model import Model
     from bml.runs.simulation import RunOptions
 
+    skip, turn = checks.fraction("--skip", skip), checks.fraction("--turn", turn)
     if steps is not None and cycles is not None:
         raise InputValueError("give either --steps or --cycles, not both")
     frames = _movie_frames(movie, frames, co_moving)
     outputs = Outputs.checked(save or [], series, plot, movie)
     start, saved_time = _start(
         source,
-        size=size,
+        shape,
+        size=size and parse_size(size, "--size"),
         density=density,
-        seed=seed,
-        instance=instance,
         h_share=h_share,
         exact=exact or None,
+        **({} if source and (skip or turn) else {"seed": seed, "instance": instance}),
     )
     outputs.protect_existing(source, overwrite)
     start_time = saved_time if start_time is None else start_time
     if steps is None:
         steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
 
-    options = RunOptions(start_time, parse_every(every), backend, None, threads)
+    options = RunOptions(
+        start_time, parse_every(every), backend, None, threads, skip, turn, seed or 0, instance or 0
+    )
     with showing_notes():
         result = _run_and_write(start, steps, options, outputs, overwrite)
     for path in outputs.lattices:
@@ -154,11 +168,10 @@ def run(
             save_movie(
                 outputs.movie,
                 start,
-                start_time,
+                options,
                 result,
                 frames=frames,
                 co_moving=co_moving,
-                threads=threads,
                 progress=update,
             )
     if as_json:
@@ -174,12 +187,14 @@ def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> in
     return checks.whole_number("--frames", frames, minimum=2, maximum=_MOST_FRAMES)
 
 
-def _start(source: Path | None, **random_options: Any) -> tuple[Cells, int]:
+def _start(source: Path | None, shape: str | None, **random_options: Any) -> tuple[Cells, int]:
     from bml.files import load_lattice
     from bml.model.random_start import random_lattice
 
     given = {name: value for name, value in random_options.items() if value is not None}
     if source is None:
+        if shape is not None:
+            raise InputValueError("--shape is for --from FILE; a random lattice takes --size")
         if not {"size", "density"} <= given.keys():
             raise InputValueError("give --size and --density for a random lattice, or --from FILE")
         return random_lattice(**given), 0
@@ -189,9 +204,13 @@ def _start(source: Path | None, **random_options: Any) -> tuple[Cells, int]:
             f"--from cannot be combined with options for a random lattice: {flags}"
         )
     try:
-        return load_lattice(source, return_time=True)
+        stated = None if shape is None else checks.lattice_shape(parse_size(shape, "--shape"))
+        lattice, time = load_lattice(source, return_time=True, shape=stated)
     except OSError as error:
         raise InputValueError(f"cannot read {source}: {error.strerror}") from error
+    if lattice.shape[0] != lattice.shape[1]:
+        note("Read a rectangle of {} rows and {} columns".format(*lattice.shape))
+    return lattice, time
 
 
 def _run_and_write(
@@ -244,8 +263,10 @@ def _write(outputs: Outputs, result: Run) -> None:
         write_series(outputs.series, result)
     if outputs.plot:
         from bml.figures.run import save_plot
+        from bml.figures.style import model_label
 
-        title = f"$L$ = {result.size}, $p$ = {result.density:.4g}: {result.outcome}"
+        outcome = "periodic" if result.period else result.outcome
+        title = f"{model_label(result.model)}, $p$ = {result.density:.4g}: {outcome}"
         save_plot(outputs.plot, result, title)
 
 
@@ -264,6 +285,8 @@ def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]
         **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
         "start_time": start_time,
         **{name: getattr(result, name) for name in ("time", "outcome", "settled_at")},
+        **{name: getattr(result, name) for name in ("shape", "skip", "turn")},
+        **{name: getattr(result, name) for name in ("period", "period_velocity")},
         "final_velocity": _or_null(result.final_velocity),
         "last_sample": {name: _or_null(value) for name, value in last.items()},
         "backend": result.backend,

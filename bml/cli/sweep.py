@@ -11,19 +11,23 @@ from bml.cli.ensembles import (
     Scheduler,
     Workers,
     note_if_partial,
+    print_frame,
     print_summary,
     watching_sweep,
 )
 from bml.cli.options import (
     Devices,
     EveryOption,
+    Exact,
+    HShare,
     Json,
     integer_option,
-    parse_densities,
+    option,
     parse_every,
+    parse_fractions,
     parse_sizes,
 )
-from bml.cli.output import note, print_json, print_table, showing_notes
+from bml.cli.output import note, print_json, showing_notes
 
 if TYPE_CHECKING:
     from bml.sweeps.estimate import Estimate
@@ -35,7 +39,7 @@ EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --every l
 def sweep(
     size: Annotated[
         list[str],
-        typer.Option(metavar="LIST", help="Sides L in cells: 256,1024 or first:last:step."),
+        typer.Option(metavar="LIST", help="Sides L or shapes: 256,89x144 or first:last:step."),
     ],
     density: Annotated[
         list[str], typer.Option(metavar="LIST", help="Cars per cell: 0.1,0.2 or first:last:step.")
@@ -46,10 +50,20 @@ def sweep(
     ] = None,
     instances: Annotated[int, integer_option("--instances", "N", "Runs at each point.")] = 100,
     cycles: Annotated[
-        float, typer.Option(metavar="N", help="Length of a run, in cycles of 2L steps.")
+        float,
+        typer.Option(metavar="N", help="Length of a run, in cycles of twice the longer side."),
     ] = 100,
     seed: Annotated[int, integer_option("--seed", "N", "Selects the ensembles.")] = 0,
     every: EveryOption = "2",
+    skip: Annotated[
+        list[str] | None, option("--skip", "LIST", "Chances that a free car stays.  [default: 0]")
+    ] = None,
+    turn: Annotated[
+        list[str] | None,
+        option("--turn", "LIST", "Chances that a car takes the other direction.  [default: 0]"),
+    ] = None,
+    h_share: HShare = None,
+    exact: Exact = False,
     backend: Devices = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -58,12 +72,17 @@ def sweep(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Run ensembles over sizes and densities.
+    """Run ensembles over sizes, densities and noise.
 
     The same command resumes a sweep that was stopped, and a larger or longer one adds only what is
     missing.
     """
-    sizes, densities = parse_sizes(*size), parse_densities(*density)
+    axes = {
+        "sizes": parse_sizes(*size),
+        "densities": parse_fractions("--density", *density),
+        "skips": parse_fractions("--skip", *skip or ["0"]),
+        "turns": parse_fractions("--turn", *turn or ["0"]),
+    }
     if out is None and not dry_run:
         raise InputValueError("give a folder for the results, with --out DIR")
     if dry_run and scheduler is not None:
@@ -74,9 +93,9 @@ def sweep(
     from bml.sweeps.parameters import Request, Settings
     from bml.sweeps.storage.folder import Folder
 
-    request = Request.grid(
-        Settings.checked(cycles, seed, parse_every(every)), sizes, densities, instances
-    )
+    h_share = 0.5 if h_share is None else h_share
+    settings = Settings.checked(cycles, seed, parse_every(every), h_share, exact)
+    request = Request.grid(settings, instances, **axes)
     folder = None if out is None else Folder(out)
     if dry_run:
         with showing_notes():
@@ -105,8 +124,10 @@ def _plot_distance(result: "Sweep", path: Path) -> bool:
 
 
 def _print_estimate(points: list["Estimate"], as_json: bool) -> None:
+    import pandas as pd
+
     from bml._util.machine import format_bytes
-    from bml.sweeps.display import duration
+    from bml.sweeps.display import duration, point_columns
 
     seconds = sum(point.seconds for point in points)
     memory = max((point.memory_bytes for point in points), default=0)
@@ -117,10 +138,9 @@ def _print_estimate(points: list["Estimate"], as_json: bool) -> None:
     elif not points:
         print("Nothing to do: the folder has all of these instances.")
     else:
-        print_table(
-            ["size", "density", "to run", "time"],
-            [(p.size, f"{p.density:g}", p.instances, duration(p.seconds)) for p in points],
-        )
+        table = point_columns(pd.DataFrame(points))
+        table["to run"] = [point.instances for point in points]
+        print_frame(table.assign(time=[duration(point.seconds) for point in points]))
         print(f"\nIt would run with {points[0].backend}: {points[0].reason}.")
         print(
             f"About {duration(seconds)}, with at most {format_bytes(memory)} of memory "

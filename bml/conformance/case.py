@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml._util.checks import Every
 from bml.backend.auto import Choice
-from bml.backend.contract import Backend, Batch, Counts, Start, start_from
+from bml.backend.contract import Backend, Batch, Counts, Start
 from bml.model import Model, observables
 from bml.model.lattice import as_lattice
 from bml.runs.evolution import Evolution
@@ -38,8 +39,11 @@ class Case(ABC):
     lattices: Callable[[], Cells]
     start_time: int = 0
     threads: int = 1
+    skip: float = 0.0
+    turn: float = 0.0
     long: bool = False
     """Too long for the spec, so that a faster kernel without shortcuts sets the standard."""
+    slow_to_emulate: bool = False
 
     @property
     @abstractmethod
@@ -54,8 +58,16 @@ class Case(ABC):
         """The same case, stopped after `steps` steps."""
 
     def load(self, backend: Backend) -> Batch:
-        start = start_from(np.asarray(self.lattices(), np.uint8), self.start_time)
+        start = self.start_of(np.asarray(self.lattices(), np.uint8))
         return backend.start_batch(start, self.threads)[0]
+
+    def start_of(self, lattices: Cells) -> Start:
+        model = Model(lattices.shape[1:], self.skip, self.turn)
+        return Start(model, self.start_time, lattices, 3 + 2 * np.arange(len(lattices)), seed=7)
+
+    @cached_property
+    def model(self) -> Model:
+        return self.start_of(self.lattices()).model
 
 
 class Record(NamedTuple):
@@ -160,6 +172,18 @@ class DrawnCase(Case):
         return self
 
 
+@dataclass(frozen=True, kw_only=True)
+class SplitCase(ContractCase):
+    """After its calls, the lattices are fetched and started anew, for the same calls again."""
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        yield from (first := list(super().observe(backend)))
+        second = replace(
+            self, lattices=lambda: first[-1].values, start_time=self.start_time + self.steps
+        )
+        yield from ContractCase.observe(second, backend)
+
+
 def _measurements(counts: Counts, times: Ints, model: Model) -> Iterator[Observation]:
     parallel = observables.normalise_parallel(counts.d_parallel, model, _ANY_DENSITY)
     perp = observables.normalise_perp(counts.d_perp, model, _ANY_DENSITY)
@@ -181,7 +205,7 @@ class _ScheduledCase(Case):
         return Schedule(self.start_time, self.duration, self.every)
 
     def evolution(self, backend: Backend, lattices: Cells) -> Evolution:
-        start = start_from(lattices, self.start_time)
+        start = self.start_of(lattices)
         return Evolution(
             backend, start, self.duration, self.every, threads=self.threads, keep_lattices=True
         )
@@ -206,6 +230,7 @@ class RunCase(_ScheduledCase):
         yield Observation("outcome", end, np.array([[OUTCOMES.index(run.outcome)]]))
         settled_at = NEVER if run.settled_at is None else run.settled_at
         yield Observation("settled_at", end, np.array([[settled_at]]))
+        yield Observation("period", end, np.array([[run.period or NEVER]]))
         yield Observation(LATTICE, end, run.lattice[np.newaxis])
 
 
@@ -230,7 +255,8 @@ class EnsembleCase(_ScheduledCase):
         end = np.array([schedule.end_time])
         yield Observation("outcome", end, endings.outcome[:, np.newaxis])
         yield Observation("settled_at", end, settled_at)
-        yield Observation("final_velocity", end, endings.final_velocity[:, np.newaxis])
+        for name in "final_velocity", "period", "period_velocity":
+            yield Observation(name, end, getattr(endings, name)[:, np.newaxis])
         yield Observation("cars", end.repeat(2), evolution.cars.T.copy())
         final = [evolution.final_lattices[member] for member in range(len(lattices))]
         yield Observation(LATTICE, end, np.stack(final))

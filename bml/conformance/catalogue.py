@@ -8,7 +8,7 @@ import numpy as np
 from bml._util.arrays import Cells
 from bml._util.checks import LOG
 from bml.backend.contract import Start
-from bml.conformance import states, worked_example
+from bml.conformance import beyond_the_paper, states, worked_example
 from bml.conformance.case import (
     Advance,
     Call,
@@ -52,8 +52,9 @@ def all_cases() -> list[Case]:
         _log_sampled(),
         _few_blocked_cars(),
         _long_runs(),
+        beyond_the_paper.cases(),
     )
-    return [worked_example.CASE, *(case for group in groups for case in group)]
+    return [*worked_example.CASES, *(case for group in groups for case in group)]
 
 
 def _sizes() -> Iterator[Case]:

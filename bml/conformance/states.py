@@ -5,12 +5,13 @@ import itertools
 import numpy as np
 
 from bml._util.arrays import Cells
+from bml._util.checks import Size
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.random_start import random_lattice
 
 
-def drawn(size: int, *densities: float) -> Cells:
+def drawn(size: Size, *densities: float) -> Cells:
     return np.stack([random_lattice(size, p, instance=k) for k, p in enumerate(densities)])
 
 

@@ -14,11 +14,11 @@ from bml.conformance.case import Case, Observation
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference, trace_back
 from bml.conformance.report import CheckedBackend, Comparison, Report
-from bml.model import Model
 
 REFERENCE = "numba-cuda"
 NO_SHORTCUTS = "numba-cpu:dense"
 
+_UNSUPPORTED = "it does not support the model"
 _LONG_CASE_SECONDS = 15
 _TYPICAL_CYCLES_TO_SETTLE = 15
 
@@ -97,8 +97,11 @@ def _check_case(
     for name, backend in backends.items():
         reproduce = f"{command} --backend {name} --case {case.name}"
         if name == SPEC or (name == NO_SHORTCUTS and case.long):
-            if case is worked_example.CASE:
-                results.append(_check_spec(backend, reproduce))
+            if case.name in worked_example.ANSWERS:
+                results.append(_check_spec(case, backend, reproduce))
+            continue
+        if not backend.supports_model(case.model):
+            results.append(Comparison(case.name, name, "skip", detail=_UNSUPPORTED))
             continue
         if not chosen and (reason := _reason_to_skip(case, backend)):
             results.append(Comparison(case.name, name, "skip", detail=reason))
@@ -131,8 +134,8 @@ def _compare(case: Case, backend: Backend, standard: _Standard) -> str:
         return f"it raised {type(error).__name__}: {error}"
 
 
-def _check_spec(spec: Backend, reproduce: str) -> Comparison:
-    case, answers = worked_example.CASE, worked_example.ANSWERS
+def _check_spec(case: Case, spec: Backend, reproduce: str) -> Comparison:
+    answers = worked_example.ANSWERS[case.name]
     known = {answer.quantity for answer in answers}
     found = (observation for observation in case.observe(spec) if observation.quantity in known)
     if difference := first_difference(found, answers):
@@ -141,11 +144,9 @@ def _check_spec(spec: Backend, reproduce: str) -> Comparison:
 
 
 def _reason_to_skip(case: Case, backend: Backend) -> str:
-    if not case.long:
-        return ""
-    if backend.emulated:
+    if backend.emulated and (case.long or case.slow_to_emulate):
         return "too long to emulate"
-    if _estimate_seconds(case, backend) > _LONG_CASE_SECONDS:
+    if case.long and _estimate_seconds(case, backend) > _LONG_CASE_SECONDS:
         return f"would take over {_LONG_CASE_SECONDS} s; name it with --case to run it"
     return ""
 
@@ -158,7 +159,6 @@ def _estimate_seconds(case: Case, backend: Backend) -> float:
         began = perf_counter()
         batch.record(2, trial_steps // 2)
         seconds = perf_counter() - began
-        cycle = Model(batch.lattices().shape[1:]).cycle
     except Exception:  # The case itself will then fail, and say how.
         return 0.0
-    return seconds / trial_steps * min(case.steps, _TYPICAL_CYCLES_TO_SETTLE * cycle)
+    return seconds / trial_steps * min(case.steps, _TYPICAL_CYCLES_TO_SETTLE * case.model.cycle)

@@ -10,7 +10,7 @@ from matplotlib.typing import ColorType
 from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
 from bml.analysis.relaxation import nearest_samples
-from bml.model import Model
+from bml.model.model import Model, model_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,17 +31,19 @@ _MOST_SAMPLES = 800
 class Curves:
     """One point of a sweep, small enough that all of them can be held at once."""
 
-    size: int
+    model: Model
     density: float
     cycles: Floats
     series: dict[str, Floats]
     cycles_to_free_flow: Floats
     """For each instance; infinite for those that never get there."""
     fit: Fit | NoFit | None
+    periods: Floats
+    """The period and the velocity of each periodic run."""
 
     @classmethod
     def of(cls, point: "xr.Dataset", fit: Fit | NoFit | None = None) -> "Curves":
-        model = Model.square(point.attrs["size"])
+        model = model_of(point.attrs)
         t, kept = point["t"].to_numpy() / model.cycle, np.zeros(1, np.int64)
         if len(t) > 1:
             kept = np.union1d(
@@ -49,13 +51,15 @@ class Curves:
             )
         names = [name + suffix for name in LABELS for suffix in ("", "_sem")]
         flowing = point["settled_at"].where(point["outcome"] == "free-flow").fillna(np.inf)
+        periods = np.column_stack([point["period"], point["period_velocity"]])
         return cls(
-            model.size,
+            model,
             float(point.attrs["density"]),
             t[kept],
             {name: point[name].to_numpy()[kept] for name in names},
             flowing.to_numpy() / model.cycle,
             fit,
+            periods[~np.isnan(periods[:, 0])],
         )
 
 

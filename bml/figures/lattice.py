@@ -10,25 +10,29 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from bml._util.arrays import Cells, Floats
-from bml.figures.style import BLUE, VERMILION, new_figure, save_figure
+from bml.figures.style import BLUE, VERMILION, model_label, new_figure, save_figure
+from bml.model import Model
 from bml.model.lattice import H_CAR, V_CAR
 
 _LARGEST_WITH_ARROWS = 64
 _MOST_PIXELS = 1024
+_THINNEST = 16
 _ARROW = np.array([(-0.38, -0.38), (0.44, 0.0), (-0.38, 0.38)])
 
 
 def draw_lattice(axes: Axes, lattice: Cells) -> None:
     """Draw H cars blue and V cars vermilion: as arrowheads if there is room, else as pixels."""
-    size = len(lattice)
+    (rows, columns), size = lattice.shape, max(lattice.shape)
     if size <= _LARGEST_WITH_ARROWS:
         _draw_arrows(axes, lattice)
     else:
         block = block_side(size, _MOST_PIXELS)
         pixels = shade(*block_densities(lattice, block))
-        edge = len(pixels) * block - 0.5
-        axes.imshow(pixels, extent=(-0.5, edge, edge, -0.5), interpolation="antialiased")
-    axes.set(xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5), aspect="equal")
+        bottom, right = (side * block - 0.5 for side in pixels.shape[:2])
+        axes.imshow(pixels, extent=(-0.5, right, bottom, -0.5), interpolation="antialiased")
+    # A thin lattice is stretched, or it would be only a line.
+    slope = float(np.clip(rows / columns, 1 / _THINNEST, _THINNEST))
+    axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), aspect=slope * columns / rows)
     axes.set(xlabel="column $j$", ylabel="row $i$")
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -52,11 +56,12 @@ def add_species_legend(axes: Axes) -> None:
 
 
 def save_picture(path: Path, lattice: Cells, time: int) -> None:
-    with new_figure(6.2, 6.2) as figure:
+    rows, columns = lattice.shape
+    with new_figure(6.2, min(6.2, 1.2 + 5.4 * rows / columns)) as figure:
         axes = figure.add_subplot()
         draw_lattice(axes, lattice)
         add_species_legend(axes)
-        axes.set_title(f"$L$ = {len(lattice)}, $t$ = {time:,}", loc="left")
+        axes.set_title(f"{model_label(Model(lattice.shape))}, $t$ = {time:,}", loc="left")
         save_figure(figure, path)
 
 
@@ -67,10 +72,10 @@ def block_side(size: int, most_pixels: int) -> int:
 
 def block_densities(lattice: Cells, block: int) -> tuple[Floats, Floats]:
     """Return the H and V densities in squares of side `block`, cut short at the far edges."""
-    starts = np.arange(0, len(lattice), block)
-    sides = np.diff(starts, append=len(lattice))
-    densities = np.empty((2, len(starts), len(starts)))
-    for row, first in enumerate(starts):
+    tops, starts = (np.arange(0, side, block) for side in lattice.shape)
+    sides = np.diff(starts, append=lattice.shape[1])
+    densities = np.empty((2, len(tops), len(starts)))
+    for row, first in enumerate(tops):
         strip = lattice[first : first + block]
         for density, species in zip(densities, (H_CAR, V_CAR), strict=True):
             cars = np.add.reduceat((strip == species).sum(axis=0, dtype=np.int32), starts)
@@ -95,6 +100,6 @@ def _draw_arrows(axes: Axes, lattice: Cells) -> None:
     for species, colour, arrow in (H_CAR, BLUE, _ARROW), (V_CAR, VERMILION, _ARROW[:, ::-1]):
         centres = np.argwhere(lattice == species)[:, np.newaxis, ::-1]
         axes.add_collection(PolyCollection(list(centres + arrow), facecolors=colour, linewidths=0))
-    lines = np.arange(len(lattice) + 1) - 0.5
-    for draw in axes.hlines, axes.vlines:
-        draw(lines, lines[0], lines[-1], colors="0.88", linewidths=0.4, zorder=0)
+    across, down = (np.arange(side + 1) - 0.5 for side in lattice.shape)
+    for draw, lines, length in (axes.hlines, across, down[-1]), (axes.vlines, down, across[-1]):
+        draw(lines, -0.5, length, colors="0.88", linewidths=0.4, zorder=0)

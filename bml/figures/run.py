@@ -77,7 +77,7 @@ def _draw_series(distance_axes: Axes, velocity_axes: Axes, run: Measured) -> Non
 
     _draw_curve(velocity_axes, cycles, run.velocity, black)
     velocity_axes.axhline(1, color="0.6", linewidth=0.6, linestyle="--", zorder=0)
-    velocity_axes.set(xlabel="time (cycles of $2L$ steps)", ylabel="velocity")
+    velocity_axes.set(xlabel=f"time (cycles of {run.model.cycle:,} steps)", ylabel="velocity")
 
 
 def _draw_curve(

@@ -9,10 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bml._util.atomic import atomic_path
+from bml.model.model import Model, describe_model
 
 BLUE, VERMILION = "#0072B2", "#D55E00"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+
+
+def model_label(model: Model) -> str:
+    return describe_model(model).replace("L", "$L$").replace("x", " × ")
 
 
 @contextmanager

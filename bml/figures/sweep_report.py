@@ -8,15 +8,17 @@ import pandas as pd
 
 from bml._util.atomic import atomic_path
 from bml.analysis import Fit, NoFit
-from bml.figures import ensembles
+from bml.figures import ensembles, summaries
 from bml.figures.curves import Curves
 from bml.figures.style import is_empty
+from bml.model.model import model_labels
 
 _SERIES = {"distance": "D", "parallel": "D_parallel", "perp": "D_perp", "velocity": "velocity"}
 _COLUMNS = [
     *("size", "density", "instances", "tau", "tau_error", "gamma", "gamma_error", "amplitude"),
     *("window_first", "window_last", "reason", "tau_low", "tau_high"),
     *("tau_window_low", "tau_window_high", "left_out", "note"),
+    *("rows", "columns", "skip", "turn"),
 ]
 
 
@@ -34,7 +36,8 @@ def fit_table(points: Sequence[Curves]) -> pd.DataFrame:
             row["tau_low"], row["tau_high"] = fit.tau_interval
             row["tau_window_low"], row["tau_window_high"] = fit.tau_window_range or (None, None)
         instances = len(curves.cycles_to_free_flow)
-        rows.append(row | {"size": curves.size, "density": curves.density, "instances": instances})
+        row |= {"size": curves.model.size, "density": curves.density, "instances": instances}
+        rows.append(row | model_labels(curves.model))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -44,8 +47,13 @@ def write_report(
     figures = {name: ensembles.series_figure(points, series) for name, series in _SERIES.items()}
     figures["settling"] = ensembles.settling_figure(points)
     figures["relaxation"] = ensembles.relaxation_figure(points)
-    figures["outcomes"] = ensembles.outcomes_figure(summary)
-    figures["transition"] = ensembles.transition_figure(summary, critical)
+    figures["outcomes"] = summaries.outcomes_figure(summary)
+    figures["transition"] = summaries.transition_figure(summary, critical)
+    figures["periods"] = summaries.periods_figure(points)
+    if summary[["skip", "turn"]].any(axis=None):
+        for against in "density", "skip", "turn":
+            if summary[against].nunique() > 1 or against == "density":
+                figures[f"steady_{against}"] = summaries.steady_figure(summary, against)
 
     out.mkdir(parents=True, exist_ok=True)
     files = [out / "fits.csv"]

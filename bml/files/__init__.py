@@ -19,22 +19,31 @@ SAVE_SUFFIXES = (*LOAD_SUFFIXES, *PICTURE_SUFFIXES)
 
 
 @overload
-def load_lattice(path: PathLike, *, return_time: Literal[False] = False) -> Cells: ...
+def load_lattice(
+    path: PathLike, *, return_time: Literal[False] = False, shape: tuple[int, int] | None = None
+) -> Cells: ...
 @overload
-def load_lattice(path: PathLike, *, return_time: Literal[True]) -> tuple[Cells, int]: ...
-def load_lattice(path: PathLike, *, return_time: bool = False) -> Cells | tuple[Cells, int]:
+def load_lattice(
+    path: PathLike, *, return_time: Literal[True], shape: tuple[int, int] | None = None
+) -> tuple[Cells, int]: ...
+def load_lattice(
+    path: PathLike, *, return_time: bool = False, shape: tuple[int, int] | None = None
+) -> Cells | tuple[Cells, int]:
     """Read a lattice from a .npz, .npy, .csv, .tsv or .txt file, as a uint8 array.
 
     Args:
         path: The file. Nothing in it is ever unpickled.
         return_time: Return `(lattice, time)`, for use as `start_time`. Only .npz files carry a
             time; for the rest it is 0. Without this, an odd time gives a warning.
+        shape: The rows and columns that it must have. This says whether a first line or column
+            of text that reads 0, 1, 2 holds cells or only numbers them.
 
     Raises:
-        ValueError: The file is not a square of 0, 1 and 2, or can be read in two ways.
+        ValueError: The file is not a table of 0, 1 and 2, or can be read in two ways.
         OSError: It cannot be opened.
     """
     path = check_suffix(path, LOAD_SUFFIXES)
+    shape = None if shape is None else checks.lattice_shape(shape)
     try:
         match path.suffix.lower():
             case ".npz":
@@ -42,7 +51,9 @@ def load_lattice(path: PathLike, *, return_time: bool = False) -> Cells | tuple[
             case ".npy":
                 lattice, time = binary.read_npy(path), 0
             case _:
-                lattice, time = text.read_text(path), 0
+                lattice, time = text.read_text(path, shape), 0
+        if shape and lattice.shape != shape:
+            raise text.wrong_shape(lattice.shape, shape)
     except InputError as error:
         raise InputValueError(f"{path}: {error}") from error
     if return_time:
@@ -61,7 +72,7 @@ def save_lattice(path: PathLike, lattice: ArrayLike, time: int = 0) -> None:
 
     Args:
         path: A .npz, .npy, .csv, .tsv or .txt file; or .png, .pdf or .svg for a picture.
-        lattice: A square array of 0 (empty), 1 (H car) and 2 (V car).
+        lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
         time: The step at which it stands. A .npz keeps it and a picture shows it. The other
             formats cannot, and an odd time, at which the V cars move next, gives a warning.
     """

@@ -16,7 +16,7 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
-from bml.model.lattice import as_lattice
+from bml.model.lattice import as_lattice, checked_shape
 
 FORMAT_VERSION = 1
 
@@ -109,10 +109,8 @@ def _read_array(file: IO[bytes], file_bytes: int, role: str) -> np.ndarray:
     if role != "lattice":
         if math.prod(shape) != 1:
             raise InputValueError(f"the {role} must be one number, not an array of shape {shape}")
-    elif len(shape) != 2 or shape[0] != shape[1]:
-        raise InputValueError(f"the lattice must be a square 2-D array, not of shape {shape}")
     else:
-        checks.lattice_size(shape[0])
+        checked_shape(shape)
 
     claimed, held = math.prod(shape) * dtype.itemsize, file_bytes - header_bytes
     if claimed != held:

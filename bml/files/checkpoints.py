@@ -37,6 +37,8 @@ class CheckpointFiles:
             "start_time": options.start_time,
             "steps": steps,
             "every": options.every,
+            "shape": start.shape,
+            "noise": [options.skip, options.turn, options.seed, options.instance],
         }
         self._run = json.dumps(run)
         self._due = monotonic() + SECONDS_APART
@@ -47,7 +49,7 @@ class CheckpointFiles:
             return checkpoint
         if not overwrite and (others := list(filter(Path.exists, self.paths))):
             raise InputValueError(
-                f"{others[0]} exists, and is not from a run with this start, length and sampling. "
+                f"{others[0]} exists, and is from another start, length, sampling or noise. "
                 "Repeat the command that made it, give another name, or add --overwrite"
             )
         return None
@@ -59,13 +61,19 @@ class CheckpointFiles:
             self._due = monotonic() + max(SECONDS_APART, gap)
 
     def save(self, simulation: Simulation) -> int | None:
-        """Return the time that was saved, or None if the run is about to end anyway."""
+        """Return the time that was saved, or None if that has to wait."""
         if not (so_far := simulation.so_far()):
             return None
         (lattice, position, samples), run = so_far
         with atomic_path(self._archive) as partial, partial.open("wb") as file:
             binary.write_npz(
-                file, lattice, run.time, run=self._run, position=position, samples=samples
+                file,
+                lattice,
+                run.time,
+                run=self._run,
+                position=position[:-1],
+                probes=position.probes,
+                samples=samples,
             )
         if self._series:
             write_series(self._series, run)
@@ -80,7 +88,7 @@ class CheckpointFiles:
             with self._archive.open("rb") as file, np.load(file) as arrays:
                 if arrays["run"].item() != self._run:
                     return None
-                position = Position(*arrays["position"].tolist())
+                position = Position._make([*arrays["position"].tolist(), arrays["probes"]])
                 return Checkpoint(arrays["lattice"], position, arrays["samples"])
         except (KeyError, TypeError, *binary.ZIP_ERRORS):
             return None

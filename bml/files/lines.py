@@ -47,6 +47,13 @@ def read_lines(path: Path) -> Generator[Line, None, None]:
                 yield Line(number, fields, margin, indented=margin > 0 or text[0].isspace())
 
 
+def stated_shape(path: Path) -> tuple[int, int] | None:
+    """From a first line such as `# shape: 2x5`."""
+    with path.open(encoding=_encoding(path), errors="replace") as file:
+        found = re.fullmatch(r"# shape: (\d{1,9})x(\d{1,9})\W*", file.readline(100))
+    return (int(found[1]), int(found[2])) if found else None
+
+
 def _encoding(path: Path) -> str:
     with path.open("rb") as file:
         start = file.read(256)

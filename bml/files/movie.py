@@ -11,11 +11,12 @@ from bml._util.atomic import atomic_path
 from bml.figures.lattice import block_densities, block_side, shade
 from bml.model import Model
 from bml.model.lattice import h_turns
+from bml.model.model import describe_model
 from bml.runs.run import Run
-from bml.runs.simulation import simulate
+from bml.runs.simulation import RunOptions, Simulation
 
 _MOST_PIXELS = 640
-_CAPTION_PIXELS = 24
+_CAPTION_PIXELS, _CAPTION_WIDTH = 24, 360
 _COLOURS = 32  # More only make the file larger.
 _GREYS = range(0, 239, 34)
 _FRAME_MS, _LAST_FRAME_MS = 80, 1500
@@ -24,28 +25,22 @@ _FRAME_MS, _LAST_FRAME_MS = 80, 1500
 def save_movie(
     path: Path,
     start: Cells,
-    start_time: int,
+    options: RunOptions,
     run: Run,
     *,
     frames: int,
     co_moving: bool = False,
-    threads: int | None = None,
     progress: Callable[[float, float], object] = lambda done, total: None,
 ) -> None:
     """Replay `run` from `start`. Only a finished run can tell which stretch is worth showing."""
+    start_time = options.start_time
     times = frame_times(start_time, run, frames)
 
     def images() -> Iterator[Image.Image]:
         lattice, now = start, start_time
         for time in times:
-            lattice = simulate(
-                lattice,
-                time - now,
-                start_time=now,
-                every=None,
-                backend=run.backend,
-                threads=threads,
-            ).lattice
+            part = options._replace(start_time=now, every=None, backend=run.backend)
+            lattice = Simulation.prepare(lattice, time - now, None, part).finish().lattice
             now = time
             progress(time - start_time, times[-1] - start_time)
             yield _frame(ride_along(lattice, start_time, time) if co_moving else lattice, time)
@@ -84,16 +79,19 @@ def ride_along(lattice: Cells, start_time: int, time: int) -> Cells:
 
 
 def _frame(lattice: Cells, time: int) -> Image.Image:
-    size = len(lattice)
-    cells = Image.fromarray(shade(*block_densities(lattice, block_side(size, _MOST_PIXELS))))
+    model = Model(lattice.shape)
+    cells = Image.fromarray(shade(*block_densities(lattice, block_side(model.size, _MOST_PIXELS))))
     cells = cells.quantize(_COLOURS, method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    side = cells.width * (_MOST_PIXELS // cells.width)
-    cells = cells.resize((side, side), Image.Resampling.NEAREST)
+    zoom = _MOST_PIXELS // max(cells.size)
+    cells = cells.resize((zoom * cells.width, zoom * cells.height), Image.Resampling.NEAREST)
 
     # The caption has palette entries of its own, or it would flicker.
-    caption = Image.new("L", (side, _CAPTION_PIXELS), len(_GREYS) - 1)
-    text = f"L = {size}    t = {time:,}    {time / Model(lattice.shape).cycle:.2f} cycles"
+    white, width = len(_GREYS) - 1, max(cells.width, _CAPTION_WIDTH * (not model.is_square))
+    caption = Image.new("L", (width, _CAPTION_PIXELS), white)
+    text = f"{describe_model(model)}    t = {time:,}    {time / model.cycle:.2f} cycles"
     ImageDraw.Draw(caption).text((6, 3), text, fill=0, font=ImageFont.load_default(14))
-    frame = Image.fromarray(np.vstack([np.asarray(caption), np.asarray(cells) + len(_GREYS)]))
+    margins = (0, 0), (0, width - cells.width)
+    body = np.pad(np.asarray(cells) + len(_GREYS), margins, constant_values=white)
+    frame = Image.fromarray(np.vstack([np.asarray(caption), body]))
     frame.putpalette([*np.repeat(_GREYS, 3).tolist(), *(cells.getpalette() or [])])
     return frame

@@ -1,7 +1,8 @@
 """Lattices as text: tells the cells from titles, column names and row numbers.
 
-Up to L = 3, the numbers that pandas puts on rows and columns are valid cells too. They are dropped
-only where the header leaves a gap for the row numbers; other such files are refused as ambiguous.
+The numbers that pandas puts on up to three rows or columns are valid cells too. They are dropped
+where the header leaves a gap for the row numbers. Otherwise a square is taken as it stands, and a
+rectangle that could be read in two ways needs its shape to be stated.
 """
 
 import re
@@ -18,8 +19,8 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.errors import InputValueError
 from bml._util.machine import require_memory
-from bml.files.lines import Line, read_lines
-from bml.model.lattice import EMPTY, H_CAR, V_CAR, strips
+from bml.files.lines import Line, read_lines, stated_shape
+from bml.model.lattice import EMPTY, H_CAR, V_CAR, checked_shape, strips
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
@@ -30,34 +31,80 @@ _NOT_A_CELL = 255
 
 
 def write_text(file: IO[bytes], lattice: Cells, separator: str) -> None:
-    for rows in strips(*lattice.shape):
-        characters = np.repeat(lattice[rows] + ord("0"), 2, axis=1)
+    rows, columns = lattice.shape
+    if rows != columns and (_may_be_numbers(lattice[0]) or _may_be_numbers(lattice[:, 0])):
+        file.write(f"# shape: {rows}x{columns}\n".encode())
+    for some in strips(rows, columns):
+        characters = np.repeat(lattice[some] + ord("0"), 2, axis=1)
         characters[:, 1::2] = ord(separator)
         characters[:, -1] = ord("\n")
         file.write(characters.tobytes())
 
 
-def read_text(path: Path) -> Cells:
+def read_text(path: Path, shape: tuple[int, int] | None) -> Cells:
+    """`shape` settles what is ambiguous."""
     with closing(read_lines(path)) as lines:
         heading, first_row, other_rows = _skip_headings(lines)
         width = len(first_row.fields)
-        needed = 2 * min(width**2, path.stat().st_size)
-        require_memory(needed, f"a lattice of size {width}", "free some memory")
+        needed = 2 * min(width * checks.MAX_SIZE, path.stat().st_size)
+        require_memory(needed, f"a lattice of {width} columns", "free some memory")
         table, starts = _read_rows(first_row, other_rows)
 
-    if heading and len(heading.fields) >= len(table):
-        _check_order(heading.fields[-len(table) :], heading, "columns")
-    if _has_row_labels(heading, starts, width):
+    if has_labels := _has_row_labels(heading, starts, width):
         _check_order([start.fields[0] for start in starts], starts[0], "rows")
         table = table[:, 1:]
-    else:
-        for start, cell in zip(starts, table[:, 0], strict=True):
-            if cell == _NOT_A_CELL:
-                raise _bad_cell(start, 0)
-    if table.shape[0] != table.shape[1]:
-        raise _not_square(heading, starts, table)
-    checks.lattice_size(len(table))
+    if heading and len(heading.fields) >= table.shape[1]:
+        _check_order(heading.fields[-table.shape[1] :], heading, "columns")
+    for start, cell in zip(starts, table[:, 0], strict=True):
+        if cell == _NOT_A_CELL:
+            raise _bad_cell(start, 0)
+
+    if shape is None and len(table) != table.shape[1]:
+        shape = stated_shape(path)
+        if shape is None and (doubt := _doubt(heading, starts, table, has_labels)):
+            raise InputValueError(
+                f"{doubt}. State the lattice's shape, with --shape ROWSxCOLUMNS or "
+                f"shape=(rows, columns); as it stands it has {len(table)} rows and "
+                f"{table.shape[1]} columns"
+            )
+    table = _without_numbers(table, shape) if shape else table
+    checked_shape(table.shape)
     return np.ascontiguousarray(table)
+
+
+def _may_be_numbers(line: Cells) -> bool:
+    return len(line) <= len(_CELLS) and _count_up([str(cell) for cell in line])
+
+
+def _without_numbers(table: Cells, shape: tuple[int, int]) -> Cells:
+    if len(table) == shape[0] + 1 and _may_be_numbers(table[0]):
+        return table[1:]
+    if table.shape[1] == shape[1] + 1 and _may_be_numbers(table[:, 0]):
+        return table[:, 1:]
+    if table.shape != shape:
+        raise wrong_shape(table.shape, shape)
+    return table
+
+
+def wrong_shape(found: tuple[int, ...], stated: tuple[int, int]) -> InputValueError:
+    return InputValueError("it has {} rows and {} columns, not {} and {}".format(*found, *stated))
+
+
+def _doubt(heading: Line | None, starts: list[Line], table: Cells, has_labels: bool) -> str | None:
+    """Why a table that is not square could be another lattice than it seems."""
+    rows, columns = table.shape
+    names = heading.fields if heading else []
+    if has_labels or (len(names) == columns and _count_up(_endings(names))):
+        return None
+    if rows > 1 and _may_be_numbers(table[0]):
+        return f"line {starts[0].number} is ambiguous: it may hold cells, or number the columns"
+    if columns > 1 and _may_be_numbers(table[:, 0]):
+        return "column 1 is ambiguous: it may hold cells, or number the rows"
+    entries = list(names[0]) if len(names) == 1 < columns else names
+    is_like_a_row = len(set(entries)) < len(entries) or any(_number(e) in _CELLS for e in entries)
+    if heading and len(entries) == columns and is_like_a_row:
+        return f"line {heading.number} is ambiguous: it may be a heading, or a row with mistakes"
+    return None
 
 
 def _number(field: str) -> Decimal | None:
@@ -155,11 +202,8 @@ def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:
             raise _bad_cell(short._replace(fields=[""], margin=short.margin - 1), 0)
         if len(cells) != width:
             raise _ragged(line, first)
-        if len(starts) > width:
-            raise InputValueError(
-                f"line {starts[width].number}: the lattice must be square, "
-                f"but it has more rows than columns ({width})"
-            )
+        if len(starts) > checks.MAX_SIZE:
+            raise InputValueError(f"line {line.number}: it has over {checks.MAX_SIZE} rows")
         table += cells
         starts.append(line._replace(fields=line.fields[:1]))
     return np.frombuffer(table, np.uint8).reshape(-1, width), starts
@@ -178,7 +222,8 @@ def _has_row_labels(heading: Line | None, starts: list[Line], width: int) -> boo
         return True
     if numbered:
         return width > 1 and _number(labels[-1]) not in _CELLS
-    return named and 1 < len(labels) == width - 1
+    # One or two words could as well be mistakes, unless the table is square without them.
+    return named and width > 1 and (len(labels) > 2 or 1 < len(labels) == width - 1)
 
 
 def _leaves_gap(header: Line, row: Line, width: int) -> bool:
@@ -204,19 +249,3 @@ def _ragged(line: Line, other: Line) -> InputValueError:
         f"line {line.number} has {len(line.fields)} values, "
         f"but line {other.number} has {len(other.fields)}"
     )
-
-
-def _not_square(heading: Line | None, starts: list[Line], table: Cells) -> InputValueError:
-    rows, columns = table.shape
-    first, last = starts[0].number, starts[-1].number
-    message = (
-        f"line {last}: the lattice must be square, but from line {first} to here "
-        f"it has {rows} rows and {columns} columns"
-    )
-    if rows == columns + 1 and _count_up([str(cell) for cell in table[0]]):
-        message += f". Line {first} is ambiguous: if it numbers the columns, save without a header"
-    elif columns == rows + 1 and _count_up([str(cell) for cell in table[:, 0]]):
-        message += ". Column 1 is ambiguous: if it numbers the rows, save without an index"
-    if heading and columns == rows + 1:
-        message += f". Line {heading.number} was taken for a heading, as it is not all cells"
-    return InputValueError(message)

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from bml.analysis import Fit, diagonal_profiles
 from bml.figures.curves import LABELS, TIME_LABEL, Curves, draw_fit, draw_series
-from bml.figures.ensembles import relaxation_figure, styles
+from bml.figures.ensembles import relaxation_figure
 from bml.figures.lattice import add_species_legend, draw_lattice
+from bml.figures.panels import styles
 from bml.figures.style import BLUE, VERMILION, new_figure
 from bml.paper import published
 from bml.runs.run import Run
@@ -54,7 +55,7 @@ def perp_figure(points: Sequence[Curves]) -> Figure:
             draw_fit(axes, fit)
             tau = with_interval(fit.tau, *fit.tau_interval)
             text = rf"fit: $\gamma$ = {fit.gamma}, $\tau$ = {tau}"
-        if theirs := published.TAU.get((curves.size, curves.density)):
+        if theirs := published.TAU.get((curves.model.size, curves.density)):
             text += "\n" + rf"paper: $\tau$ = {theirs}"
         axes.text(0.04, 0.06, text, transform=axes.transAxes)
         axes.set_xlim(0.01, published.CYCLES)
@@ -66,7 +67,7 @@ def tau_figure(points: Sequence[Curves]) -> Figure:
     """Figure 4, with the values that the paper prints as open symbols."""
     figure = relaxation_figure(points)
     axes = figure.axes[0]
-    for size, (colour, marker) in styles([curves.size for curves in points]).items():
+    for size, (colour, marker) in styles([curves.model.size for curves in points]).items():
         if size in published.SIZES:
             densities = published.CURVE_DENSITIES
             taus = [published.TAU[int(size), p] for p in densities]
@@ -89,7 +90,7 @@ def _six_panels(
             draw_series(axes, curves, name, BLUE)
             decorate(axes, curves)
             runs = len(curves.cycles_to_free_flow)
-            title = f"({letter}) $L$ = {curves.size}, $p$ = {curves.density}, {runs} runs"
+            title = f"({letter}) $L$ = {curves.model.size}, $p$ = {curves.density}, {runs} runs"
             axes.set(title=title, xlabel=TIME_LABEL, ylabel=LABELS[name])
             axes.label_outer()
     return figure

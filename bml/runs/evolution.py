@@ -7,15 +7,17 @@ import numpy as np
 
 from bml._util.arrays import Cells, Flags, Floats, Ints
 from bml._util.checks import Every
-from bml.backend.contract import Backend, Counts, Start, require_support, start_from
+from bml.backend.contract import Backend, Counts, Start, require_support
 from bml.model import observables
 from bml.model.lattice import free_moves
 from bml.runs.pacing import Pacer
-from bml.runs.schedule import NEVER, SampleBlock, Schedule
+from bml.runs.periods.confirmation import confirm_periods
+from bml.runs.periods.jump import PeriodicTail
+from bml.runs.periods.replay import Replay, Replayer
+from bml.runs.periods.search import PeriodSearch, SearchWindow
+from bml.runs.schedule import MAX_BLOCK_SAMPLES, NEVER, SampleBlock, Schedule
 from bml.runs.settling import FREE_FLOW, JAMMED, UNSETTLED, SettlingDetector
 from bml.runs.tails import Tail, final_velocities
-
-_MAX_BLOCK_SAMPLES = 2**20
 
 
 class Endings(NamedTuple):
@@ -27,7 +29,12 @@ class Endings(NamedTuple):
     """The time of the first sample that is free-flow or jammed, or `NEVER`."""
     final_velocity: Floats
     tails: list[Tail]
-    """Of the lattices that left the backend before the end."""
+    """Of the lattices that settled, and so left the backend before the end."""
+    period: Ints
+    """In steps, or `NEVER`."""
+    period_velocity: Floats
+    jumped_at: Ints
+    """When a periodic lattice left the backend, or `NEVER`."""
 
 
 class Position(NamedTuple):
@@ -37,10 +44,12 @@ class Position(NamedTuple):
     unsampled_moves: int
     last_cycle_moves: int
     last_moved: int
+    probes: Ints
+    """Of the search for a period."""
 
 
 class Evolution:
-    """One batch on its way through a schedule. Lattices leave the backend as they settle."""
+    """One batch on its way through a schedule. Lattices leave it as they settle or repeat."""
 
     def __init__(
         self,
@@ -62,27 +71,35 @@ class Evolution:
         """With `keep_lattices`, each lattice at the end time, by its place in the batch."""
 
         self._backend, self._threads, self._keep_lattices = backend, threads, keep_lattices
+        self._seed, self._instances = start.seed, start.instances
         self._members = np.arange(count)
         self._time = start.time
         self._last_cycle = self.schedule.last_cycle(self.model.cycle)
         self._last_cycle_moves = np.zeros(count, np.int64)
         self._unsampled_moves = np.zeros(count, np.int64)
         self._tails: list[Tail] = []
-        self._detector = SettlingDetector(count, self._time)
-        self._has_begun = False
+        self._detector = SettlingDetector(self.model, self.cars, self._time, self._batch.lattices)
+        self._search = PeriodSearch(self.model, self.schedule, self._time - 1)
+        self._period, self._jumped_at = np.full((2, count), NEVER)
+        self._period_velocity = np.full(count, np.nan)
+        self._has_begun = self._is_replaying = False
 
     def position(self) -> tuple[Position, Cells] | None:
-        """Where a batch of one lattice stands during `on_progress`, unless it is about to end."""
-        if not len(self._members) or self._time == self.schedule.end_time:
+        """Where a batch of one lattice stands during `on_progress`, if it can be resumed there."""
+        if not len(self._members) or self._time == self.schedule.end_time or self._is_replaying:
             return None
         counters = self._unsampled_moves, self._last_cycle_moves, self._detector.since
-        return Position(self._time, *(int(c[0]) for c in counters)), self._batch.lattices()[0]
+        unsampled, last_cycle, last_moved = (int(counter[0]) for counter in counters)
+        position = Position(self._time, unsampled, last_cycle, last_moved, self._search.so_far)
+        return position, self._batch.lattices()[0]
 
     def resume(self, schedule: Schedule, position: Position) -> None:
         """Take the lattice that this began with for one that had got to `position`."""
         self.schedule, self._has_begun = schedule, True
         self._last_cycle = schedule.last_cycle(self.model.cycle)
-        _, self._unsampled_moves[0], self._last_cycle_moves[0], self._detector.since[0] = position
+        self._unsampled_moves[0], self._last_cycle_moves[0], self._detector.since[0] = position[1:4]
+        self._search = PeriodSearch(self.model, schedule, position.time)
+        self._search.restore(position.probes)
 
     def run(
         self,
@@ -95,31 +112,43 @@ class Evolution:
         that sample, and its tail holds the rest.
         """
         schedule, pacer = self.schedule, Pacer(self.model, len(self._members))
+
+        def report() -> None:
+            on_progress(self._time - schedule.start_time, len(self._members))
+
         self._on_block = on_block
         if not self._has_begun:
             self._record(np.array([self._time]), 0 if schedule.samples else None)
         while len(self._members) and self._time < schedule.end_time:
-            before = self._time
-            stop = next(t for t in (*self._last_cycle, schedule.end_time) if t > before)
+            before, window = self._time, self._search.window
+            stops = *self._last_cycle, window.end if window else schedule.end_time
+            stop = min(t for t in stops if t > before)
             self._advance_towards(min(before + pacer.start_call(), stop))
             pacer.end_call(self._time - before)
-            on_progress(self._time - schedule.start_time, len(self._members))
+            if window and self._time == window.end and len(self._members):
+                replayer = Replayer(
+                    self._backend, self._time, self._threads, pacer.affordable, report
+                )
+                self._find_periods(window, replayer)
+            report()
         if len(self._members):
             if self._keep_lattices:
                 self._keep(self._members, self._batch.lattices())
             self._detector.look_past_the_end(self._members, self._batch.record(2, 1).moves[:, 0])
-        del self._batch
-        return self._endings()
+        endings = self._endings()
+        del self._batch, self._detector
+        return endings
 
     def _advance_towards(self, time: int) -> None:
         """Take the samples up to `time`, or if there are none, go there."""
         schedule = self.schedule
-        if schedule.every is None and time - self._time > 2:
+        is_probed = self._search.window and time >= self._search.window.begin
+        if schedule.every is None and time - self._time > 2 and not is_probed:
             self._batch.advance(time - 2 - self._time)  # The last two steps show a jam.
             self._time = time - 2
             self._detector.skip_to(self._members, self._time)
         first = schedule.samples_until(self._time)
-        room = max(1, _MAX_BLOCK_SAMPLES // len(self._members))
+        room = max(1, MAX_BLOCK_SAMPLES // len(self._members))
         if (last := min(schedule.samples_until(time), first + room)) > first:
             self._record(schedule.times(first, last), first)
         else:
@@ -128,7 +157,7 @@ class Evolution:
     def _record(self, times: Ints, first: int | None) -> None:
         """Measure at `times`: the samples from number `first` on, or else one time between two."""
         members, before = self._members, self._time
-        counts = self._batch.record_at(times - before)
+        counts = self._search.record(self._batch, members, before, times)
         self._time = int(times[-1])
         if self._last_cycle[0] <= before < self._last_cycle[1]:
             self._last_cycle_moves[members] += counts.moves.sum(axis=1)
@@ -164,13 +193,49 @@ class Evolution:
         if self._keep_lattices:
             tail.fast_forward(lattices := self._fetch(settled), schedule.end_time)
             self._keep(members, lattices)
-        self._members = self._members[~settled]
+        self._remove(settled)
+
+    def _remove(self, leaving: Flags) -> None:
+        self._members = self._members[~leaving]
         if len(self._members):
-            self._batch.keep(np.flatnonzero(~settled))
+            self._batch.keep(np.flatnonzero(~leaving))
+
+    def _find_periods(self, window: SearchWindow, replayer: Replayer) -> None:
+        if not (lags := self._search.close_window(self._members)):
+            return
+        self._is_replaying, lattices = True, self._batch.lattices()
+        for place, (steps, moves) in confirm_periods(replayer, lattices, lags, window).items():
+            member = self._members[place]
+            self._period[member] = steps
+            self._period_velocity[member] = moves / (steps // 2 * int(self.cars[:, member].sum()))
+        periods = self._period[self._members]
+        if self._search.window and (periods != NEVER).any():
+            for period in np.unique(periods[periods != NEVER]).tolist():
+                places = np.flatnonzero(periods == period)
+                at_once = max(1, 4 * MAX_BLOCK_SAMPLES // period)
+                for some in np.split(places, range(at_once, len(places), at_once)):
+                    self._jump(self._members[some], lattices[some], period, replayer)
+            self._remove(periods != NEVER)
+        self._is_replaying = False
+
+    def _jump(self, members: Ints, lattices: Cells, period: int, replayer: Replayer) -> None:
+        schedule, self._jumped_at[members] = self.schedule, self._time
+        if schedule.samples:
+            last_cycle = np.maximum(self._last_cycle, self._time)
+            tail = PeriodicTail(replayer, lattices, period, schedule, also=last_cycle)
+            self._last_cycle_moves[members] += np.diff(tail.moves_until(last_cycle))[:, 0]
+            for block in tail.blocks(members):
+                self._report(block)
+                replayer.after_call()
+        if self._keep_lattices:
+            phase = (schedule.end_time - self._time) % period
+            self._keep(members, Replay(replayer, lattices).lattices_at(phase))
 
     def _d_perp_of_jams_a_step_on(self) -> Ints:
-        jams = self._fetch(self._detector.outcomes[self._members] == JAMMED)
-        batch, _ = self._backend.start_batch(start_from(jams, self._time + 1), self._threads)
+        is_jam = self._detector.outcomes[self._members] == JAMMED
+        instances = self._instances[self._members[is_jam]]
+        start = Start(self.model, self._time + 1, self._fetch(is_jam), instances, self._seed)
+        batch, _ = self._backend.start_batch(start, self._threads)
         return batch.record(0, 1).d_perp[:, 0]
 
     def _fetch(self, which: Flags) -> Cells:
@@ -192,4 +257,7 @@ class Evolution:
             np.where(outcomes == UNSETTLED, NEVER, settled_at),
             final_velocities(outcomes, velocity),
             self._tails,
+            self._period,
+            self._period_velocity,
+            self._jumped_at,
         )

@@ -16,7 +16,7 @@ class Pacer:
 
     def __init__(self, model: Model, lattices: int) -> None:
         self._worth_a_call = self._cycle = model.cycle
-        self._affordable = max(2, _FIRST_CALL_UPDATES // (lattices * model.cells))
+        self.affordable = max(2, _FIRST_CALL_UPDATES // (lattices * model.cells))
         self._steps_done = 0
         self._call_began = perf_counter()
 
@@ -24,7 +24,7 @@ class Pacer:
         """Return the most steps that the next call should take: an even number."""
         self._call_began = perf_counter()
         # Steps past the moment of settling are wasted, so keep them a small part of the run.
-        steps = min(self._affordable, max(self._worth_a_call, self._steps_done // 8))
+        steps = min(self.affordable, max(self._worth_a_call, self._steps_done // 8))
         return steps - steps % 2
 
     def end_call(self, steps: int) -> None:
@@ -32,4 +32,4 @@ class Pacer:
         self._steps_done += steps
         self._worth_a_call = max(self._cycle, int(steps * min(4, _SHORTEST_CALL / seconds)))
         growth = min(_MAX_GROWTH, _SECONDS_PER_CALL / seconds)
-        self._affordable = max(2, int(steps * growth))
+        self.affordable = max(2, int(steps * growth))

@@ -10,6 +10,7 @@ import numpy as np
 from bml._util.arrays import Cells, Floats, Ints
 from bml.model import Model, observables
 from bml.model.lattice import free_moves
+from bml.model.model import chances, describe_model, size_text
 from bml.runs.settling import Outcome
 
 
@@ -33,6 +34,11 @@ class Run:
         backend_reason: Why that backend was used.
         final_velocity: The velocity over the last cycle; 1 in free flow and 0 in a jam. It is
             NaN for an unsettled run with fewer than two samples.
+        period: For an unsettled run that was found to repeat, the least even number of steps
+            after which its lattice is the same again. Otherwise None.
+        period_velocity: The velocity over one period, or None.
+        skip: The chance of skipping that the run had.
+        turn: Its chance of turning.
     """
 
     lattice: Cells
@@ -49,25 +55,35 @@ class Run:
     backend: str
     backend_reason: str
     final_velocity: float = math.nan
+    period: int | None = None
+    period_velocity: float | None = None
+    skip: float = 0.0
+    turn: float = 0.0
 
     @property
     def model(self) -> Model:
         """The geometry and the rule."""
-        return Model(self.lattice.shape)
+        return Model(self.shape, self.skip, self.turn)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        rows, columns = self.lattice.shape
+        return rows, columns
 
     @property
     def size(self) -> int:
-        """The side L of the lattice."""
+        """The side L of a square, or the longer side of a rectangle."""
         return self.model.size
 
     @property
     def D_parallel(self) -> Floats:
-        """2 d∥ / (Lp)² at each sample."""
+        """2 d∥ / (Np²) at each sample."""
         return observables.normalise_parallel(self.d_parallel, self.model, self.density)
 
     @property
     def D_perp(self) -> Floats:
-        """d⊥ / (L²p) at each sample."""
+        """d⊥ / (Np) at each sample."""
         return observables.normalise_perp(self.d_perp, self.model, self.density)
 
     @property
@@ -84,10 +100,11 @@ class Run:
         return velocity
 
     def __repr__(self) -> str:
+        extras = chances(self.model) | ({"period": self.period} if self.period else {})
         return (
-            f"Run(size={self.size}, density={self.density:.4g}, time={self.time}, "
+            f"Run(size={size_text(self.model)}, density={self.density:.4g}, time={self.time}, "
             f"outcome={self.outcome!r}, settled_at={self.settled_at}, samples={len(self.t)}, "
-            f"backend={self.backend!r})"
+            f"{''.join(f'{k}={v}, ' for k, v in extras.items())}backend={self.backend!r})"
         )
 
     def _repr_html_(self) -> str:
@@ -109,8 +126,12 @@ def describe(run: Run) -> dict[str, str]:
     outcome: str = run.outcome
     if run.settled_at is not None:
         outcome += f" from {_moment(run.settled_at, run.model)}"
+    if run.period:
+        outcome = (
+            f"periodic, with period {run.period:,} steps and velocity {run.period_velocity:.6g}"
+        )
     summary = {
-        "lattice": f"L = {run.size}, density {run.density:.4g}, "
+        "lattice": f"{describe_model(run.model)}, density {run.density:.4g}, "
         f"{run.h_cars:,} H and {run.v_cars:,} V cars",
         "ran to": _moment(run.time, run.model),
         "outcome": outcome,

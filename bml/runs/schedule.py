@@ -12,6 +12,9 @@ from bml.backend.contract import Counts
 NEVER = -1
 """Stands for the time of something that did not happen."""
 
+MAX_BLOCK_SAMPLES = 2**20
+"""Of all its lattices together."""
+
 _LOG_GRID = np.concatenate(
     [np.arange(0, 256, 2), *(np.arange(64, 128) << power for power in range(2, 56)), [2**62]]
 )

@@ -9,22 +9,41 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bml.model.model import model_of, size_text
+
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_POINTS_DRAWN = 40
-_SHORT_NAMES = {"size": "L", "density": "p", "instances": "runs", "free_flow": "free flow"}
-"""With these the table fits in 80 columns."""
+_SHORT_NAMES = {"instances": "runs", "free_flow": "free flow"}
+
+
+def point_columns(points: pd.DataFrame) -> pd.DataFrame:
+    """The size and the density of each row as text, and the chances if any row has noise."""
+    sizes = [size_text(model_of(row)) for row in points.to_dict("records")]
+    numbers = ["density", *(name for name in ("skip", "turn") if points[name].any())]
+    table = points[numbers].map("{:.12g}".format).rename(columns={"density": "p"})
+    table.insert(0, "L", sizes)
+    return table
 
 
 def short_table(summary: pd.DataFrame) -> pd.DataFrame:
-    counts = ["size", "density", "instances", "free_flow", "jammed", "unsettled"]
-    if summary["missing"].any():
-        counts.append("missing")
-    table = summary[counts].map("{:.12g}".format)
-    cycles = map(with_error, summary["cycles_to_free_flow"], summary["cycles_to_free_flow_sem"])
-    table["cycles to free flow"] = list(cycles)
-    table["velocity"] = summary["final_velocity"].map("{:.4f}".format).replace("nan", "-")
+    """Columns that would say nothing are left out, so that it fits a terminal."""
+    is_noisy = summary[["skip", "turn"]].any(axis=1)
+    counts = ["instances", "jammed"]
+    if not is_noisy.all():
+        counts = ["instances", "free_flow", "jammed", "unsettled"]
+    counts += [name for name in ("periodic", "missing") if summary[name].any()]
+    table = point_columns(summary).join(summary[counts].astype(str))
+    if is_noisy.any():
+        for name in "steady_velocity", "steady_D":
+            table[name.replace("_", " ")] = list(
+                map(with_error, summary[name], summary[f"{name}_sem"])
+            )
+    else:
+        cycles = map(with_error, summary["cycles_to_free_flow"], summary["cycles_to_free_flow_sem"])
+        table["cycles to free flow"] = list(cycles)
+        table["velocity"] = summary["final_velocity"].map("{:.4f}".format).replace("nan", "-")
     return table.rename(columns=_SHORT_NAMES)
 
 

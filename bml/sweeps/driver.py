@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 from bml._util import checks
@@ -13,6 +14,7 @@ from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml._util.machine import usable_cores
 from bml._util.signals import sigterm_as_interrupt
+from bml.backend.contract import require_support
 from bml.backend.registry import AUTO, device_names, get_backend
 from bml.sweeps.footprint import require_room
 from bml.sweeps.parameters import Request, Settings
@@ -35,7 +37,7 @@ _COSTLY_GAP, _LONG_RUN, _NOTICEABLE_UPDATES = 8, 2048, 2e11
 
 
 def sweep(
-    sizes: int | Iterable[int],
+    sizes: int | Iterable[int | tuple[int, int]],
     densities: float | Iterable[float],
     instances: int = 100,
     *,
@@ -47,14 +49,18 @@ def sweep(
     workers: int | None = None,
     scheduler: "str | Client | None" = None,
     progress: Callable[[float], object] | None = None,
+    skips: float | Iterable[float] = 0.0,
+    turns: float | Iterable[float] = 0.0,
+    h_share: float = 0.5,
+    exact: bool = False,
 ) -> Sweep:
-    """Run an ensemble of random starts at every pair of a size and a density.
+    """Run an ensemble of random starts at every combination of size, density and noise.
 
     Instance k of a point starts from `random_lattice(size, density, seed=seed, instance=k)`. The
     results do not depend on the backend, the workers or any interruption, down to the last bit.
 
     Args:
-        sizes: The sides L.
+        sizes: The sides L of squares, and pairs (rows, columns), as in `[256, (89, 144)]`.
         densities: The densities p.
         instances: The runs at each point.
         cycles: The length of a run, in cycles of 2L steps. Runs that settle cost nothing more.
@@ -69,13 +75,20 @@ def sweep(
         workers: How many CPU cores to use on this machine; by default all.
         scheduler: The address of a Dask scheduler, or a `Client`, to compute on a cluster.
         progress: Called several times a second with the fraction of the missing work now done.
+        skips: The chances that a car which could move stays where it is.
+        turns: The chances that a car takes the other species' direction for one step.
+        h_share: The share of H cars, as in `random_lattice`.
+        exact: Whether every start has exactly the same numbers of cars.
 
     Raises:
         TypeError, ValueError: An argument is wrong, or `out` cannot take this sweep.
         BackendError: The backend cannot run here, or failed.
         OSError: A file could not be written. What was saved before is intact.
     """
-    request = Request.grid(Settings.checked(cycles, seed, every), sizes, densities, instances)
+    settings = Settings.checked(cycles, seed, every, h_share, exact)
+    request = Request.grid(
+        settings, instances, sizes=sizes, densities=densities, skips=skips, turns=turns
+    )
     folder = None if out is None else Folder(out)
     return run_request(request, folder, backend, workers, scheduler, progress)
 
@@ -91,6 +104,9 @@ def run_request(
     checks.optional_function("progress", progress)
     require_room(request, runs_here=scheduler is None)
     suggest_log_sampling(request, folder)
+    if scheduler is None and backend != AUTO:  # Refuse before a folder is made.
+        for name, model in product(device_names(backend), {p.model for p in request.instances}):
+            require_support(name, get_backend(name), model)
     report = progress or (lambda fraction: None)
     with sigterm_as_interrupt(), _open_workers(backend, workers, scheduler) as run:
         if folder is None:
@@ -132,7 +148,14 @@ def suggest_log_sampling(request: Request, folder: Folder | None) -> None:
     if every == LOG or every > _COSTLY_GAP or (folder and folder.manifest_file.exists()):
         return
     jobs = jobs_for({point: [range(n)] for point, n in request.instances.items()}, 1).values()
-    if sum(job.likely_updates for job in jobs if job.steps >= _LONG_RUN) > _NOTICEABLE_UPDATES:
+    if (
+        sum(
+            job.likely_updates
+            for job in jobs
+            if job.steps >= _LONG_RUN and job.model.is_deterministic
+        )
+        > _NOTICEABLE_UPDATES
+    ):
         log.warning('This sweep would be much faster and smaller with every="log" (--every log)')
 
 

@@ -27,6 +27,10 @@ class Estimate:
     seconds: float
     memory_bytes: int
     disk_bytes: int
+    rows: int
+    columns: int
+    skip: float
+    turn: float
 
 
 def estimate(
@@ -59,6 +63,9 @@ def estimate(
             + footprint.point_memory(point, job.instances)
             + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
             footprint.point_disk(point, job.instances),
+            *point.model.shape,
+            point.model.skip,
+            point.model.turn,
         )
         for point, job in jobs.items()
     ]

@@ -1,6 +1,7 @@
 """Upper estimates of the memory and disk that a sweep needs."""
 
 from bml._util.machine import require_memory
+from bml.model.model import size_text
 from bml.sweeps.parameters import Point, Request
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.variables import row_type
@@ -35,7 +36,7 @@ def require_room(request: Request, *, runs_here: bool) -> None:
     for point, instances in request.instances.items():
         require_memory(
             point_memory(point, instances) + runs_here * task_memory(point, 1),
-            f"a point of size {point.model.size} with {point.samples:,} samples "
+            f"a point of size {size_text(point.model)} with {point.samples:,} samples "
             f"and {instances:,} instances",
             'take fewer cycles or instances, or sample less often, as with every="log"',
         )

@@ -1,8 +1,9 @@
 """What a sweep is asked to compute."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass, fields, replace
+from itertools import islice, product
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from bml._util.checks import Every
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
+from bml.model.model import chances, checked_model, size_text
+from bml.model.noise import threshold
 from bml.model.random_start import Recipe, draws_alike
 from bml.runs.schedule import Schedule
 
@@ -35,10 +38,20 @@ class Point:
     seed: int
     steps: int
     every: Every
+    h_share: float = 0.5
+    exact: bool = False
 
     @property
     def name(self) -> str:
-        return point_name(self.model, self.density)
+        """Twelve digits make 0.15 and 3 * 0.05 the same point."""
+        numbers = {"p": self.density} | chances(self.model)
+        return "_".join(
+            [f"L{size_text(self.model)}", *(f"{k}{x:.12g}" for k, x in numbers.items())]
+        )
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.density, self.h_share, self.exact)
 
     @property
     def schedule(self) -> Schedule:
@@ -64,18 +77,20 @@ class Point:
         return self.model.cells * max(1, self.steps)
 
     def start(self, instances: Instances) -> Start:
-        return Start(self.model, 0, Recipe(self.density), np.array(instances), self.seed)
+        return Start(self.model, 0, self.recipe, np.array(instances), self.seed)
 
     def lasting(self, cycles: float) -> "Point":
         return replace(self, steps=self.model.steps_in(cycles))
 
     def rounded(self) -> "Point":
-        """Make 0.4 of the 0.39999999999999997 in an `arange`, if that changes no random start."""
-        density = round(self.density, 9)
-        is_noise = abs(density - self.density) <= 1e-14
-        if is_noise and draws_alike(self.model, Recipe(density), Recipe(self.density)):
-            return replace(self, density=density)
-        return self
+        """Make 0.4 of the 0.39999999999999997 in an `arange`, if that changes no random bit."""
+        skip, turn = (
+            _rounded(x) if threshold(_rounded(x)) == threshold(x) else x
+            for x in (self.model.skip, self.model.turn)
+        )
+        point = replace(self, model=Model(self.model.shape, skip, turn))
+        tidy = replace(point, density=_rounded(self.density))
+        return tidy if draws_alike(self.model, tidy.recipe, self.recipe) else point
 
 
 Missing = dict[Point, list[Instances]]
@@ -88,20 +103,36 @@ class Settings:
     cycles: float
     seed: int
     every: Every
+    h_share: float = 0.5
+    exact: bool = False
 
     @classmethod
-    def checked(cls, cycles: object, seed: object, every: object) -> "Settings":
+    def checked(
+        cls,
+        cycles: object,
+        seed: object,
+        every: object,
+        h_share: object = 0.5,
+        exact: object = False,
+    ) -> "Settings":
         Model.square(1).steps_in(cycles)
         return cls(
             checks.real_number("cycles", cycles),
             checks.seed(seed),
             checks.sampling(every, maximum=MAX_EVERY),
+            checks.fraction("h_share", h_share),
+            checks.flag("exact", exact),
         )
 
-    def point(self, size: object, density: object) -> Point:
-        model = Model.square(size)
+    def stated(self) -> dict[str, object]:
+        """Those that have no default, or differ from it."""
+        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        return {name: value for name, value, default in values if value != default}
+
+    def point(self, size: object, density: object, skip: object = 0.0, turn: object = 0.0) -> Point:
+        model, density = checked_model(size, skip, turn), abs(checks.fraction("density", density))
         steps = model.steps_in(self.cycles)
-        return Point(model, abs(checks.fraction("density", density)), self.seed, steps, self.every)
+        return Point(model, density, self.seed, steps, self.every, self.h_share, self.exact)
 
 
 @dataclass(frozen=True)
@@ -112,17 +143,15 @@ class Request:
     instances: dict[Point, int]
 
     @classmethod
-    def grid(
-        cls, settings: Settings, sizes: object, densities: object, instances: object
-    ) -> "Request":
-        """Ask for the same number of instances at every pair of a size and a density."""
+    def grid(cls, settings: Settings, instances: object, **axes: object) -> "Request":
+        """Ask for as many instances at every combination of sizes, densities, skips and turns."""
         count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
-        sizes, densities = _values("sizes", sizes), _values("densities", densities)
-        if len(sizes) * len(densities) > _MAX_POINTS:
+        values = [_values(name, given) for name, given in axes.items()]
+        if math.prod(map(len, values)) > _MAX_POINTS:
             raise InputValueError(
-                f"a sweep takes at most {_MAX_POINTS:,} points; give fewer sizes or densities"
+                f"a sweep takes at most {_MAX_POINTS:,} points; give shorter lists"
             )
-        points = [settings.point(size, p).rounded() for size in sizes for p in densities]
+        points = [settings.point(*combination).rounded() for combination in product(*values)]
         distinct = {point.name: point for point in points}.values()
         return cls(settings, dict.fromkeys(sorted(distinct), count))
 
@@ -142,9 +171,9 @@ class Request:
         return Request(replace(self.settings, cycles=cycles), instances)
 
 
-def point_name(model: Model, density: float) -> str:
-    """Twelve digits make 0.15 and 3 * 0.05 the same point."""
-    return f"L{model.size}_p{density:.12g}"
+def _rounded(number: float) -> float:
+    short = round(number, 9)
+    return short if abs(short - number) <= 1e-14 else number
 
 
 def _values(name: str, given: object) -> list[object]:

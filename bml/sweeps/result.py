@@ -3,18 +3,16 @@
 import os
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.model import Model
+from bml.model.model import chances
 from bml.sweeps import tables
-from bml.sweeps.parameters import Point, point_name
+from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled, missing_ranges
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.statistics.variables import attributes
@@ -30,7 +28,8 @@ class Sweep:
 
     Attributes:
         summary: A row for each point, as in summary.csv.
-        parameters: The `cycles`, `seed` and `every` that all points share.
+        parameters: The `cycles`, `seed` and `every` that all points share, and `h_share` and
+            `exact` where those are not the defaults.
         provenance: For each call that added work: when, how long, on what, with which versions.
         path: The folder, or None for a sweep in memory.
     """
@@ -43,7 +42,8 @@ class Sweep:
         path: Path | None,
     ) -> None:
         self.summary = pd.DataFrame(lines)
-        self.parameters: dict[str, Any] = asdict(manifest.request.settings)
+        self._settings = manifest.request.settings
+        self.parameters: dict[str, Any] = self._settings.stated()
         self.provenance = deepcopy(manifest.provenance)
         self.path = path
         self._points = {point.name: point for point in manifest.request.instances}
@@ -55,31 +55,27 @@ class Sweep:
         """Whether every instance that was asked for is there."""
         return not any(line["missing"] for line in self._lines)
 
-    def point(self, size: int, density: float) -> "xr.Dataset":
+    def point(
+        self, size: int | tuple[int, int], density: float, *, skip: float = 0.0, turn: float = 0.0
+    ) -> "xr.Dataset":
         """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`.
 
         For tables use `curves` and `runs`. A Dataset's own `to_dataframe` makes a row for every
         combination of its three dimensions, which can be hundreds of millions.
         """
-        import xarray as xr
-
-        point = self._find(Model.square(size), checks.fraction("density", density))
+        point = self._find(self._settings.point(size, density, skip, turn))
         if not (ensemble := self._read(point)):
-            raise InputValueError(f"no instance of the point ({size}, {density}) has finished yet")
-        return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
+            raise InputValueError(f"no instance of the point {_as_asked(point)} has finished yet")
+        return _dataset(point, ensemble)
 
-    def _find(self, model: Model, density: float) -> Point:
-        if exact := self._points.get(point_name(model, density)):
+    def _find(self, asked: Point) -> Point:
+        if exact := self._points.get(asked.name):
             return exact
         points = self._points.values()
-        # Either density may have been through a float32.
-        near = [
-            p for p in points if (p.model, np.float32(p.density)) == (model, np.float32(density))
-        ]
-        if len(near) == 1:
+        if len(near := [p for p in points if _in_float32(p) == _in_float32(asked)]) == 1:
             return near[0]
-        known = ", ".join(f"({p.model.size}, {p.density:.12g})" for p in points)
-        raise InputValueError(f"the sweep has no point ({model.size}, {density}); it has {known}")
+        known = ", ".join(map(_as_asked, points))
+        raise InputValueError(f"the sweep has no point {_as_asked(asked)}; it has {known}")
 
     def curves(self) -> pd.DataFrame:
         """Return the means and their standard errors, with a row for each point and time."""
@@ -91,9 +87,9 @@ class Sweep:
 
     def points(self) -> Iterator["xr.Dataset"]:
         """Yield, one at a time, each point that has a finished instance."""
-        for line in self._lines:
+        for point, line in zip(self._points.values(), self._lines, strict=True):
             if line["instances"]:
-                yield self.point(int(line["size"]), line["density"])
+                yield _dataset(point, self._read(point))
 
     def __repr__(self) -> str:
         instances = sum(line["instances"] for line in self._lines)
@@ -107,6 +103,24 @@ class Sweep:
         from bml.sweeps.display import as_html
 
         return as_html(repr(self), self.summary, self.points())
+
+
+def _dataset(point: Point, ensemble: EnsembleSums) -> "xr.Dataset":
+    import xarray as xr
+
+    return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
+
+
+def _as_asked(point: Point) -> str:
+    """The arguments of `Sweep.point`."""
+    size = point.model.size if point.model.is_square else point.model.shape
+    noise = "".join(f", {name}={chance:.12g}" for name, chance in chances(point.model).items())
+    return f"({size}, {point.density:.12g}{noise})"
+
+
+def _in_float32(point: Point) -> tuple[object, ...]:
+    """Either the stored numbers or those that are asked for may have been through one."""
+    return point.model.shape, *map(np.float32, (point.density, point.model.skip, point.model.turn))
 
 
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from bml._util.atomic import atomic_path
-from bml.model import Model
+from bml.model.model import model_of
 from bml.sweeps.statistics.variables import VARIABLES
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Dimension = Literal["t", "instance"]
 
-_LABELS = ["size", "density"]
+_LABELS = ["size", "rows", "columns", "density", "skip", "turn"]
 
 
 def whole(points: Iterable["xr.Dataset"], by: Dimension) -> pd.DataFrame:
@@ -38,5 +38,5 @@ def _columns(by: Dimension) -> list[str]:
 
 def _table(point: "xr.Dataset", by: Dimension) -> pd.DataFrame:
     values = {name: variable.to_numpy() for name, variable in point.variables.items()}
-    values["cycles"] = values["t"] / Model.square(point.attrs["size"]).cycle
+    values["cycles"] = values["t"] / model_of(point.attrs).cycle
     return pd.DataFrame({name: (values | point.attrs)[name] for name in _columns(by)})

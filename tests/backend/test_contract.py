@@ -57,7 +57,7 @@ def test_a_recipe_is_drawn_on_the_host_and_loaded(exact):
 def test_an_old_plug_in_is_never_handed_another_model(model, monkeypatch):
     monkeypatch.setattr(OldPlugIn, "load", lambda *_: pytest.fail("it was handed the lattice"))
     start = bml.Start(model, 0, np.zeros((1, *model.shape), np.uint8), np.arange(1))
-    with pytest.raises(bml.BackendUnavailableError, match="does not compute Model"):
+    with pytest.raises(bml.BackendUnavailableError, match="does not support the model"):
         Evolution(OldPlugIn(), start, 2, 2)
 
 

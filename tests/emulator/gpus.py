@@ -68,7 +68,10 @@ class EmulatedCupy(EmulatedGpu):
 
 class EmulatedNumba(EmulatedGpu):
     def ptx(self, launch):
-        return _numba_ptx(launch.kernel, numba_signature(launch.arguments), self.capability)
+        from bml_backends.numba_cuda.gpu import find_kernel
+
+        kernel = find_kernel(launch.kernel)
+        return _numba_ptx(kernel, numba_signature(launch.arguments), self.capability)
 
     def program(self, launch):
         return program_in(self.ptx(launch), launch.kernel)
@@ -90,11 +93,7 @@ def _numba_parts(argument):
 cupy_ptx = cache(nvrtc_ptx)
 
 
-@cache
-def _numba_ptx(name, signature, capability):
-    from bml_backends.numba_cuda.gpu import find_kernel
-
-    return numba_ptx(find_kernel(name), signature, capability)
+_numba_ptx = cache(numba_ptx)
 
 
 @cache

@@ -1,17 +1,18 @@
 """The model once more, car by car in plain Python, sharing nothing with the package."""
 
 import itertools
+import math
 
 import numpy as np
 from hypothesis import strategies as st
 
 
 def targets(lattice, species):
-    size = len(lattice)
+    rows, columns = lattice.shape
     down, right = (0, 1) if species == 1 else (1, 0)
-    for i, j in itertools.product(range(size), repeat=2):
+    for i, j in itertools.product(range(rows), range(columns)):
         if lattice[i, j] == species:
-            yield (i, j), ((i + down) % size, (j + right) % size)
+            yield (i, j), ((i + down) % rows, (j + right) % columns)
 
 
 def step(lattice, t):
@@ -24,7 +25,7 @@ def step(lattice, t):
 
 
 def distances(lattice, t):
-    size = len(lattice)
+    size = math.gcd(*lattice.shape)
     parallel = sum(lattice[there] == s for s in (1, 2) for _, there in targets(lattice, s))
     h, v = [0] * size, [0] * size
     for species, cars in (1, h), (2, v):
@@ -54,10 +55,19 @@ def run(lattice, steps, start_time, every):
     return lattice, rows, settled_at
 
 
+def transient_and_period(lattice, t):
+    """In steps, the period being even."""
+    seen = {}
+    while (key := lattice.tobytes()) not in seen:
+        seen[key] = 2 * len(seen)
+        lattice = step(step(lattice, t)[0], t + 1)[0]
+    return seen[key], 2 * len(seen) - seen[key]
+
+
 @st.composite
 def lattices(draw, sizes=st.integers(1, 7)):  # noqa: B008
-    size = draw(sizes)
+    shape = (side := draw(sizes)), draw(st.just(side) | sizes)
     density, share = draw(st.floats(0, 1)), draw(st.sampled_from([0.5, 0.5, 0.1, 1.0]))
     chances = [1 - density, density * share, density * (1 - share)]
     generator = np.random.default_rng(draw(st.integers(0, 2**32)))
-    return generator.choice(3, (size, size), p=chances).astype(np.uint8)
+    return generator.choice(3, shape, p=chances).astype(np.uint8)

@@ -10,7 +10,9 @@ from bml_backends.cuda_common.availability import choose_card
 from bml_backends.cuda_common.batch import CudaBatch, working_on
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu, Planner
+from bml_backends.cuda_common.row_batch import CudaRowBatch
 from bml_backends.cuda_common.tile_batch import TileBatch
+from bml_backends.row_words import needs_rows
 
 # What keeps one multiprocessor busy.
 _CELLS_PER_MULTIPROCESSOR = 2**22
@@ -46,7 +48,12 @@ class CudaBackend(Backend):
         batch = self.new_batch(start)
         return batch, batch.cars
 
+    def supports_model(self, model: Model) -> bool:
+        return True
+
     def new_batch(self, start: Start) -> CudaBatch:
+        if needs_rows(start.model):
+            return CudaRowBatch(self.gpu, start)
         return TileBatch(self.gpu, start, self.planner)
 
     def batch_size(self, size: int) -> int:

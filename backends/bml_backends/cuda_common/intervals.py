@@ -9,6 +9,7 @@ from bml_backends.cuda_common.tiling import STEPS_IN_HALO, Tiling
 MAX_UPDATES = 2**35
 # A tile of 2**18 cells counts its moves in 32 bits, and one block may have to do all the work.
 MAX_STEPS = 2**12
+MOST_DIAGONAL_COUNTS = 2**23
 
 
 class Intervals(NamedTuple):

@@ -3,15 +3,19 @@
 import numpy as np
 
 from bml.backend.contract import Counts, Start
-from bml_backends.cuda_common.batch import THREADS, CudaBatch
+from bml_backends.cuda_common.batch import THREADS
+from bml_backends.cuda_common.diagonal_batch import DiagonalBatch
 from bml_backends.cuda_common.gpu import Buffers, Gpu, Launch, Planner
-from bml_backends.cuda_common.intervals import Intervals, split_intervals, steps_per_launch
+from bml_backends.cuda_common.intervals import (
+    MOST_DIAGONAL_COUNTS,
+    Intervals,
+    split_intervals,
+    steps_per_launch,
+)
 from bml_backends.cuda_common.tiling import whole_warps
 
-_MOST_DIAGONAL_COUNTS = 2**23
 
-
-class TileBatch(CudaBatch):
+class TileBatch(DiagonalBatch):
     def __init__(self, gpu: Gpu, start: Start, planner: Planner) -> None:
         self._planner = planner
         self._tiling = tiling = planner.tiling(start.model.size)
@@ -25,7 +29,7 @@ class TileBatch(CudaBatch):
         gpu, tiling, count = self._gpu, self._tiling, len(self._slots)
         most_samples = most_steps = steps_per_launch(tiling, count)
         if needs_diagonal_counts := self._planner.needs_diagonal_counts(tiling):
-            most_samples = max(1, _MOST_DIAGONAL_COUNTS // (count * tiling.diagonals))
+            most_samples = max(1, MOST_DIAGONAL_COUNTS // (count * tiling.diagonals))
         with self._working():
             self._totals = gpu.zeros((3, count, samples), np.int64)
             for intervals in split_intervals(every, samples, most_steps, most_samples):

@@ -17,6 +17,7 @@ from bml_backends.cuda_common.gpu import Gpu
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
 from bml_backends.cupy_raw.pipeline_plan import SIZES
 from bml_backends.cupy_raw.tile_planner import RegisterPlanner
+from bml_backends.row_words import needs_rows
 
 
 class CupyBackend(CudaBackend):
@@ -29,7 +30,7 @@ class CupyBackend(CudaBackend):
         return CupyGpu(card)
 
     def new_batch(self, start: Start) -> CudaBatch:
-        if start.model.size in SIZES:
+        if start.model.size in SIZES and not needs_rows(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
         return super().new_batch(start)
 

@@ -7,10 +7,11 @@ OPTIONS = ("--std=c++17",)
 
 
 def source_of(kernel: str) -> str:
-    in_pipeline = kernel.startswith("flow") or kernel.endswith("bands")
-    return _read("common") + _read(
-        "pipeline" if in_pipeline else "draw" if kernel == "draw" else "tiles"
-    )
+    if kernel.startswith("flow") or kernel.endswith("bands"):
+        name = "pipeline"
+    else:
+        name = next((each for each in ("draw", "rows") if kernel.endswith(each)), "tiles")
+    return _read("common") + _read(name)
 
 
 @cache

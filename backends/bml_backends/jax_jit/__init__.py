@@ -2,6 +2,7 @@
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start, start_from
+from bml.model import Model
 from bml_backends.jax_jit.packing import padded_size
 
 _CPU_BATCH_CELLS = 2**19
@@ -36,6 +37,9 @@ class JaxBackend(Backend):
 
         batch = JaxBatch(start, self._device, self.on_gpu)
         return batch, batch.cars
+
+    def supports_model(self, model: Model) -> bool:
+        return True
 
     def sweep_devices(self) -> list[str]:
         from bml_backends.jax_jit.devices import gpu_numbers

@@ -1,13 +1,16 @@
-"""Lattices as bit planes, in the few padded shapes for which programs are compiled.
+"""Squares as bit planes, in the few padded shapes for which programs are compiled.
 
 Bit b of `planes[s, k, w, n]` says whether lattice k has a car of species s (H, then V) in row
 32 w + b on counter-diagonal n. Padding rows and diagonals are zero, and stay so.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Cells
+from bml.model import Model
 from bml.model.lattice import H_CAR, V_CAR
 
 Words = NDArray[np.uint32]
@@ -24,9 +27,9 @@ def padded_size(size: int) -> int:
     return -(-size // unit) * unit
 
 
-def padded_count(count: int, size: int) -> int:
+def padded_count(count: int, model: Model) -> int:
     """Round a number of lattices up to a power of two."""
-    count = max(count, _FEWEST_CELLS // padded_size(size) ** 2)
+    count = max(count, _FEWEST_CELLS // math.prod(map(padded_size, model.shape)))
     return 1 << (count - 1).bit_length()
 
 

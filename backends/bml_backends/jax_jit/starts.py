@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bml.backend.contract import Start
+from bml.backend.contract import Start, recipe_for_a_device
 from bml.model.lattice import H_CAR, V_CAR
-from bml.model.random_start import Recipe, philox_arguments
+from bml.model.random_start import philox_arguments
 from bml_backends.jax_jit.kernel import Planes
 from bml_backends.jax_jit.packing import WORD_BITS, padded_count, padded_size
 
@@ -24,9 +24,9 @@ _LOW_HALF = 0xFFFFFFFF
 
 def planes_of(start: Start, device: jax.Device, draw_there: bool) -> Planes:
     size, count = start.model.size, len(start.instances)
-    side, spare = padded_size(size), padded_count(count, size) - count
-    if draw_there and isinstance(start.source, Recipe) and not start.source.exact:
-        words, counters = philox_arguments(start.model, start.source, start.seed, start.instances)
+    side, spare = padded_size(size), padded_count(count, start.model) - count
+    if draw_there and (recipe := recipe_for_a_device(start)):
+        words, counters = philox_arguments(start.model, recipe, start.seed, start.instances)
         with jax.enable_x64(True):  # For this block of this thread only.
             arguments = jax.device_put((words, np.pad(counters, [(0, spare), (0, 0)])), device)
             cells = _draw(*arguments, side)

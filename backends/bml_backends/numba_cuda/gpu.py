@@ -10,13 +10,13 @@ from numpy.typing import DTypeLike, NDArray
 
 from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
-from bml_backends.numba_cuda import draw, kernels
+from bml_backends.numba_cuda import draw, kernels, rows
 
 _CUDA_ERROR_OUT_OF_MEMORY = 2
 
 
 def find_kernel(name: str) -> Any:
-    return getattr(draw if name == "draw" else kernels, name)
+    return getattr(draw if name == "draw" else rows if name.endswith("rows") else kernels, name)
 
 
 class NumbaGpu:

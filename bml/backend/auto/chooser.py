@@ -151,6 +151,8 @@ class Chooser:
             if name in row and row[name].rate:
                 return row[name].rate
         # A guess at the default's speed, which errs towards not timing.
+        if category.kind == "noisy":
+            return 5e9 * category.threads
         skipping = max(1, category.size / 1024) if category.relaxing else 1
         return min(3e11, 1e9 * category.size) * skipping * category.threads
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,9 @@ _CELLS_THAT_FILL_A_DEVICE = 2**22
 _RARE_SAMPLING = 32
 _OPENING_CYCLES = 3
 
+ModelKind = Literal["square", "rectangle", "noisy"]
+"""Each has kernels of its own."""
+
 
 class JobCategory(NamedTuple):
     """Jobs on which each backend keeps about the same speed."""
@@ -35,6 +38,7 @@ class JobCategory(NamedTuple):
     """Whether measuring is a good part of the work."""
     relaxing: bool
     """Whether most of the run is near free flow, where a backend may skip work."""
+    kind: ModelKind = "square"
 
     def distance(self, other: "JobCategory") -> float:
         """How poor a guide the timings of one are to the other; a doubled size counts 1."""
@@ -45,6 +49,7 @@ class JobCategory(NamedTuple):
             + abs(self.instances - other.instances) * (0.25 if is_large else 1)
             + (self.sampled != other.sampled) / 2
             + (self.relaxing != other.relaxing)
+            + (0 if self.kind == other.kind else math.inf)
         )
 
 
@@ -65,18 +70,24 @@ class Job:
         cycles = np.interp(self.density, list(_CYCLES_TO_SETTLE), list(_CYCLES_TO_SETTLE.values()))
         outside = max(_JAMMING_BEGINS - self.density, self.density - _JAMMING_ENDS, 0)
         never = math.exp(-outside * self.model.size / _BLUR_TIMES_SIZE)
+        if not self.model.is_deterministic or self.model.diagonals < min(self.model.shape):
+            never = 1.0
         steps = never * self.steps + (1 - never) * min(self.steps, self.model.cycle * float(cycles))
         return self.instances * self.model.cells * steps
 
     @property
     def category(self) -> JobCategory:
         fills_a_device = self.instances * self.model.cells >= _CELLS_THAT_FILL_A_DEVICE
+        kind: ModelKind = "square" if self.model.is_square else "rectangle"
+        kind = kind if self.model.is_deterministic else "noisy"
+        relaxes = self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle
         return JobCategory(
-            self.model.size,
+            math.isqrt(self.model.cells),
             self.threads,
             0 if self.instances == 1 else 1 + fills_a_device,
             isinstance(self.every, int) and self.every < _RARE_SAMPLING,
-            self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle,
+            relaxes and kind == "square",
+            kind,
         )
 
     def start(self) -> Start:

@@ -9,6 +9,7 @@ from bml.runs.schedule import SampleBlock
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.statistics.steady_state import SteadyState
 from bml.sweeps.statistics.sums import Sums
 from bml.sweeps.statistics.variables import row_type
 
@@ -18,12 +19,14 @@ class Collector:
         self._schedule, self._marks, self._cars = point.schedule, point.marks, cars
         self._sums = sums.zeros(point.samples)  # Pages that are never touched cost nothing.
         self._samples_seen = 0
+        self._steady = SteadyState(point, len(instances))
         self._rows = np.zeros(len(instances), row_type(point))
         self._rows["instance"] = instances
         self._rows["h_cars"], self._rows["v_cars"] = cars
 
     def add(self, block: SampleBlock) -> None:
         self._add_to(self._sums[block.first :], block)
+        self._steady.add(block)
         self._samples_seen = max(self._samples_seen, block.last)
         within = slice(*self._marks.searchsorted((block.first, block.last)))
         marked = block.counts.d_perp[:, self._marks[within] - block.first]
@@ -34,8 +37,12 @@ class Collector:
         for tail in endings.tails:
             if tail.has_distance and (block := tail.repeating_samples(self._schedule)):
                 self._add_repeating(totals, block)
-        for name in "outcome", "settled_at", "final_velocity":
+        for name in "outcome", "settled_at", "final_velocity", "period", "period_velocity":
             self._rows[name] = getattr(endings, name)
+        for name, means in self._steady.means(
+            endings, self._cars, self._rows["d_perp"][:, -1]
+        ).items():
+            self._rows[name] = means
         return EnsembleSums(totals, (self._rows,))
 
     def _add_repeating(self, totals: Sums, block: SampleBlock) -> None:

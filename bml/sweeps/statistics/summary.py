@@ -6,12 +6,15 @@ from statistics import NormalDist
 import numpy as np
 
 from bml._util.arrays import Floats
+from bml.model.model import model_labels
+from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW, OUTCOMES
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics.ensemble_sums import Rows
 
 SummaryRow = dict[str, float]
 
+_STEADY = "steady_velocity", "steady_D_parallel", "steady_D_perp"
 _Z_95 = NormalDist().inv_cdf(0.975)
 
 
@@ -32,9 +35,22 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     line["cycles_to_free_flow_median"] = float(np.median(cycles)) if len(cycles) else math.nan
     line["final_velocity"], line["final_velocity_sem"] = _mean_and_sem(rows["final_velocity"])
     for name, count in counts.items():
-        line[f"{name}_fraction"] = count / len(rows) if len(rows) else math.nan
-        line[f"{name}_low"], line[f"{name}_high"] = wilson_interval(count, len(rows))
+        line |= _share(name, count, len(rows))
+    # Later columns go last, for programs that count them.
+    periodic = rows["period_velocity"][rows["period"] != NEVER]
+    line |= model_labels(point.model) | {"periodic": len(periodic)}
+    line |= _share("periodic", len(periodic), len(rows))
+    means = {"period_velocity": periodic} | {name: rows[name] for name in _STEADY}
+    means["steady_D"] = rows["steady_D_parallel"] + rows["steady_D_perp"]
+    for name, values in means.items():
+        line[name], line[f"{name}_sem"] = _mean_and_sem(values)
     return line
+
+
+def _share(name: str, count: int, runs: int) -> SummaryRow:
+    low, high = wilson_interval(count, runs)
+    fraction = count / runs if runs else math.nan
+    return {f"{name}_fraction": fraction, f"{name}_low": low, f"{name}_high": high}
 
 
 def wilson_interval(count: int, trials: int) -> tuple[float, float]:

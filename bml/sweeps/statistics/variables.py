@@ -12,6 +12,9 @@ from bml.sweeps.parameters import Point
 
 Array = NDArray[Any]
 
+SIZE = object()
+"""As the default of an attribute, it stands for the attribute `size`."""
+
 
 class Variable(NamedTuple):
     dimensions: tuple[str, ...]
@@ -31,6 +34,18 @@ class Attribute(NamedTuple):
     of: Callable[[Point], int | float | str]
     default: object = None
     """What it is in a file from before it was added."""
+
+
+def _with_nan_for_never(times: Array) -> Array:
+    return np.where(times == NEVER, np.nan, times)
+
+
+def _with_never_for_nan(times: Array) -> Array:
+    return np.nan_to_num(times, nan=NEVER)
+
+
+def _optional(meaning: str) -> Variable:
+    return Variable(("instance",), meaning, default=np.nan)
 
 
 def _mean(name: str, meaning: str) -> dict[str, Variable]:
@@ -56,14 +71,26 @@ VARIABLES = {
         ("instance",),
         "step of the first settled sample",
         np.int64,
-        show=lambda times: np.where(times == NEVER, np.nan, times),
-        read=lambda times: np.nan_to_num(times, nan=NEVER),
+        show=_with_nan_for_never,
+        read=_with_never_for_nan,
     ),
     "h_cars": Variable(("instance",), "number of H cars", np.int64),
     "v_cars": Variable(("instance",), "number of V cars", np.int64),
     "final_velocity": Variable(
         ("instance",), "velocity over the last cycle; 1 in free flow, 0 in a jam"
     ),
+    "period": Variable(
+        ("instance",),
+        "steps in the period of an unsettled run",
+        np.int64,
+        show=_with_nan_for_never,
+        read=_with_never_for_nan,
+        default=NEVER,
+    ),
+    "period_velocity": _optional("velocity over one period"),
+    "steady_velocity": _optional("velocity over the second half of the run"),
+    "steady_D_parallel": _optional("mean of D_parallel over the second half of the run"),
+    "steady_D_perp": _optional("mean of D_perp over the second half of the run"),
     "t_mark": Variable(("t_mark",), "time in steps", np.int64),
     # d_perp is at most the number of cells, which is at most 2**30.
     "d_perp": Variable(("instance", "t_mark"), "d_perp of each instance", np.int32),
@@ -72,13 +99,19 @@ VARIABLES = {
 BY_INSTANCE = {name: v for name, v in VARIABLES.items() if v.dimensions[0] == "instance"}
 
 ATTRIBUTES = {
-    "size": Attribute("the side L", lambda point: point.model.size),
+    "size": Attribute("the side L, or the longer side", lambda point: point.model.size),
     "density": Attribute("the nominal density p", lambda point: point.density),
     "seed": Attribute(
         "the seed, as text, since it may have 128 bits", lambda point: str(point.seed)
     ),
     "steps": Attribute("the length of each run", lambda point: point.steps),
     "every": Attribute("the steps between samples, or the text log", lambda point: point.every),
+    "rows": Attribute("the number of rows", lambda point: point.model.shape[0], SIZE),
+    "columns": Attribute("the number of columns", lambda point: point.model.shape[1], SIZE),
+    "skip": Attribute("the chance of skipping", lambda point: point.model.skip, 0.0),
+    "turn": Attribute("the chance of turning", lambda point: point.model.turn, 0.0),
+    "h_share": Attribute("the share of H cars", lambda point: point.h_share, 0.5),
+    "exact": Attribute("1 if the numbers of cars are exact", lambda point: int(point.exact), 0),
 }
 
 

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -10,13 +10,20 @@ from typing import Any
 
 from bml._util import checks
 from bml._util.errors import InputValueError
+from bml.model.model import chances
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
-VERSION = 2
-"""Version 2 added log sampling. A later parameter is written only where it is not the default."""
+VERSION = 3
+"""Version 2 added log sampling, and 3 rectangles, noise, periods and steady states.
 
-_KNOWN_KEYS = {"cycles", "seed", "every", "size", "density", "instances"}
+A parameter that version 1 lacks is written only where it is not the default.
+"""
+
+_KNOWN_KEYS = {
+    *("cycles", "seed", "every", "h_share", "exact"),
+    *("size", "density", "skip", "turn", "instances"),
+}
 
 Session = dict[str, Any]
 
@@ -32,9 +39,14 @@ class Manifest:
         document = {
             "format": FORMAT,
             "version": self.version,
-            "parameters": asdict(self.request.settings),
+            "parameters": self.request.settings.stated(),
             "points": [
-                {"size": point.model.size, "density": point.density, "instances": instances}
+                {
+                    "size": point.model.size if point.model.is_square else point.model.shape,
+                    "density": point.density,
+                    **chances(point.model),
+                    "instances": instances,
+                }
                 for point, instances in self.request.instances.items()
             ],
             "provenance": self.provenance,
@@ -65,9 +77,9 @@ class Manifest:
     def _from_document(cls, document: dict[str, Any]) -> "Manifest":
         settings = Settings.checked(**document["parameters"])
         instances = {
-            settings.point(entry["size"], entry["density"]): checks.whole_number(
-                "instances", entry["instances"]
-            )
+            settings.point(
+                entry["size"], entry["density"], entry.get("skip", 0), entry.get("turn", 0)
+            ): checks.whole_number("instances", entry["instances"])
             for entry in document["points"]
         }
         sessions = [s | {"seconds": float(s["seconds"])} for s in document["provenance"]]

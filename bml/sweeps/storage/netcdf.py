@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
-from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, attributes, row_type
+from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, SIZE, attributes, row_type
 
 _DIGEST_BYTES = 32
 _VALUES_PER_BLOCK = 2**14
@@ -51,7 +51,8 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
     """Read intact bytes, or return None if they are of another point."""
     with h5py.File(io.BytesIO(data), "r") as file:
         for name, attribute in ATTRIBUTES.items():
-            if file.attrs.get(name, attribute.default) != attribute.of(point):
+            default = file.attrs["size"] if attribute.default is SIZE else attribute.default
+            if file.attrs.get(name, default) != attribute.of(point):
                 return None
         rows = np.zeros(len(file["instance"]), row_type(point))
         for name, variable in BY_INSTANCE.items():

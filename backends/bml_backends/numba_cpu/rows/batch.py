@@ -12,7 +12,7 @@ from bml_backends.numba_cpu.rows.events import Noise
 from bml_backends.numba_cpu.rows.layout import BLOCK, Bands, RowPlanes
 from bml_backends.numba_cpu.simd import Pointer, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
-from bml_backends.row_words import cars_in, pack_rows, unpack_rows
+from bml_backends.row_words import cars_in, coprime_d_perp, pack_rows, unpack_rows
 
 _WORTH_ARRANGING = 0.9
 """Dropped lattices ride along until leaving them out would cut the work to this share."""
@@ -38,7 +38,7 @@ class CpuRowBatch(AnyTimesBatch):
         self._time += int(steps[-1])
         counts = Counts(*totals.take(self._slots, axis=1))
         if banding.diagonals == 1:
-            counts.d_perp[:] = 2 * self.cars.min(axis=0)[:, np.newaxis]
+            counts.d_perp[:] = coprime_d_perp(self.cars)
         return counts
 
     def keep(self, indices: Ints) -> None:

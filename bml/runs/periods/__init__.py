@@ -1,0 +1,1 @@
+"""Finding the period of an unsettled run, confirming it, and jumping ahead by it."""

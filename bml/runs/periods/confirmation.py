@@ -1,0 +1,94 @@
+"""Turns likely periods into least periods, by comparing the lattices themselves."""
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml.runs.periods.replay import Replay, Replayer
+from bml.runs.periods.search import SearchWindow
+
+
+class Period(NamedTuple):
+    steps: int
+    moves: int
+
+
+def confirm_periods(
+    replayer: Replayer, lattices: Cells, lags: Mapping[int, Ints], window: SearchWindow
+) -> dict[int, Period]:
+    """`lags` and the result are by place in `lattices`."""
+    periods = _first_returns(replayer, lattices, {k: lags[k].tolist() for k in lags})
+    unresolved = [k for k in lags if k not in periods and len(lags[k]) > window.most_lags]
+    guesses = {k: _by_digests(replayer, lattices[k], window.longest) for k in unresolved}
+    periods |= _first_returns(replayer, lattices, guesses)
+    # A run that became periodic during the search may have shown only a multiple of its period.
+    latest = periods
+    while latest:
+        shorter = {k: _greatest_divisors(period.steps) for k, period in latest.items()}
+        periods = periods | (latest := _first_returns(replayer, lattices, shorter))
+    return periods
+
+
+def _first_returns(
+    replayer: Replayer, lattices: Cells, lags: Mapping[int, Sequence[int]]
+) -> dict[int, Period]:
+    """For each lattice, the first of its ascending lags after which it is the same again."""
+    places = np.array(sorted(k for k in lags if lags[k]), np.int64)
+    if not len(places):
+        return {}
+    due = defaultdict(list)
+    for k in places.tolist():
+        for lag in lags[k]:
+            due[lag].append(k)
+    replay, found = Replay(replayer, lattices[places]), dict[int, Period]()
+    distances = np.concatenate(replay.record_at(np.array([0]))[:2], axis=1)
+    moves, is_open = np.zeros(len(places), np.int64), np.ones(len(places), bool)
+    for lag in sorted(due):
+        if not (asking := [k for k in due[lag] if k not in found]):
+            continue
+        counts, rows = replay.record_at(np.array([lag])), places.searchsorted(asking)
+        moves += counts.moves[:, 0]
+        is_open[rows] = [lags[k][-1] > lag for k in asking]
+        # Fetching is dear, and needless unless the distances are as they were.
+        rows = rows[(np.concatenate(counts[:2], axis=1)[rows] == distances[rows]).all(axis=1)]
+        if len(rows):
+            rows = rows[(replay.batch.lattices()[rows] == lattices[places[rows]]).all(axis=(1, 2))]
+            found |= {int(places[row]): Period(lag, int(moves[row])) for row in rows}
+            is_open[rows] = False
+        if 0 < 2 * np.count_nonzero(is_open) <= len(is_open):
+            replay.batch.keep(kept := np.flatnonzero(is_open))
+            places, distances, moves, is_open = (
+                a[kept] for a in (places, distances, moves, is_open)
+            )
+    return found
+
+
+def _by_digests(replayer: Replayer, lattice: Cells, longest: int) -> list[int]:
+    """For a run whose measurements repeat long before its lattice does, as when it only drifts."""
+    replay, stride = Replay(replayer, lattice[np.newaxis]), math.isqrt(longest) + 1
+    seen: dict[bytes, int] = {}
+    for double_steps in *range(stride), *range(stride, longest + stride, stride):
+        digest = hashlib.sha256(replay.lattices_at(2 * double_steps).tobytes()).digest()
+        if digest in seen:
+            return [2 * (double_steps - seen[digest])]
+        if double_steps < stride:
+            seen[digest] = double_steps
+    return []
+
+
+@lru_cache(maxsize=4096)
+def _greatest_divisors(period: int) -> list[int]:
+    """Every shorter even period would divide one of these."""
+    rest, divisors = period // 2, []
+    for factor in range(2, math.isqrt(rest) + 1):
+        if rest % factor == 0:
+            divisors.append(period // factor)
+            while rest % factor == 0:
+                rest //= factor
+    return sorted([*divisors, period // rest] if rest > 1 else divisors)

@@ -1,0 +1,184 @@
+"""Proposes periods from a few extra measurements, without touching a kernel.
+
+A search ends with `stride` consecutive double steps, and before those it probes every `stride`-th.
+Each lag up to two thirds of the time so far is then the distance between one probe of each kind.
+
+The last search ends with the run, and alone decides which periods are found. The earlier ones only
+let a long run jump sooner: whatever they find, the last one would have found too.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Flags, Ints
+from bml.backend.contract import Batch, Counts
+from bml.model import Model
+from bml.runs.schedule import Schedule
+
+_SHORTEST_RUN, _EARLIEST_END, _WORTHWHILE_JUMP = 2, 8, 192
+"""In cycles."""
+_COMPARISONS_AT_ONCE = 2**22
+_MOVES = 2
+
+
+class SearchWindow(NamedTuple):
+    end: int
+    longest: int
+    """The longest period that it proposes, in double steps."""
+
+    @property
+    def stride(self) -> int:
+        return math.isqrt(2 * self.longest)
+
+    @property
+    def strides(self) -> int:
+        return 2 * self.longest // self.stride
+
+    @property
+    def begin(self) -> int:
+        return self.end - 2 * (self.stride * (self.strides + 1) - 1)
+
+    @property
+    def most_lags(self) -> int:
+        """Trying more of them one by one would be slower than a second search, on the lattices."""
+        return 2 * self.stride
+
+    def probe_times(self) -> Ints:
+        sparse = self.begin + 2 * self.stride * np.arange(self.strides)
+        return np.concatenate([sparse, self.end + 2 * np.arange(1 - self.stride, 1)])
+
+
+def search_windows(model: Model, schedule: Schedule) -> list[SearchWindow]:
+    def ending_after(steps: int) -> SearchWindow:
+        return SearchWindow(schedule.start_time + steps - steps % 2, steps // 6)
+
+    if not model.is_deterministic or schedule.steps < max(6, _SHORTEST_RUN * model.cycle):
+        return []
+    windows, steps = [ending_after(schedule.steps)], schedule.steps
+    while (steps := steps // 4) >= _EARLIEST_END * model.cycle:
+        is_worthwhile = schedule.steps - steps >= _WORTHWHILE_JUMP * model.cycle
+        if is_worthwhile and (window := ending_after(steps)).end < windows[0].begin:
+            windows.insert(0, window)
+    return windows
+
+
+class PeriodSearch:
+    """Follows a batch, whose lattices are numbered as they were at the start."""
+
+    def __init__(self, model: Model, schedule: Schedule, time: int) -> None:
+        """`time` is the last at which the batch has been measured."""
+        self._windows = deque(w for w in search_windows(model, schedule) if w.end > time)
+        self._members = self._times = np.zeros(0, np.int64)
+        self._table = np.zeros((3, 0, 0), np.int64)
+        """The `Counts` of each probe. The moves since the last one gather in the next column."""
+        self._taken = 0
+
+    @property
+    def window(self) -> SearchWindow | None:
+        return self._windows[0] if self._windows else None
+
+    @property
+    def so_far(self) -> Ints:
+        """For a batch of one lattice, what `restore` needs."""
+        return self._table[:, :1, : self._taken + 1].reshape(3, -1).copy()
+
+    def restore(self, so_far: Ints) -> None:
+        if so_far.size:
+            self._open(np.arange(1))
+            self._table[:, 0, : so_far.shape[1]], self._taken = so_far, so_far.shape[1] - 1
+
+    def record(self, batch: Batch, members: Ints, now: int, times: Ints) -> Counts:
+        """Measure `batch` at `times`, which do not pass the window's end, and probe on the way."""
+        if not self.window or times[-1] < self.window.begin:
+            return batch.record_at(times - now)
+        if not len(self._times):
+            self._open(members)
+        probes = self._times[self._taken : self._times.searchsorted(times[-1], side="right")]
+        are_samples = np.array_equal(times[times.searchsorted(probes)], probes)
+        stops = times if are_samples else np.union1d(times, probes)
+        counts = batch.record_at(stops - now)
+
+        rows, at = self._members.searchsorted(members), stops.searchsorted(probes)
+        columns = slice(self._taken, self._taken + len(probes))
+        self._table[0, rows, columns] = counts.d_parallel[:, at]
+        self._table[1, rows, columns] = counts.d_perp[:, at]
+        moves = _moves_up_to(counts.moves, np.union1d(at, [len(stops) - 1]))
+        self._table[_MOVES, rows, self._taken : self._taken + moves.shape[1]] += moves
+        self._taken = columns.stop
+        if are_samples:
+            return counts
+        at = stops.searchsorted(times)
+        return Counts(
+            counts.d_parallel[:, at], counts.d_perp[:, at], _moves_up_to(counts.moves, at)
+        )
+
+    def close_window(self, members: Ints) -> dict[int, Ints]:
+        """Return, by place in `members`, the likely periods in steps, ascending.
+
+        A list longer than `most_lags` has been cut short.
+        """
+        window = self._windows.popleft()
+        table = self._table[:, self._members.searchsorted(members), :-1]
+        self._times, self._table, self._taken = self._times[:0], np.zeros((3, 0, 0), np.int64), 0
+        places, lags = _Probes(window, table).likely_lags()
+        found, firsts = np.unique(places, return_index=True)
+        return dict(zip(found.tolist(), np.split(2 * lags, firsts[1:]), strict=False))
+
+    def _open(self, members: Ints) -> None:
+        self._members, self._times = members, self._windows[0].probe_times()
+        self._table = np.zeros((3, len(members), len(self._times) + 1), np.int64)
+
+
+def _moves_up_to(moves: Ints, lasts: Ints) -> Ints:
+    """Sum them in stretches that end at each of `lasts`, the last of which is the last column."""
+    return np.add.reduceat(moves, np.concatenate([[0], lasts[:-1] + 1]), axis=1)
+
+
+class _Probes:
+    """Lags are in double steps here."""
+
+    def __init__(self, window: SearchWindow, table: Ints) -> None:
+        self._window = window
+        self._signatures = (table[0] * 0x9E3779B1 + table[1]).astype(np.uint32)
+        self._moves = table[_MOVES].cumsum(axis=1)
+
+    def likely_lags(self) -> tuple[Ints, Ints]:
+        """Return pairs of a lattice and a lag, sorted."""
+        window, count = self._window, len(self._signatures)
+        late = self._signatures[:, np.newaxis, window.strides :]
+        early = self._signatures[:, window.strides :: -1, np.newaxis]
+        early = early[:, : window.longest // window.stride + 1]
+        at_once = max(1, _COMPARISONS_AT_ONCE // late.size)
+        found, held = [], np.zeros(count, np.int64)
+        for first in range(0, early.shape[1], at_once):
+            alike = early[:, first : first + at_once] == late
+            places, lags = np.divmod(np.flatnonzero(alike), alike[0].size)
+            lags += first * window.stride
+            pairs = np.array([places, lags])[:, (lags > 0) & (lags <= window.longest)]
+            pairs = pairs[:, self._repeats(*pairs)]
+            rank = held[pairs[0]] + np.arange(pairs.shape[1]) - pairs[0].searchsorted(pairs[0])
+            found.append(pairs[:, rank <= window.most_lags])
+            held += np.bincount(pairs[0], minlength=count)
+        places, lags = np.concatenate(found, axis=1)
+        order = np.argsort(places, kind="stable")
+        return places[order], lags[order]
+
+    def _repeats(self, places: Ints, lags: Ints) -> Flags:
+        """Whether multiples of the lag match too, with as many times the moves."""
+        window = self._window
+
+        def across(lags: Ints) -> tuple[Flags, Ints]:
+            strides, rest = np.divmod(lags, window.stride)
+            early, late = (places, window.strides - strides), (places, window.strides + rest)
+            alike = self._signatures[early] == self._signatures[late]
+            return alike, self._moves[late] - self._moves[early]
+
+        _, moves = across(lags)
+        repeats = moves > 0
+        for multiple in 2, (2 * window.longest - window.stride) // lags:
+            alike, more = across(multiple * lags)
+            repeats &= alike & (more == multiple * moves)
+        return repeats
