@@ -102,7 +102,7 @@ def _too_few_relax(point: "xr.Dataset") -> NoFit:
             f"{jams} of {total} runs jam, so the mean does not decay to zero; take a lower density"
         )
     return NoFit(
-        f"{unsettled} of {total} runs never settle; "
+        f"{unsettled} of {total} runs never settle{f' and {jams} jam' if jams else ''}; "
         "give more cycles, a larger size or a lower density"
     )
 

@@ -1,14 +1,16 @@
 """Finds backends by name through entry points, importing each only when it is asked for."""
 
 import threading
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
 
 from bml._util.errors import InputTypeError, InputValueError
-from bml.backend.contract import Backend, BackendUnavailableError
+from bml.backend.contract import Backend, BackendUnavailableError, require_support
 from bml.backend.self_test import run_self_test
+from bml.model.model import Model, ModelKind, kind_of
 
 SPEC = "numpy"
 AUTO = "auto"
@@ -17,7 +19,7 @@ GROUP = "bml.backends"
 
 _lock = threading.RLock()
 _opened: dict[str, Backend] = {}
-_tested: set[str] = set()
+_tested: set[tuple[str, ModelKind]] = set()
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def device_names(backend: str) -> list[str]:
     return names
 
 
-def get_backend(name: str, *, self_test: bool = True) -> Backend:
+def get_backend(name: str, *, self_test: bool = True, kind: ModelKind = "square") -> Backend:
     """Return the backend `name` or `name:device`. There is no fallback to another.
 
     Raises:
@@ -80,13 +82,22 @@ def get_backend(name: str, *, self_test: bool = True) -> Backend:
             if name not in _opened:
                 _opened[name] = _open(name)
             backend = _opened[name]
-            if self_test and backend.needs_self_test and name not in _tested:
-                run_self_test(backend)
-                _tested.add(name)
+            if self_test and backend.needs_self_test and (name, kind) not in _tested:
+                run_self_test(backend, kind)
+                _tested.add((name, kind))
         except BackendUnavailableError as error:
             reason = f"backend '{name}' cannot run here: {error.reason}"
             raise BackendUnavailableError(reason, error.fix) from error
         return backend
+
+
+def get_backend_for(name: str, models: Iterable[Model]) -> Backend:
+    """`get_backend`, for one that must support these models and pass its self-test on their kinds."""
+    backend = get_backend(name, self_test=False)
+    for model in dict.fromkeys(models):
+        require_support(name, backend, model)
+        get_backend(name, kind=kind_of(model))
+    return backend
 
 
 def get_real_backend(name: str) -> Backend:

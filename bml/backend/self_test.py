@@ -8,7 +8,7 @@ from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.extremes import fastest_influence
-from bml.model.model import describe_model
+from bml.model.model import ModelKind, describe_model
 from bml.model.random_start import Recipe
 
 # Within one word, over a few with and without a ragged end, and on a GPU over several tiles.
@@ -16,14 +16,17 @@ _SIZES = (5, 67, 128, 301)
 _GPU_SIZES = (*_SIZES, 545, 1000, 1024)
 _HALO_SIZES = (301, 545, 1024)
 """Here the lattices are those through which a change spreads fastest, to try the halos."""
-_OTHER_MODELS = (Model((84, 545)), Model((40, 70), skip=0.3, turn=0.1))
+_OTHER_MODELS = {
+    "rectangle": (Model((7, 40)), Model((84, 545)), Model((301, 129))),
+    "noisy": (Model((40, 70), skip=0.3), Model((130, 130), skip=0.01, turn=0.4)),
+}
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
 
-def run_self_test(backend: Backend) -> None:
+def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
     squares = map(Model.square, _GPU_SIZES if backend.on_gpu else _SIZES)
-    for model in filter(backend.supports_model, [*squares, *_OTHER_MODELS]):
+    for model in filter(backend.supports_model, _OTHER_MODELS.get(kind, squares)):
         where = describe_model(model)
         try:
             answers = list(_answers(backend, model))

@@ -8,7 +8,6 @@ from typing import Annotated, Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from bml._util.checks import MAX_SIZE
 from bml._util.errors import InputValueError
 from bml.backend.environment import Environment
 from bml.backend.process import BackendInfo
@@ -20,7 +19,6 @@ FORMATS = (1, 2)
 
 _Positive = Annotated[float, msgspec.Meta(gt=0, lt=1e30)]
 _Seconds = Annotated[float, msgspec.Meta(ge=0, lt=1e30)]
-_Side = Annotated[int, msgspec.Meta(ge=1, le=MAX_SIZE)]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
@@ -56,7 +54,7 @@ class Quartiles(NamedTuple):
 class Result:
     backend: str
     workload: str
-    size: _Side | tuple[_Side, _Side]
+    size: int | tuple[int, int]
     status: Literal["ok", "wrong", "disputed", "failed", "skipped"] = "ok"
     problem: str = ""
     plan: Plan | None = None
@@ -116,6 +114,7 @@ def load_benchmark(path: Path) -> Benchmark:
 
 
 def _check(result: Result, names: list[str]) -> None:
+    checked_model(result.size)
     if result.workload not in WORKLOADS or result.backend not in names:
         raise InputValueError(f"'{result.backend}' on '{result.workload}' is not a known case")
     if result.status == "ok" and not (result.samples and result.plan and result.plan.updates):

@@ -144,9 +144,10 @@ def run(
         shape,
         size=size and parse_size(size, "--size"),
         density=density,
+        # With a file, these two still select the noise.
+        **({} if source and (skip or turn) else {"seed": seed, "instance": instance}),
         h_share=h_share,
         exact=exact or None,
-        **({} if source and (skip or turn) else {"seed": seed, "instance": instance}),
     )
     outputs.protect_existing(source, overwrite)
     start_time = saved_time if start_time is None else start_time

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from bml._util import checks
 from bml._util.errors import InputValueError
+
+ModelKind = Literal["square", "rectangle", "noisy"]
 
 
 @dataclass(frozen=True, order=True)
@@ -100,3 +102,10 @@ def chances(model: Model) -> dict[str, float]:
 def describe_model(model: Model) -> str:
     shape = f"L = {model.size}" if model.is_square else size_text(model)
     return ", ".join([shape, *(f"{name} {chance:g}" for name, chance in chances(model).items())])
+
+
+def kind_of(model: Model) -> ModelKind:
+    """Each kind has kernels of its own, and so is tested and timed on its own."""
+    if not model.is_deterministic:
+        return "noisy"
+    return "square" if model.is_square else "rectangle"

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from importlib.util import find_spec
-from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 from bml._util import checks
@@ -14,8 +13,7 @@ from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml._util.machine import usable_cores
 from bml._util.signals import sigterm_as_interrupt
-from bml.backend.contract import require_support
-from bml.backend.registry import AUTO, device_names, get_backend
+from bml.backend.registry import AUTO, device_names, get_backend, get_backend_for
 from bml.sweeps.footprint import require_room
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.result import Sweep
@@ -105,8 +103,8 @@ def run_request(
     require_room(request, runs_here=scheduler is None)
     suggest_log_sampling(request, folder)
     if scheduler is None and backend != AUTO:  # Refuse before a folder is made.
-        for name, model in product(device_names(backend), {p.model for p in request.instances}):
-            require_support(name, get_backend(name), model)
+        for name in device_names(backend):
+            get_backend_for(name, (point.model for point in request.instances))
     report = progress or (lambda fraction: None)
     with sigterm_as_interrupt(), _open_workers(backend, workers, scheduler) as run:
         if folder is None:

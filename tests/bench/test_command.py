@@ -112,7 +112,8 @@ def test_saved_results_come_back_unchanged(cli, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ('"format": 1', '"format": 2'),
+        ('"format": 1', '"format": 3'),
+        ('"size": 64', '"size": [64, 0]'),
         ('"threads": 1', '"threads": "1"'),
         ('"seconds": 0.25', '"seconds": 0'),
         ('"seconds": 0.25', '"seconds": NaN'),
@@ -138,7 +139,7 @@ def test_damaged_results_are_refused(cli, tmp_path, old, new):
         ("--backend nunpy", "cannot time backend 'nunpy'"),
         ("--report page.txt", "must end in .html"),
         ("--report nowhere/page.html", "there is no folder"),
-        ("--report old.html", "add --overwrite"),
+        ("--report old.html", "or --overwrite"),
         ("missing.json", "cannot read missing.json"),
         ("missing.json --quick", "saved results cannot take"),
     ],

@@ -34,7 +34,8 @@ def test_the_example_installs_and_conforms(tmp_path):
 
     options = "--backend", "example", "--require", "example", "--case", CASES, "--json"
     report = json.loads(python("bml", "conformance", *options, PYTHONPATH=str(tmp_path)))
-    assert {(r["backend"], r["verdict"]) for r in report["results"]} == {("example", "pass")}
+    verdicts = {(r["verdict"], r["detail"]) for r in report["results"]}
+    assert verdicts == {("pass", ""), ("skip", "it does not support the model")}
     assert len(report["results"]) > 50
 
 

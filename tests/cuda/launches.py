@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 
-from bml.backend.contract import Start
+from bml.backend.contract import Start, batch_length
 from bml.model import Model
 from bml.model.random_start import Recipe
 from bml_backends.cupy_raw import pipeline_batch
@@ -26,8 +26,9 @@ def planned_launches(name, size, lattices=1, stops=EVERY_KIND_OF_GAP, **card):
     backend.gpu.empty = backend.gpu.zeros = outline
     backend.gpu.upload = lambda array: array
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
-    instances = np.arange(lattices or backend.batch_size(size))
-    batch = backend.new_batch(Start(Model.square(size), 0, Recipe(0.3), instances))
+    model = size if isinstance(size, Model) else Model.square(size)
+    instances = np.arange(lattices or batch_length(backend, model))
+    batch = backend.new_batch(Start(model, 0, Recipe(0.3), instances))
     with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
         batch.record_at(stops)
         batch.advance(2)
@@ -42,6 +43,6 @@ def assembled(name, launch, capability):
 
 @cache
 def every_kernel(name, capability):
-    sizes = 33, 64, 545, 1000, 1024, 4100
+    sizes = 33, 64, 545, 1000, 1024, 4100, Model((6, 40)), Model((6, 40), skip=0.1)
     launches = {x.kernel: x for size in sizes for x in planned_launches(name, size)}
     return {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}

@@ -3,8 +3,12 @@
 from unittest import mock
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bml._util.checks import MAX_SIZE
+from bml.model import Model
+from bml_backends.cuda_common.row_tiling import MOST_BINS, MOST_THREADS, row_tiling
 from bml_backends.cupy_raw.source import OPTIONS, source_of
 from tests.cuda.figures import (
     CARDS,
@@ -30,7 +34,7 @@ all_cards = pytest.mark.parametrize("capability", CARDS)
 @all_cards
 def test_nothing_spills(name, capability):
     kernels = every_kernel(name, capability)
-    assert len(kernels) == {"numba-cuda": 5, "cupy": 17}[name]
+    assert len(kernels) == {"numba-cuda": 8, "cupy": 20}[name]
     assert {kernel: code.local_bytes for kernel, code in kernels.items()} == dict.fromkeys(
         kernels, 0
     )
@@ -66,6 +70,13 @@ def test_every_planned_launch_fits_every_card(name, size):
             assert occupancy(launch, every_kernel(name, capability)[launch.kernel], card) > 0
 
 
+@given(st.tuples(*[st.integers(1, 700) | st.integers(1, MAX_SIZE)] * 2), st.sampled_from([0, 0.1]))
+def test_the_tiles_of_any_shape_fit_a_block(shape, skip):
+    tiling = row_tiling(Model(shape, skip))
+    assert tiling.threads <= MOST_THREADS
+    assert tiling.bins <= MOST_BINS
+
+
 def test_numbas_dispatcher_emits_the_code_that_is_emulated():
     from bml_backends.numba_cuda import kernels
 
@@ -81,7 +92,7 @@ def test_numbas_dispatcher_emits_the_code_that_is_emulated():
     assert opcodes(shipped) == opcodes(gpu.ptx(launch))
 
 
-@pytest.mark.parametrize("kernel", ["draw", "pack", "pack_bands"])
+@pytest.mark.parametrize("kernel", ["draw", "pack", "pack_bands", "sum_rows"])
 def test_cupys_own_compiler_emits_the_code_that_is_emulated(kernel, monkeypatch):
     cupy = pytest.importorskip("cupy")
     compiler, target = cupy.cuda.compiler, ("-arch=compute_86", "ptx")

@@ -120,6 +120,30 @@ def test_in_cupys_tiles(right, wrong):
 
 
 @pytest.mark.parametrize(
+    ("right", "wrong", "kind"),
+    [
+        ("WORDS_BEFORE_THE_SEAM = 2", "WORDS_BEFORE_THE_SEAM = 0", "rectangle"),
+        ("neighbours >> left_top) & in_use", "neighbours >> left_top)", "rectangle"),
+        ("            by_diagonal[n] = 0;\n", "", "rectangle"),
+        ("        __syncthreads();\n        shown[self] =", "        shown[self] =", "rectangle"),
+        ("u32(time), u32(time >> 32)}", "u32(time), 0}", "noisy"),
+        ("counter += 1 << 16", "counter += 1", "noisy"),
+        ("keys[slot]", "keys[lattice]", "noisy"),
+    ],
+)
+def test_in_cupys_rows(right, wrong, kind):
+    backend = in_cupy(emulated_backends()["cupy"], "sum_rows", right, wrong)
+    with pytest.raises(BackendUnavailableError, match=r"differs from the spec|Emulator|Race"):
+        run_self_test(backend, kind)
+
+
+@pytest.mark.parametrize("kind", ["rectangle", "noisy"])
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_the_right_row_kernels_pass_the_self_test(name, kind):
+    run_self_test(emulated_backends()[name], kind)
+
+
+@pytest.mark.parametrize(
     ("file", "right", "wrong", "check"),
     [
         ("tile", "    close_ring(tile, 1)\n", "", steps),

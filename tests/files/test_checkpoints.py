@@ -57,6 +57,17 @@ def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(
     assert np.array_equal(bml.load_lattice("end.npz"), expected.lattice)
 
 
+@pytest.mark.parametrize(("noise", "period"), [([], 18), (["--skip", 0.1, "--seed", 3], None)])
+def test_the_period_and_the_noise_survive_stopping(cli, monkeypatch, noise, period):
+    line = ["run", "--size", "5x8", "--density", 0.4, "--steps", 400, "--json", *noise]
+    unbroken = json.loads(cli(*line).out)
+    assert unbroken["period"] == period
+    interrupt_every(monkeypatch, 2)
+    while (done := cli(*line, *FILES)).code == 130:
+        pass
+    assert json.loads(done.out) | {"files": []} == unbroken
+
+
 def test_the_partial_files_hold_the_run_as_far_as_it_got(cli, monkeypatch):
     expected = bml.simulate(bml.random_lattice(24, 0.36), 42, start_time=1, backend="numpy")
     interrupt_every(monkeypatch, 3)

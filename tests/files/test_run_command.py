@@ -131,3 +131,16 @@ def test_an_unsettled_run_prints_its_velocity_over_the_last_cycle(cli):
     assert abs(run.final_velocity - run.velocity[-1]) > 0.001
     assert f"{run.final_velocity:.4f} over the last cycle" in cli(*line).out
     assert json.loads(cli(*line, "--json").out)["final_velocity"] == run.final_velocity
+
+
+def test_a_periodic_rectangle_from_a_file_and_then_under_noise(cli, tmp_path):
+    (path := tmp_path / "start.txt").write_text("002021\n120000\n000110\n200012\n")
+    plain = cli(
+        "run", "--from", path, "--steps", "1e12", "--every", "log", "--save", tmp_path / "a.png"
+    )
+    assert "4 rows and 6 columns" in plain.err
+    assert "periodic, with period 12 steps and velocity 0.833333" in plain.out
+    noise = ["--skip", 0.25, "--turn", 0.25, "--seed", 7, "--instance", 3]
+    noisy = json.loads(cli("run", "--from", path, "--steps", 8, *noise, "--json").out)
+    assert (noisy["shape"], noisy["last_sample"]["moves"], noisy["period"]) == ([4, 6], 13, None)
+    assert cli("run", "--from", path, "--shape", "6x4").code == 2

@@ -82,7 +82,7 @@ def test_any_numeric_dtype_and_order(binary_path, dtype):
     [
         (npy_bytes(np.array([[0, 1], [258, 0]])), r"cell \[1, 0\] of the lattice is 258"),
         (npy_bytes(np.full((2, 2), 1.5)), "is 1.5"),
-        (npy_bytes(np.zeros((2, 3))), "square"),
+        (npy_bytes(np.zeros((2, 3, 4))), "2-D"),
         (npy_bytes(np.zeros((0, 0))), "at least 1"),
         (npy_bytes(np.zeros((2, 2), complex)), "complex128"),
         (npy_bytes(np.zeros((2, 2), object)), "pickled objects"),

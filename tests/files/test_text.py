@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -31,9 +31,9 @@ def lattices(smallest, largest=6):
 def load(tmp_path_factory):
     path = tmp_path_factory.mktemp("text") / "lattice.csv"
 
-    def read(content):
+    def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return bml.load_lattice(path)
+        return bml.load_lattice(path, **options)
 
     return read
 
@@ -101,14 +101,13 @@ def test_forms_of_one_lattice(load, form):
         ("0,1\n0,1,2\n1,0,0\n", "line 2 has 3 values, but line 1 has 2"),
         ("0,1,2,3,4\n" + CLEAN, "line 2 has 4 values, but line 1 has 5"),
         (CLEAN + "the end\n", "line 5, column 1 is 'the'"),
-        (CLEAN + CLEAN, "line 5: the lattice must be square"),
-        (CLEAN[8:], "line 3: .* 3 rows and 4 columns"),
-        ("0,1,2,3\n" + CLEAN[8:], "3 rows and 4 columns"),
-        ("01x\n000\n111\n", "Line 1 was taken for a heading"),
-        ("My lattice\n0 1 2\n1 0 0\n", "Column 1 is ambiguous"),
-        ("0,1,2\n0,0,0\n1,1,1\n2,2,2\n", "Line 1 is ambiguous"),
+        ("01x\n000\n111\n", "line 1 is ambiguous: it may be a heading"),
+        ("nan,nan,nan\n0,0,0\n0,1,1\n", "line 1 is ambiguous: it may be a heading"),
+        ("My lattice\n0 1 2\n1 0 0\n", "line 2 is ambiguous.*--shape"),
+        ("0,2,2\n1,0,0\n", "column 1 is ambiguous"),
+        ("0,1,2\n0,0,0\n1,1,1\n2,2,2\n", "line 1 is ambiguous"),
+        ("# shape: 2x5\n0,0,0\n1,1,1\n", "2 rows and 3 columns, not 2 and 5"),
         (",0,1\n1,0,0\n0,1,1\n2,2,2\n", "line 1 leaves the first column for row numbers"),
-        (",0,1\n0,0,0\n1,1,1\n2,2,2\n", "3 rows and 2 columns"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary data"),
         pytest.param("0," * 2**21, "line 1 is too long", id="flattened"),
     ],
@@ -136,11 +135,57 @@ def test_savetxt_files(load, tmp_path_factory, lattice, number_format, separator
     np.testing.assert_array_equal(bml.load_lattice(path), lattice)
 
 
+rectangles = arrays(
+    np.uint8, st.tuples(st.integers(1, 6), st.integers(1, 6)), elements=st.integers(0, 2)
+)
+
+
+@settings(max_examples=300)
+@given(rectangles, st.sampled_from(",;\t"), st.booleans(), st.booleans())
+def test_a_rectangle_from_pandas_is_right_or_asks_for_its_shape(load, lattice, sep, header, index):
+    content = pd.DataFrame(lattice).to_csv(sep=sep, header=header, index=index)
+    np.testing.assert_array_equal(load(content, shape=lattice.shape), lattice)
+    try:
+        found = load(content)
+    except ValueError as error:
+        found = str(error)
+    if isinstance(found, str):
+        assert "ambiguous" in found
+        assert min(lattice.shape) <= 3
+    elif found.shape != lattice.shape:
+        assert found.shape[0] == found.shape[1] <= 3  # Such a file has always been a square.
+    else:
+        np.testing.assert_array_equal(found, lattice)
+
+
+@given(rectangles, st.sampled_from(["csv", "tsv", "txt", "npy", "npz"]))
+def test_our_own_rectangles_need_no_shape(tmp_path_factory, lattice, suffix):
+    path = tmp_path_factory.getbasetemp() / f"rectangle.{suffix}"
+    bml.save_lattice(path, lattice)
+    np.testing.assert_array_equal(bml.load_lattice(path), lattice, strict=True)
+    with pytest.raises(ValueError, match="not 7 and 7"):
+        bml.load_lattice(path, shape=(7, 7))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN[8:],
+        "Run 1\n" + CLEAN[8:],
+        "a,b,c,d\n" + CLEAN[8:],
+        "0,1,2,3\n" + CLEAN[8:],
+        '"","V1","V2","V3","V4"\n' + "".join(f'"{n}",{ROWS[n]}\n' for n in (1, 2, 3)),
+        "name,a,b,c,d\n" + "".join(f"row {n},{ROWS[n]}\n" for n in (1, 2, 3)),
+    ],
+)
+def test_forms_of_one_rectangle(load, content):
+    assert load(content).tolist() == LATTICE[1:]
+
+
 @given(lattices(2, 4), st.sampled_from([",", "\t", " ", ""]), st.data())
-def test_a_lost_cell_row_or_column_is_never_misread(load, lattice, separator, data):
+def test_a_lost_cell_is_never_misread(load, lattice, separator, data):
     rows = lattice.astype(str).tolist()
     row, column = data.draw(st.tuples(*[st.integers(0, len(rows) - 1)] * 2))
     without_cell = [r[:column] + r[column + (i == row) :] for i, r in enumerate(rows)]
-    for damaged in without_cell, np.delete(rows, row, 0), np.delete(rows, column, 1):
-        with pytest.raises(ValueError, match=r"line \d"):
-            load("\n".join(map(separator.join, damaged)))
+    with pytest.raises(ValueError, match=r"line \d"):
+        load("\n".join(map(separator.join, without_cell)))

@@ -15,7 +15,7 @@ from bml.model.random_start import Recipe, draw
 
 jax = pytest.importorskip("jax", reason="needs the jax extra")
 
-from bml_backends.jax_jit import JaxBackend, kernel, packing  # noqa: E402
+from bml_backends.jax_jit import JaxBackend, kernel, packing, squares  # noqa: E402
 from bml_backends.jax_jit.batch import LOOP  # noqa: E402
 
 
@@ -48,8 +48,8 @@ def assert_draws_right(start):
 @pytest.fixture
 def compiled_shapes(monkeypatch):
     """The shape of the planes each time the kernel is traced."""
-    shapes, torus = [], kernel._Torus
-    monkeypatch.setattr(kernel, "_Torus", lambda *a: shapes.append(a[1]) or torus(*a))
+    shapes, step = [], squares._double_step
+    monkeypatch.setattr(squares, "_double_step", lambda *a: shapes.append(a[1].h.shape) or step(*a))
     kernel.run.clear_cache()
     return shapes
 
@@ -73,6 +73,9 @@ def test_exact_under_the_users_settings_and_leaves_them_alone(x64):
         assert_draws_right(Start(Model.square(37), 0, Recipe(0.3), np.arange(2)))
         calls = [load(37, 2, 1, each).record(70, 2) for each in (as_on_a_gpu(), NumpyBackend())]
         np.testing.assert_array_equal(*calls)
+        noisy = Start(Model((4, 38), 0.2, 0.3), 2**33, Recipe(0.3), np.arange(2))
+        batches = (each.start_batch(noisy, 1)[0] for each in (JaxBackend("cpu"), NumpyBackend()))
+        np.testing.assert_array_equal(*(batch.record(3, 2) for batch in batches))
         assert jax.config.jax_enable_x64 == x64
 
 
@@ -122,16 +125,20 @@ def test_random_starts_are_not_drawn_on_the_host(monkeypatch):
 def test_xla_knows_the_length_of_every_loop(measure_all):
     """A GPU runs such a loop without reading its condition back."""
     planes = kernel.Planes(*np.zeros((2, 4, 2, 64), np.uint32))
-    lowered = kernel.run.lower(planes, np.uint32(60), np.ones((LOOP, 3), bool), measure_all)
+    steps = kernel.DoubleStep(*np.ones((4, LOOP), bool), *np.ones((2, LOOP), np.uint32))
+    lowered = kernel.run.lower(planes, squares.Squares(np.uint32(60)), steps, measure_all)
     program = lowered.compile().as_text()
     loops = [line for line in program.splitlines() if " while(" in line]
     assert [re.findall(r'"known_trip_count":{"n":"(\d+)"', x) for x in loops] == [[str(LOOP)]]
     assert " conditional(" not in program
 
 
+ON_A_GPU = "drawn", "size-33", "halo-96", "log-jam", "rectangle-48x64", "noise-past"
+
+
 @pytest.mark.parametrize(
     "case",
-    [c for c in all_cases() if c.name.startswith(("drawn", "size-33", "halo-96", "log-jam"))],
+    [c for c in all_cases() if c.name.startswith(ON_A_GPU)],
     ids=lambda case: case.name,
 )
 def test_the_code_for_a_gpu_conforms(case):

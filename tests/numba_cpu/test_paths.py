@@ -24,10 +24,10 @@ CASES = {case.name: case for case in all_cases()}
 class Watched(NumbaCpuBackend):
     """Keeps the last batch, in whose status the kernels count what they did."""
 
-    def load(self, lattices, time, threads):
-        self.batch = super().load(lattices, time, threads)
+    def start_batch(self, start, threads):
+        self.batch, cars = super().start_batch(start, threads)
         self.geometry = self.batch.dense.geometry
-        return self.batch
+        return self.batch, cars
 
     def total(self, what):
         return self.batch.status[..., what].sum()

@@ -15,6 +15,7 @@ from bml.figures.lattice import block_densities, draw_lattice
 from bml.figures.run import envelope, save_plot
 from bml.figures.style import BLUE, VERMILION
 from bml.files.movie import frame_times, ride_along, save_movie
+from bml.runs.simulation import RunOptions
 
 RGB = np.array([ImageColor.getrgb(colour) for colour in ("white", BLUE, VERMILION)])
 
@@ -99,15 +100,16 @@ def test_jupyter_shows_a_summary_and_a_picture(every):
 
 
 @pytest.mark.parametrize(("steps", "times"), [(0, [3]), (2, [3, 4, 5]), (11, [3, 7, 11, 14])])
-def test_each_frame_shows_the_true_lattice(tmp_path, steps, times):
-    start = bml.random_lattice(16, 0.35)
-    run = simulate(start, steps, start_time=3)
-    save_movie(tmp_path / "a.gif", start, 3, run, frames=4)
+@pytest.mark.parametrize(("shape", "skip"), [((16, 16), 0), ((16, 5), 0.3), ((3, 16), 0)])
+def test_each_frame_shows_the_true_lattice(tmp_path, steps, times, shape, skip):
+    start = bml.random_lattice(shape, 0.35)
+    run = simulate(start, steps, start_time=3, skip=skip, seed=4)
+    options = RunOptions(3, 2, "numpy", None, 1, skip, 0, 4, 0)
+    save_movie(tmp_path / "a.gif", start, options, run, frames=4)
     with Image.open(tmp_path / "a.gif") as movie:
         for frame, time in zip(ImageSequence.Iterator(movie), times, strict=True):
-            cell = frame.width // 16
-            pixels = np.asarray(frame.convert("RGB"))[-frame.width :][::cell, ::cell]
-            expected = RGB[simulate(start, time - 3, start_time=3).lattice]
+            pixels = np.asarray(frame.convert("RGB"))[24::40, ::40][:, : shape[1]]
+            expected = RGB[simulate(start, time - 3, start_time=3, skip=skip, seed=4).lattice]
             np.testing.assert_allclose(pixels, expected, atol=8)
 
 

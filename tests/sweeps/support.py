@@ -26,6 +26,18 @@ def assert_same(one, other):
         xr.testing.assert_identical(a, b)
 
 
+def before_version_3(point):
+    """Instances that were stored by then have no period and no steady state."""
+    return point.drop_vars([name for name in point if name.startswith(("period", "steady"))])
+
+
+def assert_same_before_version_3(one, other):
+    summaries = (each.summary.loc[:, :"unsettled_high"] for each in (one, other))
+    pd.testing.assert_frame_equal(*summaries, check_exact=True)
+    for a, b in zip(one.points(), other.points(), strict=True):
+        xr.testing.assert_identical(before_version_3(a), before_version_3(b))
+
+
 def contents(folder):
     files = (file for file in folder.rglob("*") if file.is_file() and file.name != ".lock")
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}

@@ -10,6 +10,7 @@ import bml
 from tests.sweeps.support import (
     SMALL_OPTIONS,
     assert_same,
+    assert_same_before_version_3,
     computed_last,
     contents,
     results,
@@ -23,6 +24,7 @@ from tests.sweeps.support import (
 @pytest.mark.parametrize(("short", "long"), [(0, 1), (1.3, 1.4), (2, 2.01), (3.1, 25)])
 def test_it_equals_a_sweep_of_that_length(tmp_path, every, short, long):
     options = {"densities": [0, 0.25, 0.5, 1], "every": every, "backend": "numba-cpu"}
+    options["skips"] = 0.05 * (every in (3, 10))
     small_sweep(out=tmp_path / "a", cycles=short, **options)
     extended = small_sweep(out=tmp_path / "a", cycles=long, **options)
     assert extended.parameters["cycles"] == long
@@ -44,7 +46,8 @@ def test_only_unsettled_instances_run_again_at_every_point(cli, tmp_path):
 def test_a_partial_released_folder_grows_in_every_way_at_once(tmp_path):
     folder, seen = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "a"), []
     more = {"sizes": [8, 9], "instances": 15, "cycles": 11}
-    assert_same(small_sweep(out=folder, progress=seen.append, **more), small_sweep(**more))
+    extended = small_sweep(out=folder, progress=seen.append, **more)
+    assert_same_before_version_3(extended, small_sweep(**more))
     assert (seen, seen[-1]) == (sorted(seen), 1)
 
 

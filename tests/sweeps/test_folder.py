@@ -19,6 +19,8 @@ from bml.sweeps.storage.folder import Folder
 from tests.sweeps.support import (
     SMALL,
     assert_same,
+    assert_same_before_version_3,
+    before_version_3,
     computed_last,
     contents,
     results,
@@ -74,21 +76,26 @@ def test_a_version_1_folder_opens_and_resumes(partial):
     opened = bml.open_sweep(partial)
     assert not opened.complete
     assert opened.summary["missing"].tolist() == [0, 8]
-    xr.testing.assert_identical(opened.point(8, 0.25), small_sweep().point(8, 0.25))
-    xr.testing.assert_identical(opened.point(8, 0.5), small_sweep(instances=4).point(8, 0.5))
+    assert before_version_3(opened.point(8, 0.25)).identical(
+        before_version_3(small_sweep().point(8, 0.25))
+    )
+    assert before_version_3(opened.point(8, 0.5)).identical(
+        before_version_3(small_sweep(instances=4).point(8, 0.5))
+    )
+    assert opened.point(8, 0.5)[["period", "steady_velocity"]].to_array().isnull().all()
     assert contents(partial) == before
 
     resumed = small_sweep(out=partial)
     assert computed_last(resumed) == 8
-    assert_same(resumed, small_sweep())
+    assert_same_before_version_3(resumed, small_sweep())
 
 
-def test_a_version_1_folder_extends_and_is_then_version_2(partial):
+def test_a_version_1_folder_extends_and_is_then_version_3(partial):
     more = {"sizes": [8, 9], "instances": 15}
     extended = small_sweep(out=partial, **more)
     assert computed_last(extended) == 60 - 16
-    assert_same(extended, small_sweep(**more))
-    assert json.loads((partial / "sweep.json").read_text())["version"] == 2
+    assert_same_before_version_3(extended, small_sweep(**more))
+    assert json.loads((partial / "sweep.json").read_text())["version"] == 3
 
 
 def test_a_version_2_folder_opens_and_resumes(tmp_path):
@@ -96,10 +103,29 @@ def test_a_version_2_folder_opens_and_resumes(tmp_path):
     options = {"every": "log", "cycles": 70}
     opened = bml.open_sweep(folder)
     assert opened.summary["missing"].tolist() == [0, 8]
-    xr.testing.assert_identical(opened.point(8, 0.25), small_sweep(**options).point(8, 0.25))
+    assert before_version_3(opened.point(8, 0.25)).identical(
+        before_version_3(small_sweep(**options).point(8, 0.25))
+    )
     resumed = small_sweep(out=folder, **options)
     assert computed_last(resumed) == 8
-    assert_same(resumed, small_sweep(**options))
+    assert_same_before_version_3(resumed, small_sweep(**options))
+
+
+def test_a_version_3_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version3"), tmp_path / "partial")
+    options = {
+        "sizes": [(5, 8)],
+        "densities": 0.4,
+        "skips": [0, 0.1],
+        "h_share": 0.4,
+        "exact": True,
+    }
+    options |= {"cycles": 30, "every": "log"}
+    opened = bml.open_sweep(folder)
+    assert opened.summary["missing"].tolist() == [0, 8]
+    assert opened.summary["periodic"][0]
+    assert opened.point((5, 8), 0.4).identical(small_sweep(**options).point((5, 8), 0.4))
+    assert_same(small_sweep(out=folder, **options), small_sweep(**options))
 
 
 def test_a_finished_sweep_is_left_alone(finished):
@@ -290,7 +316,7 @@ def test_a_damaged_file_is_set_aside_and_recomputed(partial, caplog, harm, name,
     assert "is damaged" in caplog.text
     resumed = small_sweep(out=partial)
     assert computed_last(resumed) == 8 + lost
-    assert_same(resumed, small_sweep())
+    assert_same_before_version_3(resumed, small_sweep())
     assert (partial / f"{Path(name).name}.damaged").read_bytes() == damaged
 
 
@@ -307,7 +333,7 @@ def edit_manifest(folder, **changes):
         (lambda folder: (folder / "sweep.json").unlink(), {}, "not a sweep folder"),
         (lambda folder: (folder / "sweep.json").write_text("[1"), {}, "damaged"),
         (lambda folder: (folder / "sweep.json").write_text("{}"), {}, "not written by bml"),
-        (lambda folder: edit_manifest(folder, version=3), {}, "newer.*upgrade"),
+        (lambda folder: edit_manifest(folder, version=4), {}, "newer.*upgrade"),
         (
             lambda folder: edit_manifest(folder, points=[{"size": 8, "density": 0.5, "wind": 1}]),
             {},

@@ -4,7 +4,14 @@ from pathlib import Path
 import pytest
 
 import bml
-from tests.sweeps.support import assert_same, computed_last, contents, results, small_sweep
+from tests.sweeps.support import (
+    assert_same_before_version_3,
+    before_version_3,
+    computed_last,
+    contents,
+    results,
+    small_sweep,
+)
 
 
 def test_the_folders_of_a_job_array_make_one_sweep(cli, tmp_path):
@@ -27,7 +34,7 @@ def test_a_partial_folder_stays_partial_and_resumes(cli, tmp_path):
     assert "8 instances are missing" in cli("merge", partial, "--out", out).err
     resumed = small_sweep(out=out)
     assert computed_last(resumed) == 8
-    assert_same(resumed, small_sweep())
+    assert_same_before_version_3(resumed, small_sweep())
 
 
 @pytest.mark.parametrize(("kept", "instances"), [("from2", 4), ("from0", 2)])
@@ -39,7 +46,8 @@ def test_no_instance_counts_twice(cli, tmp_path, kept, instances):
                 file.unlink()
     cli("merge", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "out")
     merged = bml.open_sweep(tmp_path / "out").point(8, 0.5)
-    assert merged.identical(small_sweep(instances=instances).point(8, 0.5))
+    expected = small_sweep(instances=instances).point(8, 0.5)
+    assert before_version_3(merged).identical(before_version_3(expected))
 
 
 @pytest.mark.parametrize("other", [{"seed": 1}, {"cycles": 7}, {"every": "log"}])

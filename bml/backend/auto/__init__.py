@@ -9,7 +9,7 @@ from bml.backend.auto.chooser import Choice, Chooser
 from bml.backend.auto.job import Job, Runner
 from bml.backend.auto.timings import TimingCache
 from bml.backend.contract import require_support
-from bml.backend.registry import AUTO, device_names, get_backend
+from bml.backend.registry import AUTO, device_names, get_backend_for
 
 __all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_seconds", "timing_cache"]
 
@@ -17,10 +17,7 @@ __all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_second
 def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
     """Choose one backend for all of `jobs`. Any timing is done by calling `run`."""
     if name != AUTO:
-        backend = get_backend(name)
-        for job in jobs:
-            require_support(name, backend, job.model)
-        return Choice(name, backend, "asked for by name")
+        return Choice(name, get_backend_for(name, (job.model for job in jobs)), "asked for by name")
     return _chooser(cache_dir()).choose(jobs, run)
 
 

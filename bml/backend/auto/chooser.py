@@ -26,6 +26,7 @@ from bml.backend.registry import (
     SPEC,
     backend_names,
     get_backend,
+    get_backend_for,
     get_real_backend,
     gpu_backend_names,
 )
@@ -198,4 +199,12 @@ class Chooser:
         except (BackendError, InputError) as error:
             self._refused[name] = getattr(error, "reason", str(error))
             return None
-        return backend if all(backend.supports_model(job.model) for job in jobs) else None
+        models = {job.model for job in jobs}
+        if not all(map(backend.supports_model, models)):
+            return None
+        try:
+            return get_backend_for(name, models)
+        except BackendError as error:
+            log.warning("%s", error)
+            self._refused[name] = getattr(error, "reason", str(error))
+            return None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bml._util.arrays import Ints
 from bml._util.checks import Every
 from bml.backend.contract import Backend, Start
 from bml.model import Model
+from bml.model.model import ModelKind, kind_of
 from bml.model.random_start import Recipe
 
 # A rough fit to ensembles at L = 16 to 1024, used only to guess how long a job will take. Between
@@ -22,9 +23,6 @@ _BLUR_TIMES_SIZE = 1.3
 _CELLS_THAT_FILL_A_DEVICE = 2**22
 _RARE_SAMPLING = 32
 _OPENING_CYCLES = 3
-
-ModelKind = Literal["square", "rectangle", "noisy"]
-"""Each has kernels of its own."""
 
 
 class JobCategory(NamedTuple):
@@ -78,8 +76,7 @@ class Job:
     @property
     def category(self) -> JobCategory:
         fills_a_device = self.instances * self.model.cells >= _CELLS_THAT_FILL_A_DEVICE
-        kind: ModelKind = "square" if self.model.is_square else "rectangle"
-        kind = kind if self.model.is_deterministic else "noisy"
+        kind = kind_of(self.model)
         relaxes = self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle
         return JobCategory(
             math.isqrt(self.model.cells),

@@ -6,7 +6,7 @@ from bml._util.arrays import Ints
 from bml._util.jit import inline
 from bml.model.noise import Words
 from bml_backends.numba_cpu.rows.layout import IS_OWNED, NUMBER, Bands, H, RowPlanes, V
-from bml_backends.numba_cpu.rows.rule import Row
+from bml_backends.numba_cpu.rows.rule import StoredRow
 from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, traced
 
 FIELDS = 16
@@ -17,9 +17,11 @@ FIELDS = 16
 def count_pairs(bands: Bands, pairs: Value) -> None:
     """Add d_parallel to `pairs`. It needs a halo of one row."""
     for stored in loop(bands.first, bands.end):
-        row, below = Row(bands, stored), Row(bands, stored + 1)
+        row, below = StoredRow(bands, stored), StoredRow(bands, stored + 1)
 
-        def pairs_in(word: Value, is_last: bool, row: Row = row, below: Row = below) -> Value:
+        def pairs_in(
+            word: Value, is_last: bool, row: StoredRow = row, below: StoredRow = below
+        ) -> Value:
             h, v = row.cars(word)
             to_the_right = row.to_the_right(h, row.cars(0 if is_last else word + 1)[H], is_last)
             return (h & to_the_right | v & below.cars(word)[V]).popcount()
@@ -38,7 +40,7 @@ def count_skewed(bands: Bands, species: Value, first: Value, end: Value, counts:
         has_lower, has_own = zero.below(zero.like(word)), zero.like(word).below(bands.words)
         in_bytes = [Mutable(zero) for _ in range(8)]
         for stored in loop(first, end):
-            cells = (row := Row(bands, stored)).word(word).moved(species)
+            cells = (row := StoredRow(bands, stored)).word(word).moved(species)
             skewed = (cells[0] & has_own).joined_left(cells[-2] & has_lower, stored - first)
             for bit, count in enumerate(in_bytes):
                 count.add(skewed >> bit & (row.facts[IS_OWNED] & 0x01010101))

@@ -6,7 +6,7 @@ from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, H,
 from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, traced
 
 
-class Row:
+class StoredRow:
     def __init__(self, bands: Bands, stored: Value) -> None:
         self._start: Value = bands.plane.moved(stored * bands.words * 2)
         self.facts: Value = bands.facts.moved(stored * FACTS)
@@ -38,7 +38,7 @@ class Row:
 class _RowInFlight:
     """What a double step carries from one word of a row to the next."""
 
-    def __init__(self, row: Row) -> None:
+    def __init__(self, row: StoredRow) -> None:
         h, v = row.cars(0)
         self.row, self.at_start = row, h | v
         self.h, self.v, self.occupied = Mutable(h), Mutable(v), Mutable(h | v)
@@ -67,7 +67,10 @@ def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> Non
     The V cars of its last row depend on the next block, which finishes them. Until then, those
     that have arrived there wait in `pending`.
     """
-    above, rows = Row(bands, first - 1), [_RowInFlight(Row(bands, first + k)) for k in range(BLOCK)]
+    above, rows = (
+        StoredRow(bands, first - 1),
+        [_RowInFlight(StoredRow(bands, first + k)) for k in range(BLOCK)],
+    )
 
     def step_word(word: Value, is_last: bool) -> None:
         upper = above.word(word)
@@ -93,7 +96,7 @@ def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> Non
 def step_right(bands: Bands, noise: Noise, moves: Value) -> None:
     """The step from an even time."""
     for stored in loop(bands.first, bands.end):
-        row = Row(bands, stored)
+        row = StoredRow(bands, stored)
         first_h, first_v = row.cars(0)
         left, count = [Mutable(row.zero), Mutable(row.zero)], Mutable(row.zero)
         for word in loop(stored.like(0), bands.words):
@@ -121,8 +124,8 @@ def step_down(bands: Bands, noise: Noise, moves: Value) -> None:
     for word in loop(bands.words.like(0), bands.words):
         came, count = [Mutable(zero), Mutable(zero)], Mutable(zero)
         for stored in loop(bands.first - 1, bands.end):
-            row = Row(bands, stored)
-            (h, v), (h_below, v_below) = row.cars(word), Row(bands, stored + 1).cars(word)
+            row = StoredRow(bands, stored)
+            (h, v), (h_below, v_below) = row.cars(word), StoredRow(bands, stored + 1).cars(word)
             leaving = movers(noise, row.facts[layout.NUMBER], word, v, h, h_below | v_below)
             count.add(leaving.popcount() & row.facts[IS_OWNED])
             for species, cars in (H, h), (V, v):
@@ -134,7 +137,7 @@ def step_down(bands: Bands, noise: Noise, moves: Value) -> None:
 @traced
 def fill_halos(bands: Bands, depth: Value) -> None:
     """Copy `depth` rows to each side of every band. No band is shorter than that."""
-    is_long = Row(bands, bands.end - 1).facts[IS_OWNED]
+    is_long = StoredRow(bands, bands.end - 1).facts[IS_OWNED]
     next_band, previous_band = bands.facts[layout.NEXT_BAND], bands.facts[layout.PREVIOUS_BAND]
 
     pitch = bands.words * 2
