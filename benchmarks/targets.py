@@ -24,11 +24,11 @@ from unittest.mock import patch
 import bml
 from benchmarks.sharing import share_of_summed_rates
 from benchmarks.yardsticks import SIZE_MULTIPLE, Program
-from bml._util.checks import LOG, Every
+from bml._util.checks import LOG, Every, Size
 from bml._util.machine import format_bytes, usable_cores
 from bml.backend.auto import Job, choose_backend, estimate_seconds
 from bml.bench.memory import peak_memory, reset_peak_memory
-from bml.model import Model
+from bml.model.model import Model, checked_model
 from bml.sweeps.workers.local import run_ensemble
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ _HASWELL = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt,+sse4.2,-avx512f",
 }
-_FEWEST_ROUNDS, _MOST_ROUNDS, _SECONDS_PER_ROW = 5, 41, 12.0
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SECONDS_PER_ROW = 5, 101, 12.0
 
 
 class Figure(NamedTuple):
@@ -83,11 +83,20 @@ def _wave(size: int) -> Meter:
 
 
 def _run(
-    size: int, density: float, steps: int, every: Every | None, threads: int = 1, backend: str = CPU
+    size: Size,
+    density: float,
+    steps: int,
+    every: Every | None,
+    threads: int = 1,
+    backend: str = CPU,
+    skip: float = 0.0,
+    turn: float = 0.0,
 ) -> Meter:
     """Cell updates per second of `bml.simulate`, up to the step at which the run settles."""
     lattice = bml.random_lattice(size, density)
-    simulate = partial(bml.simulate, lattice, every=every, threads=threads, backend=backend)
+    simulate = partial(
+        bml.simulate, lattice, every=every, threads=threads, backend=backend, skip=skip, turn=turn
+    )
     simulate(min(steps, 64))
 
     def meter() -> float:
@@ -137,16 +146,16 @@ def _against_w(meter: Callable[[], Meter], size: int) -> Figure:
     return Figure(ratio, f"{rate:.2e} updates/s; W = {w:.2e}")
 
 
-def _ensembles(size: int, densities: list[float], instances: int) -> Meter:
+def _ensembles(size: Size, densities: list[float], instances: int) -> Meter:
     """Cell updates per second of a log-sampled `bml.sweep` on one core, until each run settles."""
-    sweep = partial(bml.sweep, size, densities, instances, every=LOG, backend=CPU, workers=1)
+    sweep = partial(bml.sweep, [size], densities, instances, every=LOG, backend=CPU, workers=1)
     points = list(sweep().points())
     steps = sum(float(p["settled_at"].fillna(p.attrs["steps"]).sum()) for p in points)
 
     def meter() -> float:
         began = perf_counter()
         sweep()
-        return Model.square(size).cells * steps / (perf_counter() - began)
+        return checked_model(size).cells * steps / (perf_counter() - began)
 
     return meter
 
@@ -280,6 +289,33 @@ def _log_sweep(
     return name, Target(workload, measure, "W", at_least)
 
 
+def _noisy(skip: float, turn: float, at_least: float) -> tuple[str, Target]:
+    meter = partial(_run, 512, 0.15, 4096, LOG, skip=skip, turn=turn)
+    workload = f"log-sampled, p = 0.15, skip {skip:g}, turn {turn:g}, L = 512"
+    name = f"noise-{skip:g}" + (f"-{turn:g}" if turn else "")
+    return name, Target(workload, partial(_against_w, meter, 512), "W", at_least)
+
+
+def _period_search(name: str, workload: str, meter: Callable[[], Meter]) -> tuple[str, Target]:
+    def measure() -> Figure:
+        searching = meter()
+
+        def not_searching() -> float:
+            with patch("bml.runs.periods.search.search_windows", return_value=[]):
+                return searching()
+
+        ratio, rate, _ = _alternate(searching, not_searching)
+        return Figure(100 * (1 - ratio), f"{rate:.2e} updates/s")
+
+    what = f"time spent looking for periods, {workload}"
+    return f"periods-{name}", Target(what, measure, "%", at_most=5)
+
+
+def _period_search_in_a_run(size: int, every: Every | None) -> tuple[str, Target]:
+    meter = partial(_run, size, 0.34, Model.square(size).steps_in(100), every)
+    return _period_search(f"{size}-{every}", f"p = 0.34, L = {size}, every={every}", meter)
+
+
 def _sharing(devices: str, cards: list[float], core: float) -> Target:
     def measure() -> Figure:
         return Figure(share_of_summed_rates(cards, core), "stand-ins of known speed")
@@ -313,8 +349,31 @@ TARGETS = dict(
         _log_sweep("log-phase-diagram", 512, [k / 100 for k in range(30, 41)], 4, None),
         _one_core("log-relax", 1024, 2.2),
         _one_core("log-relax", 4096, 4.5),
+        *(_noisy(skip, 0, 0.01) for skip in (1e-5, 0.01, 0.3)),
+        _noisy(0.01, 0.1, 0.005),
+        *(_period_search_in_a_run(size, e) for size in (256, 512) for e in (2, 7, LOG, None)),
+        *(
+            _period_search(
+                f"ensemble-{size}",
+                f"log-sampled sweep, p = 0.35, L = {size}",
+                partial(_ensembles, size, [BUSY], 2**22 // size**2),
+            )
+            for size in (64, 128, 256)
+        ),
     ]
 ) | {
+    "rectangle-large": Target(
+        "log-sampled, p = 0.33, first 2 cycles, 2584 × 4181",
+        partial(_against_w, partial(_run, (2584, 4181), CONGESTED, 4 * 4181, LOG), 3287),
+        "W",
+        0.5,
+    ),
+    "rectangle-ensemble": Target(
+        "log-sampled sweep, 512 instances, p = 0.38, 89 × 144",
+        partial(_against_w, partial(_ensembles, (89, 144), [0.38], 512), 113),
+        "W",
+        0.25,
+    ),
     "sweep-small": Target(
         "sweep of 10,000 instances at L = 32 on two cores, over the time of 4e11 updates at Y",
         _small_sweep,

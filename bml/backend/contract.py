@@ -108,6 +108,11 @@ class Batch(ABC):
     def lattices(self) -> Cells:
         """Return the present lattices as a new, writable array, of the shape that `load` takes."""
 
+    def some_lattices(self, indices: Ints) -> Cells:
+        """Those at `indices` (ascending, not empty). Worth overriding to fetch only those."""
+        lattices = self.lattices()
+        return lattices if len(indices) == len(lattices) else lattices[indices]
+
 
 class Backend(ABC):
     """A way to compute the model, registered under the entry-point group `bml.backends`.

@@ -92,7 +92,7 @@ def get_backend(name: str, *, self_test: bool = True, kind: ModelKind = "square"
 
 
 def get_backend_for(name: str, models: Iterable[Model]) -> Backend:
-    """`get_backend`, for one that must support these models and pass its self-test on their kinds."""
+    """`get_backend`, for one that must support these models, and pass its self-test on them."""
     backend = get_backend(name, self_test=False)
     for model in dict.fromkeys(models):
         require_support(name, backend, model)

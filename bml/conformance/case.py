@@ -128,6 +128,9 @@ class ContractCase(Case):
             else:
                 batch.keep(np.array(call.indices))
             lattices = batch.lattices()
+            if isinstance(call, Keep):
+                last = batch.some_lattices(np.array([len(lattices) - 1]))
+                yield Observation(LATTICE, np.array([time]), last)
             if counts is not None:
                 times = time + _stops(call)
                 yield from _measurements(counts, times, Model(lattices.shape[1:]))

@@ -78,7 +78,9 @@ class Evolution:
         self._last_cycle_moves = np.zeros(count, np.int64)
         self._unsampled_moves = np.zeros(count, np.int64)
         self._tails: list[Tail] = []
-        self._detector = SettlingDetector(self.model, self.cars, self._time, self._batch.lattices)
+        self._detector = SettlingDetector(
+            self.model, self.cars, self._time, self._batch.some_lattices
+        )
         self._search = PeriodSearch(self.model, self.schedule, self._time - 1)
         self._period, self._jumped_at = np.full((2, count), NEVER)
         self._period_velocity = np.full(count, np.nan)
@@ -201,21 +203,24 @@ class Evolution:
             self._batch.keep(np.flatnonzero(~leaving))
 
     def _find_periods(self, window: SearchWindow, replayer: Replayer) -> None:
-        if not (lags := self._search.close_window(self._members)):
+        places, lags = self._search.close_window(self._members)
+        if not len(places):
             return
-        self._is_replaying, lattices = True, self._batch.lattices()
-        for place, (steps, moves) in confirm_periods(replayer, lattices, lags, window).items():
-            member = self._members[place]
-            self._period[member] = steps
-            self._period_velocity[member] = moves / (steps // 2 * int(self.cars[:, member].sum()))
-        periods = self._period[self._members]
+        self._is_replaying = True
+        members, lattices = self._members[places], self._batch.some_lattices(places)
+        for k, (steps, moves) in confirm_periods(replayer, lattices, lags, window).items():
+            self._period[members[k]] = steps
+            self._period_velocity[members[k]] = moves / (
+                steps // 2 * int(self.cars[:, members[k]].sum())
+            )
+        periods = self._period[members]
         if self._search.window and (periods != NEVER).any():
             for period in np.unique(periods[periods != NEVER]).tolist():
-                places = np.flatnonzero(periods == period)
+                alike = np.flatnonzero(periods == period)
                 at_once = max(1, 4 * MAX_BLOCK_SAMPLES // period)
-                for some in np.split(places, range(at_once, len(places), at_once)):
-                    self._jump(self._members[some], lattices[some], period, replayer)
-            self._remove(periods != NEVER)
+                for some in np.split(alike, range(at_once, len(alike), at_once)):
+                    self._jump(members[some], lattices[some], period, replayer)
+            self._remove(self._period[self._members] != NEVER)
         self._is_replaying = False
 
     def _jump(self, members: Ints, lattices: Cells, period: int, replayer: Replayer) -> None:
@@ -239,8 +244,7 @@ class Evolution:
         return batch.record(0, 1).d_perp[:, 0]
 
     def _fetch(self, which: Flags) -> Cells:
-        lattices = self._batch.lattices()
-        return lattices if which.all() else lattices[which]
+        return self._batch.some_lattices(np.flatnonzero(which))
 
     def _keep(self, members: Ints, lattices: Cells) -> None:
         self.final_lattices.update(zip(members.tolist(), lattices, strict=True))

@@ -21,10 +21,10 @@ class SettlingDetector:
 
     Free flow shows in a single measurement. A jam shows only afterwards: a state is jammed exactly
     when the two steps that follow it move no car. Under noise only an empty lattice flows for
-    good, and a jam has to be seen on the lattices, which `fetch` returns for all members.
+    good, and a jam has to be seen on the lattices, which `fetch` returns by place in the batch.
     """
 
-    def __init__(self, model: Model, cars: Ints, time: int, fetch: Callable[[], Cells]) -> None:
+    def __init__(self, model: Model, cars: Ints, time: int, fetch: Callable[[Ints], Cells]) -> None:
         self._model, self._fetch = model, fetch
         self._may_flow: Flags = (cars.sum(axis=0) == 0) | model.is_deterministic
         self.outcomes = np.full(cars.shape[1], UNSETTLED)
@@ -60,7 +60,7 @@ class SettlingDetector:
     def _find_jams(self, members: Ints, stood_for_two_steps: Flags) -> None:
         jams = members[stood_for_two_steps]
         if len(jams) and not self._model.is_deterministic:
-            jams = jams[~_can_move(self._fetch()[stood_for_two_steps], self._model)]
+            jams = jams[~_can_move(self._fetch(np.flatnonzero(stood_for_two_steps)), self._model)]
         self.outcomes[jams] = JAMMED
 
 

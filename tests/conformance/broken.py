@@ -88,8 +88,8 @@ class Crashing(NumpyBatch):
 class Overflowing(NumbaCpuBackend):
     """Counts moves in 32 bits."""
 
-    def load(self, lattices, time, threads):
-        batch = super().load(lattices, time, threads)
+    def start_batch(self, start, threads):
+        batch, cars = super().start_batch(start, threads)
         record = batch.record
 
         def wrapped(every, samples):
@@ -97,7 +97,7 @@ class Overflowing(NumbaCpuBackend):
             return counts._replace(moves=counts.moves % 2**32)
 
         batch.record = wrapped
-        return batch
+        return batch, cars
 
 
 class Absent(Correct):

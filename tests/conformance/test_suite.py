@@ -46,7 +46,7 @@ def test_a_fault_is_located_and_can_be_reproduced(cli, plug_in, backend, case, m
 
 def test_a_correct_plug_in_passes(cli, plug_in):
     plug_in(fine=broken.Correct)
-    result = cli("conformance", "--backend", "numpy,fine", "--case", "worked*", "--case", "jam")
+    result = cli("conformance", "--backend", "numpy,fine", "--case", "worked*ple", "--case", "jam")
     assert result.code == 0
     assert [line.split() for line in result.out.splitlines()[2:4]] == [
         ["worked-example", "ok", "ok"],

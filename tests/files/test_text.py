@@ -101,7 +101,7 @@ def test_forms_of_one_lattice(load, form):
         ("0,1\n0,1,2\n1,0,0\n", "line 2 has 3 values, but line 1 has 2"),
         ("0,1,2,3,4\n" + CLEAN, "line 2 has 4 values, but line 1 has 5"),
         (CLEAN + "the end\n", "line 5, column 1 is 'the'"),
-        ("01x\n000\n111\n", "line 1 is ambiguous: it may be a heading"),
+        ("01x\n000\n211\n", "line 1 is ambiguous: it may be a heading"),
         ("nan,nan,nan\n0,0,0\n0,1,1\n", "line 1 is ambiguous: it may be a heading"),
         ("My lattice\n0 1 2\n1 0 0\n", "line 2 is ambiguous.*--shape"),
         ("0,2,2\n1,0,0\n", "column 1 is ambiguous"),

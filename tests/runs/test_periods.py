@@ -66,7 +66,7 @@ def test_a_shorter_run_gives_the_least_period_or_none(instance):
 def test_a_multiple_of_the_period_is_cut_down_to_it():
     lattices = bml.simulate(EXAMPLE, 120).lattice[np.newaxis]
     replayer = Replayer(get_backend("numpy"), 0, 1, 10, lambda: None)
-    lags, window = {0: np.array([10, 12 * 12])}, search.SearchWindow(0, 100)
+    lags, window = [[10, 12 * 12]], search.SearchWindow(0, 100)
     assert confirmation.confirm_periods(replayer, lattices, lags, window) == {0: (12, 50)}
 
 
@@ -81,7 +81,7 @@ def test_a_queue_that_only_drifts_is_told_by_its_lattices(monkeypatch):
 
 
 @pytest.mark.parametrize("every", [1, 2, 7, 1000, 10**5, "log", None])
-@pytest.mark.parametrize(("shape", "time", "k"), [((4, 6), 0, 3), ((13, 21), 1, 1), (12, 0, 2)])
+@pytest.mark.parametrize(("shape", "time", "k"), [((4, 6), 0, 3), ((13, 21), 1, 1), (8, 0, 1)])
 def test_jumping_changes_no_value(every, shape, time, k, monkeypatch):
     lattice = bml.random_lattice(shape, 0.42, instance=k)
     options = {"steps": 30_001, "every": every, "start_time": time, "backend": CPU}

@@ -118,8 +118,10 @@ def loads(monkeypatch):
     load, alive, seen = NumpyBackend.load, weakref.WeakSet(), []
 
     def watched(self, lattices, time, threads):
-        alive.add(batch := load(self, lattices, time, threads))
-        seen.append((threads, len(alive)))
+        batch = load(self, lattices, time, threads)
+        if time == 0:  # Later ones are copies, on which a period is checked.
+            alive.add(batch)
+            seen.append((threads, len(alive)))
         return batch
 
     monkeypatch.setattr(NumpyBackend, "load", watched)

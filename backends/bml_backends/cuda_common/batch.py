@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 
 from bml._util.arrays import Ints
-from bml.backend.contract import BackendError, Batch, Start
+from bml.backend.contract import BackendError, Start
 from bml.model.model import size_text
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
+from bml_backends.slotted import SlottedBatch
 
 THREADS = 256
 
@@ -32,7 +33,7 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
         ) from error
 
 
-class CudaBatch(Batch):
+class CudaBatch(SlottedBatch):
     """A call queues all its launches, and waits once at the end."""
 
     def __init__(self, gpu: Gpu, start: Start) -> None:

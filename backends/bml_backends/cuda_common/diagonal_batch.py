@@ -22,10 +22,11 @@ class DiagonalBatch(CudaBatch):
         """Steps since the even time at which stored and true diagonals had the same numbers."""
         super().__init__(gpu, start)
 
-    def lattices(self) -> Cells:
+    def some_lattices(self, indices: Ints) -> Cells:
         with self._working():
-            cells = self._gpu.empty((len(self._slots), self._size, self._size), np.uint8)
-            self._convert(cells, self._source, to_cells=True)
+            cells = self._gpu.empty((len(indices), self._size, self._size), np.uint8)
+            slots = self._gpu.upload(self._slots[indices])
+            self._convert((cells, self._source, slots), to_cells=True)
             return self._gpu.download(cells)
 
     @abstractmethod
@@ -39,15 +40,15 @@ class DiagonalBatch(CudaBatch):
         else:
             lattices = start.lattices()
             cells, cars = self._gpu.upload(lattices), count_cars(lattices)
-        self._convert(cells, packed, to_cells=False)
+        self._convert((cells, packed, self._slots_on_card), to_cells=False)
         self._gpu.synchronize()  # The cells must outlive the launch.
         return packed, cars
 
-    def _convert(self, cells: DeviceArray, packed: DeviceArray, to_cells: bool) -> None:
+    def _convert(self, arrays: tuple[DeviceArray, ...], to_cells: bool) -> None:
+        """`arrays` are the cells, the packed lattices, and the slots of those to convert."""
         kernel, threads, layout = self._conversion(to_cells)
-        count, size = len(self._slots), self._size
+        count, size = arrays[0].shape[:2]
         h_ahead, v_ahead = (self._elapsed + 1) // 2 % size, self._elapsed // 2 % size
-        arrays = cells, packed, self._slots_on_card
         numbers = count, size, *layout, h_ahead, v_ahead
         self._gpu.launch(
             Launch(kernel, ceil_div(count * threads, THREADS), THREADS, 0, arrays, numbers)

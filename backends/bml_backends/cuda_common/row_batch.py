@@ -36,10 +36,10 @@ class CudaRowBatch(CudaBatch):
             counts.d_perp[:] = coprime_d_perp(self.cars)
         return counts
 
-    def lattices(self) -> Cells:
+    def some_lattices(self, indices: Ints) -> Cells:
         with self._working():
             words = self._gpu.download(self._source)
-        return unpack_rows(words[self._slots], self._model.shape[1])
+        return unpack_rows(words[self._slots[indices]], self._model.shape[1])
 
     def _load(self, start: Start) -> tuple[DeviceArray, Ints]:
         words = pack_rows(start.lattices())

@@ -7,7 +7,6 @@ import numpy as np
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
 from bml.model.lattice import free_moves
-from bml_backends.any_times import AnyTimesBatch
 from bml_backends.cuda_common.diagonal_batch import DiagonalBatch
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
@@ -21,7 +20,7 @@ TimedWarps = dict[tuple[int, int], int]
 """The fastest number of warps, by size and by the order of the number of lattices."""
 
 
-class PipelineBatch(DiagonalBatch, AnyTimesBatch):
+class PipelineBatch(DiagonalBatch):
     def __init__(self, gpu: Gpu, start: Start, timed_warps: TimedWarps) -> None:
         self._along = plan.lanes_along(start.model.size)
         self._timed_warps = timed_warps

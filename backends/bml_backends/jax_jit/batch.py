@@ -10,12 +10,12 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import BackendError, Counts, Start
 from bml.model.model import describe_model
-from bml_backends.any_times import AnyTimesBatch
 from bml_backends.jax_jit import kernel, packing
 from bml_backends.jax_jit.rows import load_rows
 from bml_backends.jax_jit.squares import Squares
 from bml_backends.jax_jit.starts import planes_of
 from bml_backends.row_words import needs_rows, unpack_rows
+from bml_backends.slotted import SlottedBatch
 
 LOOP = 32
 """The double steps in a call to a GPU. Those left over are taken one by one."""
@@ -23,7 +23,7 @@ _ROWS_IN_FLIGHT = 2**18
 """Double steps times lattices, whose counts wait on the device until the host fetches them."""
 
 
-class JaxBatch(AnyTimesBatch):
+class JaxBatch(SlottedBatch):
     def __init__(self, start: Start, device: jax.Device, on_gpu: bool) -> None:
         self._device, self._on_gpu = device, on_gpu
         self._model, self._time = start.model, start.time
@@ -74,9 +74,10 @@ class JaxBatch(AnyTimesBatch):
                 self._rule = self._rule.keeping(kept)
             self._slots = np.arange(len(indices))
 
-    def lattices(self) -> Cells:
+    def some_lattices(self, indices: Ints) -> Cells:
+        slots = self._slots[indices]
         with self._explained_errors():
-            planes = np.array([np.asarray(plane)[self._slots] for plane in self._planes])
+            planes = np.array([np.asarray(plane)[slots] for plane in self._planes])
         if needs_rows(self._model):
             return unpack_rows(np.moveaxis(planes, 0, -1), self._model.shape[1])
         return packing.unpack(planes, self._model.size)

@@ -11,7 +11,6 @@ from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Counts
 from bml.model import Model
 from bml.model.lattice import free_moves
-from bml_backends.any_times import AnyTimesBatch
 from bml_backends.numba_cpu import conversion, progress, simd
 from bml_backends.numba_cpu.dense import layout as dense_layout
 from bml_backends.numba_cpu.dense import waves
@@ -21,6 +20,7 @@ from bml_backends.numba_cpu.sparse import epochs
 from bml_backends.numba_cpu.sparse import layout as sparse_layout
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes
 from bml_backends.numba_cpu.tracing import BITS, LANES
+from bml_backends.slotted import SlottedBatch
 
 # Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
 _UPDATES_PER_CALL = 2**35
@@ -47,10 +47,8 @@ class Tuning:
     """Blocked cars per double step below which an epoch is too short to share among threads."""
 
 
-class CpuBatch(AnyTimesBatch):
+class CpuBatch(SlottedBatch):
     """Each lattice has a slot: its place in a group, whose lattices share the dense vectors."""
-
-    cars: Ints
 
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
         self._model, self._tuning = Model(lattices.shape[1:]), tuning
@@ -100,12 +98,13 @@ class CpuBatch(AnyTimesBatch):
         if len(slots) <= per_group // 2 and self._geometry(len(slots)).per_group < per_group:
             self._pack(self.lattices())
 
-    def lattices(self) -> Cells:
+    def some_lattices(self, indices: Ints) -> Cells:
+        slots = self._slots[indices]
         for slot in self._sparse_groups.tolist():
             conversion.convert(self.dense, self.sparse, self.status, slot, True, self._line())
-        cells = np.zeros((len(self._slots), *self._model.shape), np.uint8)
+        cells = np.zeros((len(slots), *self._model.shape), np.uint8)
         for place in range(self.dense.geometry.along):
-            conversion.unpack(self.dense, self._slots, cells, self._origins, place, self._line())
+            conversion.unpack(self.dense, slots, cells, self._origins, place, self._line())
         return cells
 
     @cached_property

@@ -8,7 +8,6 @@ from bml._util.machine import cache_dir
 from bml.backend.auto.chooser import Choice, Chooser
 from bml.backend.auto.job import Job, Runner
 from bml.backend.auto.timings import TimingCache
-from bml.backend.contract import require_support
 from bml.backend.registry import AUTO, device_names, get_backend_for
 
 __all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_seconds", "timing_cache"]

@@ -4,12 +4,11 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bml._util.arrays import Cells, Ints
+from bml._util.arrays import Cells
 from bml.runs.periods.replay import Replay, Replayer
 from bml.runs.periods.search import SearchWindow
 
@@ -20,17 +19,19 @@ class Period(NamedTuple):
 
 
 def confirm_periods(
-    replayer: Replayer, lattices: Cells, lags: Mapping[int, Ints], window: SearchWindow
+    replayer: Replayer, lattices: Cells, lags: list[list[int]], window: SearchWindow
 ) -> dict[int, Period]:
-    """`lags` and the result are by place in `lattices`."""
-    periods = _first_returns(replayer, lattices, {k: lags[k].tolist() for k in lags})
-    unresolved = [k for k in lags if k not in periods and len(lags[k]) > window.most_lags]
+    """Return them by place in `lattices`, for those that have one."""
+    periods = _first_returns(replayer, lattices, dict(enumerate(lags)))
+    unresolved = [
+        k for k, own in enumerate(lags) if k not in periods and len(own) > window.most_lags
+    ]
     guesses = {k: _by_digests(replayer, lattices[k], window.longest) for k in unresolved}
     periods |= _first_returns(replayer, lattices, guesses)
     # A run that became periodic during the search may have shown only a multiple of its period.
     latest = periods
     while latest:
-        shorter = {k: _greatest_divisors(period.steps) for k, period in latest.items()}
+        shorter = {k: _fractions(period) for k, period in latest.items()}
         periods = periods | (latest := _first_returns(replayer, lattices, shorter))
     return periods
 
@@ -58,10 +59,12 @@ def _first_returns(
         # Fetching is dear, and needless unless the distances are as they were.
         rows = rows[(np.concatenate(counts[:2], axis=1)[rows] == distances[rows]).all(axis=1)]
         if len(rows):
-            rows = rows[(replay.batch.lattices()[rows] == lattices[places[rows]]).all(axis=(1, 2))]
+            rows = rows[
+                (replay.batch.some_lattices(rows) == lattices[places[rows]]).all(axis=(1, 2))
+            ]
             found |= {int(places[row]): Period(lag, int(moves[row])) for row in rows}
             is_open[rows] = False
-        if 0 < 2 * np.count_nonzero(is_open) <= len(is_open):
+        if 0 < 4 * np.count_nonzero(is_open) <= len(is_open):
             replay.batch.keep(kept := np.flatnonzero(is_open))
             places, distances, moves, is_open = (
                 a[kept] for a in (places, distances, moves, is_open)
@@ -82,13 +85,12 @@ def _by_digests(replayer: Replayer, lattice: Cells, longest: int) -> list[int]:
     return []
 
 
-@lru_cache(maxsize=4096)
-def _greatest_divisors(period: int) -> list[int]:
-    """Every shorter even period would divide one of these."""
-    rest, divisors = period // 2, []
+def _fractions(period: Period) -> list[int]:
+    """A shorter even period would divide one of these, having its share of the moves."""
+    rest, fractions = math.gcd(period.steps // 2, period.moves), []
     for factor in range(2, math.isqrt(rest) + 1):
         if rest % factor == 0:
-            divisors.append(period // factor)
+            fractions.append(period.steps // factor)
             while rest % factor == 0:
                 rest //= factor
-    return sorted([*divisors, period // rest] if rest > 1 else divisors)
+    return sorted([*fractions, period.steps // rest] if rest > 1 else fractions)

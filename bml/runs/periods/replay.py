@@ -27,6 +27,8 @@ class Replay:
 
     def record_at(self, stops: Ints) -> Counts:
         """As a batch does, but in calls that are short enough for progress and Ctrl-C."""
+        if stops[-1] - self._steps <= self._replayer.steps_per_call:
+            return self._call(stops)
         parts: list[Counts] = []
         while len(stops):
             unsampled: int | Ints = 0

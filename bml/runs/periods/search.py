@@ -9,6 +9,7 @@ let a long run jump sooner: whatever they find, the last one would have found to
 
 import math
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -97,35 +98,37 @@ class PeriodSearch:
         if not len(self._times):
             self._open(members)
         probes = self._times[self._taken : self._times.searchsorted(times[-1], side="right")]
-        are_samples = np.array_equal(times[times.searchsorted(probes)], probes)
-        stops = times if are_samples else np.union1d(times, probes)
+        at = times.searchsorted(probes)
+        extra, stops = probes[times[at] != probes], times
+        if len(extra):
+            (stops := np.concatenate([times, extra])).sort()
+            at = stops.searchsorted(probes)
         counts = batch.record_at(stops - now)
 
-        rows, at = self._members.searchsorted(members), stops.searchsorted(probes)
-        columns = slice(self._taken, self._taken + len(probes))
-        self._table[0, rows, columns] = counts.d_parallel[:, at]
-        self._table[1, rows, columns] = counts.d_perp[:, at]
-        moves = _moves_up_to(counts.moves, np.union1d(at, [len(stops) - 1]))
-        self._table[_MOVES, rows, self._taken : self._taken + moves.shape[1]] += moves
-        self._taken = columns.stop
-        if are_samples:
+        has_all = len(members) == len(self._members)
+        rows = slice(None) if has_all else self._members.searchsorted(members)
+        first, self._taken = self._taken, self._taken + len(probes)
+        self._table[0, rows, first : self._taken] = counts.d_parallel.take(at, axis=1)
+        self._table[1, rows, first : self._taken] = counts.d_perp.take(at, axis=1)
+        moves = _moves_up_to(counts.moves, at)
+        self._table[_MOVES, rows, first : first + moves.shape[1]] += moves
+        if not len(extra):
             return counts
         at = stops.searchsorted(times)
-        return Counts(
-            counts.d_parallel[:, at], counts.d_perp[:, at], _moves_up_to(counts.moves, at)
-        )
+        d_parallel, d_perp = counts.d_parallel.take(at, axis=1), counts.d_perp.take(at, axis=1)
+        return Counts(d_parallel, d_perp, _moves_up_to(counts.moves, at))
 
-    def close_window(self, members: Ints) -> dict[int, Ints]:
-        """Return, by place in `members`, the likely periods in steps, ascending.
+    def close_window(self, members: Ints) -> tuple[Ints, list[list[int]]]:
+        """Return the places in `members` that seem periodic, and for each its likely periods.
 
-        A list longer than `most_lags` has been cut short.
+        These are in steps, and ascend. A list longer than `most_lags` has been cut short.
         """
         window = self._windows.popleft()
         table = self._table[:, self._members.searchsorted(members), :-1]
         self._times, self._table, self._taken = self._times[:0], np.zeros((3, 0, 0), np.int64), 0
         places, lags = _Probes(window, table).likely_lags()
-        found, firsts = np.unique(places, return_index=True)
-        return dict(zip(found.tolist(), np.split(2 * lags, firsts[1:]), strict=False))
+        firsts, steps = np.flatnonzero(np.diff(places, prepend=-1)), (2 * lags).tolist()
+        return places[firsts], [steps[a:b] for a, b in pairwise([*firsts.tolist(), len(steps)])]
 
     def _open(self, members: Ints) -> None:
         self._members, self._times = members, self._windows[0].probe_times()
@@ -133,8 +136,9 @@ class PeriodSearch:
 
 
 def _moves_up_to(moves: Ints, lasts: Ints) -> Ints:
-    """Sum them in stretches that end at each of `lasts`, the last of which is the last column."""
-    return np.add.reduceat(moves, np.concatenate([[0], lasts[:-1] + 1]), axis=1)
+    """Sum them in stretches that end with the columns `lasts`, and then in one for any rest."""
+    firsts = np.concatenate([[0], lasts + 1])
+    return np.add.reduceat(moves, firsts[: -1 if firsts[-1] == moves.shape[1] else None], axis=1)
 
 
 class _Probes:
@@ -156,9 +160,7 @@ class _Probes:
         for first in range(0, early.shape[1], at_once):
             alike = early[:, first : first + at_once] == late
             places, lags = np.divmod(np.flatnonzero(alike), alike[0].size)
-            lags += first * window.stride
-            pairs = np.array([places, lags])[:, (lags > 0) & (lags <= window.longest)]
-            pairs = pairs[:, self._repeats(*pairs)]
+            pairs = self._repeating(places, lags + first * window.stride)
             rank = held[pairs[0]] + np.arange(pairs.shape[1]) - pairs[0].searchsorted(pairs[0])
             found.append(pairs[:, rank <= window.most_lags])
             held += np.bincount(pairs[0], minlength=count)
@@ -166,19 +168,24 @@ class _Probes:
         order = np.argsort(places, kind="stable")
         return places[order], lags[order]
 
-    def _repeats(self, places: Ints, lags: Ints) -> Flags:
-        """Whether multiples of the lag match too, with as many times the moves."""
+    def _repeating(self, places: Ints, lags: Ints) -> Ints:
+        """Stack the pairs whose lag's multiples match too, with as many times the moves."""
         window = self._window
+        kept = (lags > 0) & (lags <= window.longest)
+        for is_twice in True, False:
+            places, lags = places[kept], lags[kept]
+            multiple = 2 if is_twice else (2 * window.longest - window.stride) // lags
+            (_, moves), (alike, more) = (
+                self._across(places, lags),
+                self._across(places, multiple * lags),
+            )
+            kept = alike & (moves > 0) & (more == multiple * moves)
+        return np.array([places, lags])[:, kept]
 
-        def across(lags: Ints) -> tuple[Flags, Ints]:
-            strides, rest = np.divmod(lags, window.stride)
-            early, late = (places, window.strides - strides), (places, window.strides + rest)
-            alike = self._signatures[early] == self._signatures[late]
-            return alike, self._moves[late] - self._moves[early]
-
-        _, moves = across(lags)
-        repeats = moves > 0
-        for multiple in 2, (2 * window.longest - window.stride) // lags:
-            alike, more = across(multiple * lags)
-            repeats &= alike & (more == multiple * moves)
-        return repeats
+    def _across(self, places: Ints, lags: Ints) -> tuple[Flags, Ints]:
+        """Whether the two probes that are a lag apart match, and the moves between them."""
+        strides = lags // self._window.stride
+        middle = places * self._moves.shape[1] + self._window.strides
+        early, late = middle - strides, middle + lags - strides * self._window.stride
+        alike = self._signatures.take(early) == self._signatures.take(late)
+        return alike, self._moves.take(late) - self._moves.take(early)

@@ -6,20 +6,19 @@ from bml._util.arrays import Cells, Ints
 from bml._util.jit import expanded, kernel
 from bml.backend.contract import Counts, Start
 from bml.model.noise import Words, noise_keys, threshold
-from bml_backends.any_times import AnyTimesBatch
 from bml_backends.numba_cpu.rows import layout, measuring, rule
 from bml_backends.numba_cpu.rows.events import Noise
 from bml_backends.numba_cpu.rows.layout import BLOCK, Bands, RowPlanes
 from bml_backends.numba_cpu.simd import Pointer, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.row_words import cars_in, coprime_d_perp, pack_rows, unpack_rows
+from bml_backends.slotted import SlottedBatch
 
 _WORTH_ARRANGING = 0.9
 """Dropped lattices ride along until leaving them out would cut the work to this share."""
 
 
-class CpuRowBatch(AnyTimesBatch):
-    _slots: Ints
+class CpuRowBatch(SlottedBatch):
     _cost: int
 
     def __init__(self, start: Start, cache_bytes: int) -> None:
@@ -48,8 +47,8 @@ class CpuRowBatch(AnyTimesBatch):
         if best.cost(len(indices)) <= _WORTH_ARRANGING * self._cost:
             self._arrange(layout.gather(self._stored, self._slots))
 
-    def lattices(self) -> Cells:
-        return unpack_rows(layout.gather(self._stored, self._slots), self._model.shape[1])
+    def some_lattices(self, indices: Ints) -> Cells:
+        return unpack_rows(layout.gather(self._stored, self._slots[indices]), self._model.shape[1])
 
     def _arrange(self, words: Words) -> None:
         banding = layout.best_banding(self._model, len(words), self._cache_bytes)

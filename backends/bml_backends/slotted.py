@@ -1,0 +1,26 @@
+"""A base for batches that keep each lattice in a slot, and so can drop it without moving any."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Batch, Counts
+
+
+class SlottedBatch(Batch):
+    """A subclass overrides `record_at`, or else `record`."""
+
+    cars: Ints
+    _slots: NDArray[Any]
+
+    def record(self, every: int, samples: int) -> Counts:
+        return self.record_at(every * np.arange(1, samples + 1))
+
+    def lattices(self) -> Cells:
+        return self.some_lattices(np.arange(len(self._slots)))
+
+    @abstractmethod
+    def some_lattices(self, indices: Ints) -> Cells: ...
