@@ -312,8 +312,8 @@ def _period_search(name: str, workload: str, meter: Callable[[], Meter]) -> tupl
 
 
 def _period_search_in_a_run(size: int, every: Every | None) -> tuple[str, Target]:
-    meter = partial(_run, size, 0.34, Model.square(size).steps_in(100), every)
-    return _period_search(f"{size}-{every}", f"p = 0.34, L = {size}, every={every}", meter)
+    meter = partial(_run, size, CONGESTED, Model.square(size).steps_in(100), every)
+    return _period_search(f"{size}-{every}", f"p = 0.33, L = {size}, every={every}", meter)
 
 
 def _sharing(devices: str, cards: list[float], core: float) -> Target:

@@ -1,5 +1,8 @@
 """The Biham–Middleton–Levine traffic model.
 
+Begin with `random_lattice`. Then `frames` steps through a run, `save_movie` films it, `simulate`
+measures it, and `sweep` runs whole ensembles.
+
 The names in `__all__` are the whole public interface; submodules are internal. Each name is
 imported on first use, so that `import bml` loads nothing heavy.
 """
@@ -18,10 +21,12 @@ if TYPE_CHECKING:
         Start,
     )
     from bml.files import load_lattice, save_lattice
+    from bml.files.movie import save_movie
     from bml.model import Model
     from bml.model.random_start import Recipe, random_lattice
     from bml.runs.run import Run
     from bml.runs.simulation import simulate
+    from bml.runs.stepping import frames
     from bml.sweeps.driver import sweep
     from bml.sweeps.result import Sweep, open_sweep
 
@@ -41,10 +46,12 @@ __all__ = [
     "critical_density",
     "diagonal_profiles",
     "fit_relaxation",
+    "frames",
     "load_lattice",
     "open_sweep",
     "random_lattice",
     "save_lattice",
+    "save_movie",
     "simulate",
     "sweep",
 ]
@@ -65,10 +72,12 @@ _HOMES = {
     "critical_density": "analysis",
     "diagonal_profiles": "analysis",
     "fit_relaxation": "analysis",
+    "frames": "runs.stepping",
     "load_lattice": "files",
     "open_sweep": "sweeps.result",
     "random_lattice": "model.random_start",
     "save_lattice": "files",
+    "save_movie": "files.movie",
     "simulate": "runs.simulation",
     "sweep": "sweeps.driver",
 }

@@ -16,7 +16,7 @@ PACKAGE = Path(bml.__file__).parent
 
 # Each may import only from those before it; docs/architecture.md says what they do.
 LAYERS = [
-    *("_util", "model", "backend", "analysis", "figures", "runs", "files", "sweeps"),
+    *("_util", "model", "backend", "analysis", "figures", "runs", "files", "viewer", "sweeps"),
     *("bench", "conformance", "paper", "cli", "__main__"),
 ]
 SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.py")]
@@ -30,7 +30,11 @@ SIGNATURES = {
     "backend='auto', workers=None, scheduler=None, progress=None, skips=0.0, turns=0.0, "
     "h_share=0.5, exact=False",
     "open_sweep": "path",
-    "load_lattice": "path, *, return_time=False, shape=None",
+    "frames": "lattice, steps=None, *, cycles=None, every=2, start_time=0, backend='auto', "
+    "threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
+    "save_movie": "path, lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
+    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
+    "load_lattice": "path, *, return_time=False, shape=None, transpose=False",
     "save_lattice": "path, lattice, time=0",
     "fit_relaxation": "point, *, gamma=1.1, window=(1, None)",
     "critical_density": "sweep, level=0.5",

@@ -4,21 +4,13 @@ import subprocess
 import sys
 
 import pytest
+import typer
 
 import bml
+from bml.cli import app
 from bml.cli.options import parse_fractions, parse_sizes
 
-COMMANDS = [
-    "run",
-    "sweep",
-    "plot",
-    "export",
-    "merge",
-    "reproduce",
-    "backends",
-    "conformance",
-    "bench",
-]
+COMMANDS = list(typer.main.get_command(app).commands)
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

@@ -16,8 +16,8 @@ from bml.bench.results import Plan, TimedRun
 from bml.bench.verify import checked_run, counts_of, digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort, Workload
 from bml.model.model import checked_model
+from bml.runs.preparation import run_one_lattice
 from bml.runs.schedule import Schedule, steps_needed
-from bml.runs.simulation import run_one_lattice
 from bml.sweeps.statistics.sums import shortest
 from bml.sweeps.workers.local import sum_ensembles
 

@@ -8,7 +8,7 @@ import typer
 
 from bml._util.errors import InputError
 from bml._util.signals import sigterm_as_interrupt
-from bml.cli import backends, bench, conformance, export, merge, plot, reproduce, run, sweep
+from bml.cli import backends, bench, conformance, export, merge, plot, reproduce, run, sweep, view
 from bml.cli.options import CommandNotingRepeats
 from bml.cli.output import FAILED, USAGE, fail, spell_out_missing_characters
 
@@ -23,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in run, sweep, plot, export, merge, reproduce, backends, conformance, bench:
+for _module in run, view, sweep, plot, export, merge, reproduce, backends, conformance, bench:
     _function = getattr(_module, _module.__name__.rpartition(".")[2])
     app.command(cls=CommandNotingRepeats, epilog=_module.EXAMPLE)(_function)
 

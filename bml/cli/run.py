@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,15 +22,27 @@ from bml.cli.options import (
     integer_option,
     option,
     parse_every,
-    parse_size,
 )
 from bml.cli.output import note, print_json, progress_bar, showing_notes
+from bml.cli.start import (
+    DensityOption,
+    GivenStart,
+    InstanceOption,
+    SeedOption,
+    ShapeOption,
+    SizeOption,
+    SkipOption,
+    SourceOption,
+    StartTimeOption,
+    TransposeOption,
+    TurnOption,
+)
 
 if TYPE_CHECKING:
     from bml._util.arrays import Cells
     from bml.files.outputs import Outputs
+    from bml.runs.preparation import RunOptions
     from bml.runs.run import Run
-    from bml.runs.simulation import RunOptions
 
 EXAMPLE = (
     "Example: bml run --size 512 --density 0.25 --save end.npz --plot D.png\n\n"
@@ -41,32 +53,6 @@ _DEFAULT_CYCLES = 100
 _DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 
-_Size = Annotated[
-    str | None, option("--size", "L|RxC", "Side of a random lattice, or its rows and columns.")
-]
-_Density = Annotated[float | None, option("--density", "P", "Its cars per cell, from 0 to 1.")]
-_Seed = Annotated[
-    int | None, integer_option("--seed", "N", "Selects an ensemble, and its noise.  [default: 0]")
-]
-_Instance = Annotated[
-    int | None, integer_option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
-]
-_Source = Annotated[
-    Path | None, option("--from", "FILE", "Start from a .npz, .npy, .csv, .tsv or .txt instead.")
-]
-_Shape = Annotated[
-    str | None, option("--shape", "RxC", "Rows and columns of that file, if they are ambiguous.")
-]
-_Skip = Annotated[float, option("--skip", "X", "Chance that a car which could move stays.")]
-_Turn = Annotated[float, option("--turn", "X", "Chance that a car takes the other direction.")]
-_StartTime = Annotated[
-    int | None,
-    integer_option(
-        "--start-time",
-        "T",
-        "Time of the start, in steps; H cars move at even times.  [default: that of a .npz, or 0]",
-    ),
-]
 _Steps = Annotated[
     int | None, integer_option("--steps", "N", "Length in steps; each moves one species.")
 ]
@@ -81,7 +67,7 @@ _Save = Annotated[
     option(
         "--save",
         "FILE",
-        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv or .txt; "
+        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv, .txt or .dat; "
         "or a picture: .png, .pdf or .svg. May be repeated.",
     ),
 ]
@@ -100,17 +86,18 @@ _CoMoving = Annotated[
 
 
 def run(
-    size: _Size = None,
-    density: _Density = None,
-    seed: _Seed = None,
-    instance: _Instance = None,
+    size: SizeOption = None,
+    density: DensityOption = None,
+    seed: SeedOption = None,
+    instance: InstanceOption = None,
     h_share: HShare = None,
     exact: Exact = False,
-    source: _Source = None,
-    shape: _Shape = None,
-    skip: _Skip = 0.0,
-    turn: _Turn = 0.0,
-    start_time: _StartTime = None,
+    source: SourceOption = None,
+    shape: ShapeOption = None,
+    transpose: TransposeOption = False,
+    skip: SkipOption = 0.0,
+    turn: TurnOption = 0.0,
+    start_time: StartTimeOption = None,
     steps: _Steps = None,
     cycles: _Cycles = None,
     every: EveryOption = "2",
@@ -132,51 +119,46 @@ def run(
     from bml.files import lost_time_warning
     from bml.files.outputs import Outputs
     from bml.model import Model
-    from bml.runs.simulation import RunOptions
 
-    skip, turn = checks.fraction("--skip", skip), checks.fraction("--turn", turn)
     if steps is not None and cycles is not None:
         raise InputValueError("give either --steps or --cycles, not both")
     frames = _movie_frames(movie, frames, co_moving)
     outputs = Outputs.checked(save or [], series, plot, movie)
-    start, saved_time = _start(
+    start, options = GivenStart(
+        size,
+        density,
+        seed,
+        instance,
+        h_share,
+        exact,
         source,
         shape,
-        size=size and parse_size(size, "--size"),
-        density=density,
-        # With a file, these two still select the noise.
-        **({} if source and (skip or turn) else {"seed": seed, "instance": instance}),
-        h_share=h_share,
-        exact=exact or None,
-    )
+        transpose,
+        start_time,
+        skip,
+        turn,
+    ).load()
+    options = options._replace(every=parse_every(every), backend=backend, threads=threads)
     outputs.protect_existing(source, overwrite)
-    start_time = saved_time if start_time is None else start_time
     if steps is None:
         steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
 
-    options = RunOptions(
-        start_time, parse_every(every), backend, None, threads, skip, turn, seed or 0, instance or 0
-    )
     with showing_notes():
         result = _run_and_write(start, steps, options, outputs, overwrite)
     for path in outputs.lattices:
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
     if outputs.movie:
-        from bml.files.movie import save_movie
+        from bml.files.movie import film, steps_worth_filming
+        from bml.runs.preparation import prepare
 
+        # Only a finished run can tell which stretch is worth showing, so it is run again.
+        again = options._replace(every=None, backend=result.backend)
+        prepared = prepare(start, steps_worth_filming(options.start_time, result), None, again)
         with progress_bar("Filming") as update:
-            save_movie(
-                outputs.movie,
-                start,
-                options,
-                result,
-                frames=frames,
-                co_moving=co_moving,
-                progress=update,
-            )
+            film(outputs.movie, prepared, frames, co_moving, update)
     if as_json:
-        print_json(_record(result, start_time, outputs))
+        print_json(_record(result, options.start_time, outputs))
     else:
         _print_summary(result, outputs)
 
@@ -188,41 +170,16 @@ def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> in
     return checks.whole_number("--frames", frames, minimum=2, maximum=_MOST_FRAMES)
 
 
-def _start(source: Path | None, shape: str | None, **random_options: Any) -> tuple[Cells, int]:
-    from bml.files import load_lattice
-    from bml.model.random_start import random_lattice
-
-    given = {name: value for name, value in random_options.items() if value is not None}
-    if source is None:
-        if shape is not None:
-            raise InputValueError("--shape is for --from FILE; a random lattice takes --size")
-        if not {"size", "density"} <= given.keys():
-            raise InputValueError("give --size and --density for a random lattice, or --from FILE")
-        return random_lattice(**given), 0
-    if given:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        raise InputValueError(
-            f"--from cannot be combined with options for a random lattice: {flags}"
-        )
-    try:
-        stated = None if shape is None else checks.lattice_shape(parse_size(shape, "--shape"))
-        lattice, time = load_lattice(source, return_time=True, shape=stated)
-    except OSError as error:
-        raise InputValueError(f"cannot read {source}: {error.strerror}") from error
-    if lattice.shape[0] != lattice.shape[1]:
-        note("Read a rectangle of {} rows and {} columns".format(*lattice.shape))
-    return lattice, time
-
-
 def _run_and_write(
     start: Cells, steps: int, options: RunOptions, outputs: Outputs, overwrite: bool
 ) -> Run:
     from bml.files.checkpoints import CheckpointFiles
+    from bml.runs.preparation import prepare
     from bml.runs.simulation import Simulation
 
     if not outputs.paths:
         with progress_bar("Running") as update:
-            simulation = Simulation.prepare(start, steps, None, options)
+            simulation = Simulation.of(prepare(start, steps, None, options))
             return simulation.finish(lambda done: update(done, steps))
 
     files = CheckpointFiles(outputs, start, steps, options)
@@ -230,7 +187,7 @@ def _run_and_write(
         note(f"Resuming at t = {checkpoint.position.time:,}, from {files.paths[0]}")
         simulation = Simulation.resume(checkpoint, steps, options)
     else:
-        simulation = Simulation.prepare(start, steps, None, options)
+        simulation = Simulation.of(prepare(start, steps, None, options))
 
     def between_calls(done: int) -> None:
         update(done, steps)

@@ -22,7 +22,7 @@ _ARROW = np.array([(-0.38, -0.38), (0.44, 0.0), (-0.38, 0.38)])
 
 def draw_lattice(axes: Axes, lattice: Cells) -> None:
     """Draw H cars blue and V cars vermilion: as arrowheads if there is room, else as pixels."""
-    (rows, columns), size = lattice.shape, max(lattice.shape)
+    size = max(lattice.shape)
     if size <= _LARGEST_WITH_ARROWS:
         _draw_arrows(axes, lattice)
     else:
@@ -30,7 +30,12 @@ def draw_lattice(axes: Axes, lattice: Cells) -> None:
         pixels = shade(*block_densities(lattice, block))
         bottom, right = (side * block - 0.5 for side in pixels.shape[:2])
         axes.imshow(pixels, extent=(-0.5, right, bottom, -0.5), interpolation="antialiased")
-    # A thin lattice is stretched, or it would be only a line.
+    frame_lattice(axes, lattice.shape)
+
+
+def frame_lattice(axes: Axes, shape: tuple[int, ...]) -> None:
+    """Set the limits and the labels. A thin lattice is stretched, or it would be only a line."""
+    rows, columns = shape
     slope = float(np.clip(rows / columns, 1 / _THINNEST, _THINNEST))
     axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.5, -0.5), aspect=slope * columns / rows)
     axes.set(xlabel="column $j$", ylabel="row $i$")

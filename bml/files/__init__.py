@@ -10,52 +10,70 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.atomic import atomic_path
 from bml._util.errors import InputError, InputValueError
-from bml.files import binary, text
+from bml.files import binary, golly
 from bml.files.paths import PICTURE_SUFFIXES, PathLike, check_output, check_suffix
+from bml.files.sources import DECOMPRESSORS, source_of
+from bml.files.text import table
 from bml.model.lattice import as_lattice
 
-LOAD_SUFFIXES = (".npz", ".npy", *text.SEPARATORS)
-SAVE_SUFFIXES = (*LOAD_SUFFIXES, *PICTURE_SUFFIXES)
+_COMPRESSIBLE = (*table.SEPARATORS, ".json", *golly.SUFFIXES)
+LOAD_SUFFIXES = (".npz", ".npy", ".mat", *_COMPRESSIBLE, *DECOMPRESSORS)
+SAVE_SUFFIXES = (".npz", ".npy", *table.SEPARATORS, *PICTURE_SUFFIXES)
+
+_Shape = tuple[int, int] | None
 
 
 @overload
 def load_lattice(
-    path: PathLike, *, return_time: Literal[False] = False, shape: tuple[int, int] | None = None
+    path: PathLike,
+    *,
+    return_time: Literal[False] = False,
+    shape: _Shape = None,
+    transpose: bool = False,
 ) -> Cells: ...
 @overload
 def load_lattice(
-    path: PathLike, *, return_time: Literal[True], shape: tuple[int, int] | None = None
+    path: PathLike, *, return_time: Literal[True], shape: _Shape = None, transpose: bool = False
 ) -> tuple[Cells, int]: ...
 def load_lattice(
-    path: PathLike, *, return_time: bool = False, shape: tuple[int, int] | None = None
+    path: PathLike, *, return_time: bool = False, shape: _Shape = None, transpose: bool = False
 ) -> Cells | tuple[Cells, int]:
-    """Read a lattice from a .npz, .npy, .csv, .tsv or .txt file, as a uint8 array.
+    """Read a lattice from NumPy's, MATLAB's or Golly's files, or from text.
 
     Args:
-        path: The file. Nothing in it is ever unpickled.
-        return_time: Return `(lattice, time)`, for use as `start_time`. Only .npz files carry a
-            time; for the rest it is 0. Without this, an odd time gives a warning.
-        shape: The rows and columns that it must have. This says whether a first line or column
-            of text that reads 0, 1, 2 holds cells or only numbers them.
+        path: A .npz, .npy, .mat, .rle, .mc, .csv, .tsv, .txt, .dat or .json file. Text and Golly's
+            files may be compressed, as in start.csv.gz. Nothing is ever unpickled.
+        return_time: Return the time too, for use as `start_time`. Without this, an odd time
+            gives a warning.
+        shape: The rows and columns that the file holds. This settles whether a first line or
+            column of text, such as 0, 1, 2, holds cells.
+        transpose: The file's 1 drives down and moves first, so swap its rows and columns.
+
+    Returns:
+        A uint8 array, or with `return_time` the pair of that and the time. The time is 0 for a
+        file that has none.
 
     Raises:
         ValueError: The file is not a table of 0, 1 and 2, or can be read in two ways.
         OSError: It cannot be opened.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("start.txt").write_text("0 0 2\\n2 1 0\\n")
+        >>> bml.load_lattice("start.txt").tolist()
+        [[0, 0, 2], [2, 1, 0]]
     """
     path = check_suffix(path, LOAD_SUFFIXES)
     shape = None if shape is None else checks.lattice_shape(shape)
+    transpose = checks.flag("transpose", transpose)
     try:
-        match path.suffix.lower():
-            case ".npz":
-                lattice, time = binary.read_npz(path)
-            case ".npy":
-                lattice, time = binary.read_npy(path), 0
-            case _:
-                lattice, time = text.read_text(path, shape), 0
+        lattice, time = _read(path, shape)
         if shape and lattice.shape != shape:
-            raise text.wrong_shape(lattice.shape, shape)
+            raise table.wrong_shape(lattice.shape, shape)
     except InputError as error:
         raise InputValueError(f"{path}: {error}") from error
+    if transpose:
+        lattice = lattice.T.copy()
     if return_time:
         return lattice, time
     if time % 2:
@@ -67,14 +85,37 @@ def load_lattice(
     return lattice
 
 
+def _read(path: Path, shape: _Shape) -> tuple[Cells, int]:
+    match path.suffix.lower():
+        case ".npz":
+            return binary.read_npz(path)
+        case ".npy":
+            return binary.read_npy(path), 0
+        case ".mat":
+            from bml.files.matlab import read_mat
+
+            return read_mat(path)
+    if path.suffix.lower() in DECOMPRESSORS and Path(path.stem).suffix.lower() not in _COMPRESSIBLE:
+        raise InputValueError(f"before {path.suffix} must come one of {', '.join(_COMPRESSIBLE)}")
+    if (source := source_of(path)).suffix in golly.SUFFIXES:
+        return golly.read_golly(source, shape)
+    return table.read_text(source, shape), 0
+
+
 def save_lattice(path: PathLike, lattice: ArrayLike, time: int = 0) -> None:
     """Write a lattice atomically, replacing any file at `path`.
 
     Args:
-        path: A .npz, .npy, .csv, .tsv or .txt file; or .png, .pdf or .svg for a picture.
+        path: A .npz, .npy, .csv, .tsv, .txt or .dat file; or .png, .pdf or .svg for a picture.
         lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
         time: The step at which it stands. A .npz keeps it and a picture shows it. The other
             formats cannot, and an odd time, at which the V cars move next, gives a warning.
+
+    Examples:
+        >>> run = bml.simulate(bml.random_lattice(16, 0.3), steps=7)
+        >>> bml.save_lattice("run.npz", run.lattice, time=run.time)
+        >>> bml.load_lattice("run.npz", return_time=True)[1]
+        7
     """
     target = check_output(path, SAVE_SUFFIXES)
     cells = as_lattice(lattice)
@@ -109,4 +150,4 @@ def write_lattice(path: Path, lattice: Cells, time: int) -> None:
             case ".npy":
                 binary.write_npy(file, lattice)
             case _:
-                text.write_text(file, lattice, text.SEPARATORS[suffix])
+                table.write_text(file, lattice, table.SEPARATORS[suffix])

@@ -14,7 +14,8 @@ from bml.files import binary
 from bml.files.outputs import Outputs
 from bml.files.series import write_series
 from bml.runs.evolution import Position
-from bml.runs.simulation import Checkpoint, RunOptions, Simulation
+from bml.runs.preparation import RunOptions
+from bml.runs.simulation import Checkpoint, Simulation
 
 SECONDS_APART = 30.0
 _WORK_PER_SAVE = 20

@@ -4,16 +4,22 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw, ImageFont
 
+from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.atomic import atomic_path
 from bml.figures.lattice import block_densities, block_side, shade
+from bml.files.paths import PathLike, check_output
 from bml.model import Model
-from bml.model.lattice import h_turns
+from bml.model.lattice import in_moving_frame
 from bml.model.model import describe_model
+from bml.runs.preparation import PreparedRun, RunOptions, prepare
 from bml.runs.run import Run
-from bml.runs.simulation import RunOptions, Simulation
+from bml.runs.stepping import Stepper
+
+DEFAULT_FRAMES, MOST_FRAMES = 100, 1000
 
 _MOST_PIXELS = 640
 _CAPTION_PIXELS, _CAPTION_WIDTH = 24, 360
@@ -23,27 +29,54 @@ _FRAME_MS, _LAST_FRAME_MS = 80, 1500
 
 
 def save_movie(
-    path: Path,
-    start: Cells,
-    options: RunOptions,
-    run: Run,
+    path: PathLike,
+    lattice: ArrayLike,
+    steps: int | None = None,
     *,
-    frames: int,
+    cycles: float | None = None,
+    frames: int = DEFAULT_FRAMES,
     co_moving: bool = False,
+    start_time: int = 0,
+    backend: str = "auto",
+    threads: int | None = None,
+    skip: float = 0.0,
+    turn: float = 0.0,
+    seed: int = 0,
+    instance: int = 0,
+) -> None:
+    """Film a run from its start to its end. The other arguments are those of `simulate`.
+
+    Args:
+        path: A .gif file. It is written atomically, and replaces any that is there.
+        frames: The most frames, from 2 to 1000. They are evenly spaced.
+        co_moving: Follow the cars, so that free-flowing bands stand still.
+
+    Examples:
+        >>> bml.save_movie("jam.gif", bml.random_lattice(64, 0.4), cycles=5, frames=20)
+    """
+    target, co_moving = check_output(path, [".gif"]), checks.flag("co_moving", co_moving)
+    frames = checks.whole_number("frames", frames, minimum=2, maximum=MOST_FRAMES)
+    options = RunOptions(start_time, None, backend, threads, skip, turn, seed, instance)
+    film(target, prepare(lattice, steps, cycles, options), frames, co_moving)
+
+
+def film(
+    path: Path,
+    prepared: PreparedRun,
+    frames: int,
+    co_moving: bool,
     progress: Callable[[float, float], object] = lambda done, total: None,
 ) -> None:
-    """Replay `run` from `start`. Only a finished run can tell which stretch is worth showing."""
-    start_time = options.start_time
-    times = frame_times(start_time, run, frames)
+    """`save_movie` for arguments that are already checked."""
+    stepper, start_time = Stepper(prepared), prepared.start.time
+    times = frame_times(start_time, prepared.job.steps, frames)
 
     def images() -> Iterator[Image.Image]:
-        lattice, now = start, start_time
         for time in times:
-            part = options._replace(start_time=now, every=None, backend=run.backend)
-            lattice = Simulation.prepare(lattice, time - now, None, part).finish().lattice
-            now = time
-            progress(time - start_time, times[-1] - start_time)
-            yield _frame(ride_along(lattice, start_time, time) if co_moving else lattice, time)
+            stepper.go_to(time)
+            progress(time - start_time, prepared.job.steps)
+            lattice = stepper.lattice()
+            yield _frame(in_moving_frame(lattice, start_time, time) if co_moving else lattice, time)
 
     later = images()
     durations = [_FRAME_MS] * (len(times) - 1) + [_LAST_FRAME_MS]
@@ -59,23 +92,19 @@ def save_movie(
         )
 
 
-def frame_times(start_time: int, run: Run, frames: int) -> list[int]:
-    """Up to `frames` times, which end once the run has settled and a cycle has been shown."""
-    end = run.time
-    if run.settled_at is not None:
-        end = min(end, max(run.settled_at, start_time + run.model.cycle))
-    steps = end - start_time
+def steps_worth_filming(start_time: int, run: Run) -> int:
+    """Until the run has settled, and a cycle has been shown."""
+    steps = run.time - start_time
+    if run.settled_at is None:
+        return steps
+    return min(steps, max(run.settled_at - start_time, run.model.cycle))
+
+
+def frame_times(start_time: int, steps: int, frames: int) -> list[int]:
     stride = max(1, -(-steps // (frames - 1)))
     if stride > 1:
         stride += stride % 2  # Both species get the same number of turns between frames.
-    return [*range(start_time, end, stride), end]
-
-
-def ride_along(lattice: Cells, start_time: int, time: int) -> Cells:
-    """Shift back by one counter-diagonal per double step, so that free bands stand still."""
-    diagonals = int(h_turns(start_time, time))
-    up = diagonals // 2
-    return np.roll(lattice, (-up, up - diagonals), axis=(0, 1))
+    return [*range(start_time, start_time + steps, stride), start_time + steps]
 
 
 def _frame(lattice: Cells, time: int) -> Image.Image:

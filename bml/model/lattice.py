@@ -99,6 +99,13 @@ def free_moves(h_cars: int | Ints, v_cars: int | Ints, start: int | Ints, end: i
     return np.asarray(h_cars * turns + v_cars * (end - start - turns))
 
 
+def in_moving_frame(lattice: Cells, start: int, time: int) -> Cells:
+    """Shift back by one counter-diagonal for each double step, so that free bands stand still."""
+    diagonals = int(h_turns(start, time))
+    up = diagonals // 2
+    return np.roll(lattice, (-up, up - diagonals), axis=(0, 1))
+
+
 def flow_freely(lattice: Cells, start: int, end: int) -> None:
     """Carry a free-flowing lattice from time `start` to `end`, in place."""
     turns = int(h_turns(start, end))

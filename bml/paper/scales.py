@@ -32,5 +32,5 @@ _PAPER_COUNTS = dict.fromkeys(published.NOT_CONVERGED, published.COUNT_RUNS)
 SCALES = {
     "quick": Scale({512: 100, 1024: 100}, _PAPER_COUNTS | {1024: 100}),
     "paper": Scale(published.TAU_RUNS, _PAPER_COUNTS),
-    "large": Scale({1024: 2000, 4096: 600}, _PAPER_COUNTS),
+    "large": Scale({1024: 2000, 4096: 500}, _PAPER_COUNTS),
 }

@@ -1,5 +1,7 @@
 """One lattice, one run."""
 
+import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -8,19 +10,11 @@ from numpy.typing import ArrayLike
 
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
-from bml._util.checks import Every
-from bml._util.errors import InputValueError
-from bml._util.machine import require_memory, usable_cores
-from bml.backend.auto import choose_backend
 from bml.backend.auto.chooser import Choice
-from bml.backend.auto.job import Job
-from bml.backend.contract import Backend, Start
-from bml.model import Model
-from bml.model.lattice import as_lattice
-from bml.model.model import checked_model, size_text
 from bml.runs.evolution import Evolution, Position
+from bml.runs.preparation import PreparedRun, RunOptions, prepare
 from bml.runs.run import Run
-from bml.runs.schedule import NEVER, Schedule, steps_needed
+from bml.runs.schedule import NEVER, Schedule
 from bml.runs.series import Series
 from bml.runs.settling import OUTCOMES
 
@@ -44,6 +38,7 @@ def simulate(
     """Evolve a lattice and measure it on the way. The array passed in is never changed.
 
     A run that reaches free flow or a jam, or is found to be periodic, is fast-forwarded exactly.
+    To look at the lattice step by step, use `frames`.
 
     Args:
         lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
@@ -61,27 +56,57 @@ def simulate(
         seed: With `instance`, selects the noise, as it does in a sweep.
         instance: The number of the run in its ensemble.
 
+    Returns:
+        A `Run`, with the final lattice, the outcome and the samples.
+
     Raises:
-        TypeError, ValueError: An argument is wrong.
+        ValueError: An argument is wrong; for one of the wrong type, `TypeError`. A series that
+            memory cannot hold is refused only if the run is still unsettled after both 1,000
+            cycles and 2²⁰ samples, since a series ends when its run settles.
         BackendError: The backend cannot run here, or failed.
+
+    Examples:
+        >>> lattice = bml.random_lattice(128, 0.2)
+        >>> run = bml.simulate(lattice, steps=10**12)
+        >>> run.outcome, run.time, float(run.D[-1])
+        ('free-flow', 1000000000000, 0.0)
+
+        To continue a run, pass on its time as well as its lattice.
+
+        >>> first = bml.simulate(lattice, 101)
+        >>> second = bml.simulate(first.lattice, 99, start_time=first.time)
+        >>> bool((second.lattice == bml.simulate(lattice, 200).lattice).all())
+        True
     """
-    options = RunOptions(start_time, every, backend, density, threads, skip, turn, seed, instance)
     checks.optional_function("progress", progress)
-    return Simulation.prepare(lattice, steps, cycles, options).finish(progress)
+    density = None if density is None else checks.fraction("density", density)
+    options = RunOptions(start_time, every, backend, threads, skip, turn, seed, instance)
+    simulation = Simulation.of(prepare(lattice, steps, cycles, options), density)
+    _ODD_END.warn_if_forgotten(lattice, start_time)
+    _ODD_END.remember(run := simulation.finish(progress))
+    return run
 
 
-class RunOptions(NamedTuple):
-    """The arguments of `simulate`, as they were given."""
+class _OddEnd:
+    """Catches `g = simulate(g, 1).lattice`, in which the V cars never get a turn."""
 
-    start_time: int
-    every: Every | None
-    backend: str
-    density: float | None
-    threads: int | None
-    skip: float
-    turn: float
-    seed: int
-    instance: int
+    def __init__(self) -> None:
+        self._lattice: Callable[[], Cells | None] = lambda: None
+
+    def remember(self, run: Run) -> None:
+        if run.time % 2:
+            self._lattice = weakref.ref(run.lattice)
+
+    def warn_if_forgotten(self, lattice: object, start_time: int) -> None:
+        if lattice is self._lattice() and start_time == 0:
+            warnings.warn(
+                "this lattice comes from a run that ended at an odd time, so its V cars should "
+                "move next; pass start_time=run.time, or step with bml.frames",
+                stacklevel=3,
+            )
+
+
+_ODD_END = _OddEnd()
 
 
 class Checkpoint(NamedTuple):
@@ -101,31 +126,8 @@ class Simulation:
         self._series = Series(evolution.schedule, evolution.model)
 
     @classmethod
-    def prepare(
-        cls, lattice: ArrayLike, steps: int | None, cycles: float | None, options: RunOptions
-    ) -> "Simulation":
-        """Check the arguments, choose a backend, and hand it the lattice."""
-        start_time, every, backend, density, threads, skip, turn, seed, instance = options
-        start_time, cells = checks.whole_number("start_time", start_time), as_lattice(lattice)
-        model = checked_model(cells.shape, skip, turn)
-        instances = np.array([checks.whole_number("instance", instance)])
-        start = Start(model, start_time, cells[np.newaxis], instances, checks.seed(seed))
-        steps = _length(model, steps, cycles)
-        checks.whole_number("start_time + steps", start_time + steps)
-        every = None if every is None else checks.sampling(every)
-        density = None if density is None else checks.fraction("density", density)
-        threads = usable_cores() if threads is None else threads
-        threads = checks.whole_number("threads", threads, minimum=1)
-        require_memory(
-            2 * model.cells, f"a run of size {size_text(model)}", "choose a smaller size"
-        )
-
-        job = Job(model, 1, steps, every, threads, _rough_density(cells))
-        choice = choose_backend(backend, [job], run_one_lattice)
-        evolution = Evolution(
-            choice.backend, start, steps, every, threads=threads, keep_lattices=True
-        )
-        return cls(evolution, choice, density)
+    def of(cls, prepared: PreparedRun, density: float | None = None) -> "Simulation":
+        return cls(prepared.evolution(), prepared.choice, density)
 
     @classmethod
     def resume(cls, checkpoint: Checkpoint, steps: int, options: RunOptions) -> "Simulation":
@@ -135,7 +137,7 @@ class Simulation:
             checkpoint.position.time,
         )
         rest = options._replace(start_time=time)
-        simulation = cls.prepare(checkpoint.lattice, schedule.end_time - time, None, rest)
+        simulation = cls.of(prepare(checkpoint.lattice, schedule.end_time - time, None, rest))
         simulation._evolution.resume(schedule, checkpoint.position)
         simulation._series = Series(schedule, simulation._evolution.model, checkpoint.samples)
         return simulation
@@ -189,27 +191,3 @@ class Simulation:
             turn=evolution.model.turn,
             **ending,
         )
-
-
-def run_one_lattice(backend: Backend, job: Job) -> Ints:
-    """The `Runner` with which a backend is timed on a single run."""
-    evolution = Evolution(backend, job.start(), job.steps, job.every, threads=job.threads)
-    ending = evolution.run()
-    if ending.jumped_at[0] != NEVER:
-        return ending.jumped_at
-    if job.every is None and ending.tails:
-        return np.array([ending.tails[0].time])
-    return steps_needed(ending.settled_at, job.steps)
-
-
-def _rough_density(cells: Cells) -> float:
-    some_rows = cells[:: max(1, len(cells) // 64)]
-    return float(np.count_nonzero(some_rows) / some_rows.size)
-
-
-def _length(model: Model, steps: object, cycles: object) -> int:
-    if steps is None and cycles is None:
-        raise InputValueError("give the length of the run, as either steps or cycles")
-    if steps is not None and cycles is not None:
-        raise InputValueError("give either steps or cycles, not both")
-    return model.steps_in(cycles) if steps is None else checks.whole_number("steps", steps)

@@ -26,6 +26,7 @@ CARDS = {
     120: Multiprocessor(48, 24, 100 * 1024, 1024),
 }
 MULTIPROCESSORS = {"RTX 2000 Ada": 22, "RTX 4090": 128}
+_COUNTED = ("numba-cuda", "evolve"), ("cupy", "evolve_rows")
 
 
 class Cost(NamedTuple):
@@ -84,6 +85,8 @@ def instructions_per_word(kernel, code):
         h_and_v = code.per_word_stored()
         assert len(h_and_v) == 2, "each species has one loop"
         return sum(h_and_v) / 2
+    if kernel == "evolve_rows":
+        return code.longest_pass(barriers=4) / 2  # A step passes two barriers.
     return code.longest_pass(barriers=1) / (2 * CHUNK)  # A pair of steps passes one barrier.
 
 
@@ -105,7 +108,7 @@ def main():
     _row("instructions (registers)", *targets)
     for name in emulated_backends():
         for kernel in every_kernel(name, 86):
-            if kernel.startswith(("evolve", "advance", "record")):
+            if kernel.startswith(("advance", "record")) or (name, kernel) in _COUNTED:
                 codes = [every_kernel(name, capability)[kernel] for capability in CARDS]
                 counts = [f"{instructions_per_word(kernel, x):.1f} ({x.registers})" for x in codes]
                 _row(f"{name} {kernel}", *counts)

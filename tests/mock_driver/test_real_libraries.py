@@ -106,3 +106,12 @@ def test_running_out_of_memory_names_one_fix(on_cards, name, setup):
     )
     assert "ran out of memory" in seen.err
     assert seen.err.count("Fix:") == seen.err.count("Fix: close other programs") == 1
+
+
+@both
+def test_a_noisy_rectangle_past_32_bits(on_cards, name, tmp_path):
+    line = f"run --size 6x40 --density .3 --skip .2 --turn .1 --steps 5 --start-time {2**32 - 2}"
+    on_cards(*line.split(), f"--backend={name}", f"--save={tmp_path / 'end.npz'}")
+    options = {"skip": 0.2, "turn": 0.1, "start_time": 2**32 - 2, "backend": "numpy"}
+    right = bml.simulate(bml.random_lattice((6, 40), 0.3), 5, **options)
+    assert_array_equal(bml.load_lattice(tmp_path / "end.npz", return_time=True)[0], right.lattice)

@@ -14,8 +14,8 @@ import bml
 from bml.figures.lattice import block_densities, draw_lattice
 from bml.figures.run import envelope, save_plot
 from bml.figures.style import BLUE, VERMILION
-from bml.files.movie import frame_times, ride_along, save_movie
-from bml.runs.simulation import RunOptions
+from bml.files.movie import frame_times, steps_worth_filming
+from bml.model.lattice import in_moving_frame
 
 RGB = np.array([ImageColor.getrgb(colour) for colour in ("white", BLUE, VERMILION)])
 
@@ -103,9 +103,7 @@ def test_jupyter_shows_a_summary_and_a_picture(every):
 @pytest.mark.parametrize(("shape", "skip"), [((16, 16), 0), ((16, 5), 0.3), ((3, 16), 0)])
 def test_each_frame_shows_the_true_lattice(tmp_path, steps, times, shape, skip):
     start = bml.random_lattice(shape, 0.35)
-    run = simulate(start, steps, start_time=3, skip=skip, seed=4)
-    options = RunOptions(3, 2, "numpy", None, 1, skip, 0, 4, 0)
-    save_movie(tmp_path / "a.gif", start, options, run, frames=4)
+    bml.save_movie(tmp_path / "a.gif", start, steps, start_time=3, skip=skip, seed=4, frames=4)
     with Image.open(tmp_path / "a.gif") as movie:
         for frame, time in zip(ImageSequence.Iterator(movie), times, strict=True):
             pixels = np.asarray(frame.convert("RGB"))[24::40, ::40][:, : shape[1]]
@@ -115,8 +113,15 @@ def test_each_frame_shows_the_true_lattice(tmp_path, steps, times, shape, skip):
 
 def test_a_movie_ends_when_the_run_settles_but_shows_a_cycle():
     run = simulate(bml.random_lattice(16, 0.2), 10**6)
-    assert frame_times(0, replace(run, settled_at=100), 6) == [0, 20, 40, 60, 80, 100]
-    assert frame_times(0, replace(run, settled_at=0), 3) == [0, 16, 32]
+    assert frame_times(0, steps_worth_filming(0, replace(run, settled_at=100)), 6) == [
+        0,
+        20,
+        40,
+        60,
+        80,
+        100,
+    ]
+    assert frame_times(0, steps_worth_filming(0, replace(run, settled_at=0)), 3) == [0, 16, 32]
 
 
 def test_free_bands_stand_still_in_the_co_moving_frame():
@@ -129,4 +134,6 @@ def test_free_bands_stand_still_in_the_co_moving_frame():
 
     for steps in 2, 4, 14:
         later = simulate(flowing.lattice, steps).lattice
-        assert profile(ride_along(later, 0, steps)) == profile(flowing.lattice) != profile(later)
+        assert (
+            profile(in_moving_frame(later, 0, steps)) == profile(flowing.lattice) != profile(later)
+        )

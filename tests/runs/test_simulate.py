@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import bml
 from bml.backend.registry import get_backend
 from bml.model.lattice import count_cars
-from bml.runs import series, simulation
+from bml.runs import preparation, series
 from bml.runs.pacing import Pacer
 from tests.model import oracle
 
@@ -111,12 +111,12 @@ def test_the_callers_array_is_never_changed_or_returned(backend, steps):
 def test_a_converted_copy_of_the_lattice_is_freed_before_the_run(monkeypatch):
     copies, alive = [], []
 
-    def convert(lattice, as_lattice=simulation.as_lattice):
+    def convert(lattice, as_lattice=preparation.as_lattice):
         cells = as_lattice(lattice)
         copies.append(weakref.ref(cells))
         return cells
 
-    monkeypatch.setattr(simulation, "as_lattice", convert)
+    monkeypatch.setattr(preparation, "as_lattice", convert)
     lattice = bml.random_lattice(32, 0.4).T
     bml.simulate(lattice, 2, backend="numba-cpu", progress=lambda _: alive.append(copies[0]()))
     assert [copy is None for copy in alive] == [True]

@@ -4,12 +4,17 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Generator
+from contextlib import closing
 from functools import partial
-from pathlib import Path
+from io import TextIOWrapper
 from typing import NamedTuple
 
 from bml._util.checks import MAX_SIZE
 from bml._util.errors import InputValueError
+from bml.files.sources import Source
+
+MOST_OTHER_LINES = 8 * MAX_SIZE
+"""Lines that hold no cells. A small compressed file could have billions."""
 
 _LONGEST_LINE = 64 * MAX_SIZE
 _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -19,6 +24,9 @@ _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that 
 _PADDING = " \ufeff\u200b\x1a\n"  # \x1a is the end-of-file mark of DOS.
 _QUOTED = re.compile(r""""([^"]*)"|'([^']*)'""")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # But a spreadsheet's #REF! is a bad cell.
+_NESTED = re.compile(r" *[\[{] *[\[{]")
+_BETWEEN_ROWS = re.compile(r"\] *(?:, *)?\[")
+_BRACES = str.maketrans("{}", "[]")
 _HIDE_SEPARATORS = str.maketrans(",;|\t #", "._____")
 
 
@@ -29,33 +37,60 @@ class Line(NamedTuple):
     """How many empty fields came before the first of `fields`."""
     indented: bool
     """Whether anything at all came before it."""
+    is_one_word: bool
+    """Whether its fields are the digits of one number."""
 
 
-def read_lines(path: Path) -> Generator[Line, None, None]:
+def numbered_lines(source: Source) -> Generator[tuple[int, str], None, None]:
+    """Yield each line with its number. Nested lists on one line count as a line for each row."""
+    with _open_text(source) as file:
+        read = partial(file.readline, _LONGEST_LINE)
+        for number, text in enumerate(iter(read, ""), 1):
+            if _NESTED.match(text):
+                while True:
+                    *rows, rest = _BETWEEN_ROWS.split(text.translate(_BRACES))
+                    yield from (_checked(number, row) for row in rows)
+                    if text.endswith("\n") or not rows or not (more := read()):
+                        break
+                    text = rest + more
+                text = rest
+            yield _checked(number, text)
+
+
+def read_lines(source: Source) -> Generator[Line, None, None]:
     """Yield the lines that are neither blank nor comments."""
-    # Only titles and comments need more than ASCII, so a wrong code page does no harm.
-    with path.open(encoding=_encoding(path), errors="replace") as file:
-        for number, text in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), 1):
-            if "\0" in text:
-                raise InputValueError(f"line {number} holds binary data, not text")
-            if len(text) == _LONGEST_LINE:
-                raise InputValueError(
-                    f"line {number} is too long; put each row on a line of its own"
-                )
-            fields, margin = _split(_content(text))
+    skipped = 0
+    with closing(numbered_lines(source)) as lines:
+        for number, text in lines:
+            fields, margin, is_one_word = _split(_content(text))
             if fields:
-                yield Line(number, fields, margin, indented=margin > 0 or text[0].isspace())
+                yield Line(number, fields, margin, margin > 0 or text[0].isspace(), is_one_word)
+            elif (skipped := skipped + 1) > MOST_OTHER_LINES:
+                raise InputValueError(f"line {number}: it has too many blank lines and comments")
 
 
-def stated_shape(path: Path) -> tuple[int, int] | None:
+def stated_shape(source: Source) -> tuple[int, int] | None:
     """From a first line such as `# shape: 2x5`."""
-    with path.open(encoding=_encoding(path), errors="replace") as file:
-        found = re.fullmatch(r"# shape: (\d{1,9})x(\d{1,9})\W*", file.readline(100))
+    with _open_text(source) as file:
+        found = re.fullmatch(r"# shape: ([0-9]{1,9})x([0-9]{1,9})\W*", file.readline(100))
     return (int(found[1]), int(found[2])) if found else None
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
+def _checked(number: int, text: str) -> tuple[int, str]:
+    if "\0" in text:
+        raise InputValueError(f"line {number} holds binary data, not text")
+    if len(text) >= _LONGEST_LINE:
+        raise InputValueError(f"line {number} is too long; put each row on a line of its own")
+    return number, text
+
+
+def _open_text(source: Source) -> TextIOWrapper:
+    # Only titles and comments need more than ASCII, so a wrong code page does no harm.
+    return TextIOWrapper(source.open(), encoding=_encoding(source), errors="replace")
+
+
+def _encoding(source: Source) -> str:
+    with source.open() as file:
         start = file.read(256)
     for marks, encoding in _MARKS.items():
         if start.startswith(marks):
@@ -79,15 +114,15 @@ def _content(text: str) -> str:
     return _COMMENT.sub("", text).lstrip("[ ").rstrip("],;|\t" + _PADDING)
 
 
-def _split(text: str) -> tuple[list[str], int]:
+def _split(text: str) -> tuple[list[str], int, bool]:
     separator = _separator(text)
     content = text.lstrip(f"{separator} ")
     margin = text.count(separator, 0, len(text) - len(content))
     if separator != "\t":
-        return content.split(separator), margin
+        return content.split(separator), margin, False
     fields = content.split()
     is_run_of_digits = len(fields) == 1 and fields[0].isdecimal()
-    return list(fields[0]) if is_run_of_digits else fields, margin
+    return list(fields[0]) if is_run_of_digits else fields, margin, is_run_of_digits
 
 
 def _separator(text: str) -> str:

@@ -1,0 +1,1 @@
+"""Lattices as text, in the many forms in which programs and people save them."""

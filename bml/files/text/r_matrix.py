@@ -1,0 +1,45 @@
+"""A matrix as R prints it, with labels such as [,3] and [3,], and a wide one in several blocks."""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+
+from bml._util.checks import MAX_SIZE
+from bml._util.errors import InputValueError
+from bml.files.sources import Source
+from bml.files.text.lines import MOST_OTHER_LINES, Line, numbered_lines
+
+_LINES_BEFORE = 10
+
+
+def join_blocks(source: Source) -> Iterator[Line] | None:
+    """Return the whole rows without their labels, or None if the file is not of this kind."""
+    with closing(numbered_lines(source)) as lines:
+        if not any(text.split()[:1] == ["[,1]"] for _, text in islice(lines, _LINES_BEFORE)):
+            return None
+    rows: list[tuple[int, list[str]]] = []
+    columns = width = row = blanks = 0
+    with closing(numbered_lines(source)) as lines:
+        for number, text in lines:
+            label, *values = text.split() or [""]
+            if label == f"[,{columns + 1}]" and row == len(rows) and columns < MAX_SIZE:
+                width, row = 1 + len(values), 0
+                columns += width
+            elif label == f"[{row + 1},]" and len(values) == width > 0 and row < MAX_SIZE:
+                if columns == width:
+                    rows.append((number, []))
+                elif row == len(rows):
+                    raise InputValueError(f"line {number}: this block has more rows than the first")
+                rows[row][1].append(" ".join(values))
+                row += 1
+            elif (columns and not re.fullmatch(">?", label)) or (
+                blanks := blanks + 1
+            ) > MOST_OTHER_LINES:
+                raise InputValueError(
+                    f"line {number} does not continue the matrix that R printed; if R cut it "
+                    "short, save it with write.csv"
+                )
+    if not rows or row != len(rows):
+        raise InputValueError("the matrix that R printed is cut short; save it with write.csv")
+    return (Line(number, " ".join(parts).split(), 0, False, False) for number, parts in rows)

@@ -1,0 +1,138 @@
+"""Reads and writes a lattice as a table of text.
+
+The numbers that pandas puts on up to three rows or columns are valid cells too. They are dropped
+where the header leaves a gap for the row numbers. Otherwise a square is taken as it stands, and a
+rectangle that could be read in two ways needs its shape to be stated.
+"""
+
+from collections.abc import Iterable
+from contextlib import closing
+from itertools import chain
+from typing import IO
+
+import numpy as np
+
+from bml._util import checks
+from bml._util.arrays import Cells
+from bml._util.errors import InputValueError
+from bml._util.machine import require_memory
+from bml.files.sources import Source
+from bml.files.text.fields import (
+    CELLS,
+    NOT_A_CELL,
+    CellValues,
+    bad_cell,
+    count_up,
+    endings_of,
+    number_in,
+    ragged,
+)
+from bml.files.text.headings import check_order, has_row_labels, is_words, skip_headings
+from bml.files.text.lines import Line, read_lines, stated_shape
+from bml.files.text.r_matrix import join_blocks
+from bml.model.lattice import checked_shape, strips
+
+SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+
+
+def write_text(file: IO[bytes], lattice: Cells, separator: str) -> None:
+    rows, columns = lattice.shape
+    if rows != columns and (_may_be_numbers(lattice[0]) or _may_be_numbers(lattice[:, 0])):
+        file.write(f"# shape: {rows}x{columns}\n".encode())
+    for some in strips(rows, columns):
+        characters = np.repeat(lattice[some] + ord("0"), 2, axis=1)
+        characters[:, 1::2] = ord(separator)
+        characters[:, -1] = ord("\n")
+        file.write(characters.tobytes())
+
+
+def read_text(source: Source, shape: tuple[int, int] | None) -> Cells:
+    """`shape` settles what is ambiguous."""
+    with closing(read_lines(source)) as lines:
+        heading, first_row, other_rows = skip_headings(join_blocks(source) or lines, shape)
+        if (width := len(first_row.fields)) > checks.MAX_SIZE + 1:
+            raise InputValueError(f"line {first_row.number}: it has over {checks.MAX_SIZE} columns")
+        needed = 2 * min(width * checks.MAX_SIZE, source.size)
+        require_memory(needed, f"a lattice of {width} columns", "free some memory")
+        table, starts = _read_rows(first_row, other_rows)
+
+    if has_labels := has_row_labels(heading, starts, width):
+        check_order([start.fields[0] for start in starts], starts[0], "rows")
+        table = table[:, 1:]
+    if heading and len(heading.fields) >= table.shape[1]:
+        check_order(heading.fields[-table.shape[1] :], heading, "columns")
+    for start, cell in zip(starts, table[:, 0], strict=True):
+        if cell == NOT_A_CELL:
+            raise bad_cell(start, 0)
+
+    if shape is None and len(table) != table.shape[1]:
+        shape = stated_shape(source)
+        if shape is None and (doubt := _doubt(heading, starts, table, has_labels)):
+            raise InputValueError(
+                f"{doubt}. State the lattice's shape, with --shape ROWSxCOLUMNS or "
+                f"shape=(rows, columns); as it stands it has {len(table)} rows and "
+                f"{table.shape[1]} columns"
+            )
+    table = _without_numbers(table, shape) if shape else table
+    checked_shape(table.shape)
+    return np.ascontiguousarray(table)
+
+
+def _may_be_numbers(line: Cells) -> bool:
+    return len(line) <= len(CELLS) and count_up([str(cell) for cell in line])
+
+
+def _without_numbers(table: Cells, shape: tuple[int, int]) -> Cells:
+    if len(table) == shape[0] + 1 and _may_be_numbers(table[0]):
+        return table[1:]
+    if table.shape[1] == shape[1] + 1 and _may_be_numbers(table[:, 0]):
+        return table[:, 1:]
+    if table.shape != shape:
+        raise wrong_shape(table.shape, shape)
+    return table
+
+
+def wrong_shape(found: tuple[int, ...], stated: tuple[int, int]) -> InputValueError:
+    return InputValueError("it has {} rows and {} columns, not {} and {}".format(*found, *stated))
+
+
+def _doubt(heading: Line | None, starts: list[Line], table: Cells, has_labels: bool) -> str | None:
+    """Why a table that is not square could be another lattice than it seems."""
+    rows, columns = table.shape
+    names = heading.fields if heading else []
+    if has_labels or (len(names) == columns and count_up(endings_of(names))):
+        return None
+    if rows > 1 and columns > 1 and starts[0].is_one_word and not starts[1].is_one_word:
+        return f"line {starts[0].number} is ambiguous: it may hold cells, or the number of a step"
+    if rows > 1 and _may_be_numbers(table[0]):
+        return f"line {starts[0].number} is ambiguous: it may hold cells, or number the columns"
+    if columns > 1 and _may_be_numbers(table[:, 0]):
+        return "column 1 is ambiguous: it may hold cells, or number the rows"
+    entries = list(names[0]) if len(names) == 1 < columns else names
+    is_like_a_row = len(set(entries)) < len(entries) or any(number_in(e) in CELLS for e in entries)
+    if heading and len(entries) == columns and is_like_a_row:
+        return f"line {heading.number} is ambiguous: it may be a heading, or a row with mistakes"
+    return None
+
+
+def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:
+    """Return the table, unchecked in its first column, and each line cut to that column."""
+    width, value_of = len(first.fields), CellValues().__getitem__
+    table = bytearray()
+    starts: list[Line] = []
+    for line in chain([first], others):
+        cells = bytes(map(value_of, line.fields))
+        if len(cells) != width and is_words(line):
+            raise bad_cell(line, cells.find(NOT_A_CELL))
+        if (column := cells.find(NOT_A_CELL, 1)) > 0:
+            raise bad_cell(line, column)
+        if line.margin != first.margin:
+            short = max(line, first, key=lambda each: each.margin)
+            raise bad_cell(short._replace(fields=[""], margin=short.margin - 1), 0)
+        if len(cells) != width:
+            raise ragged(line, first, may_list_steps=len(starts) == 1)
+        if len(starts) > checks.MAX_SIZE:
+            raise InputValueError(f"line {line.number}: it has over {checks.MAX_SIZE} rows")
+        table += cells
+        starts.append(line._replace(fields=line.fields[:1]))
+    return np.frombuffer(table, np.uint8).reshape(-1, width), starts

@@ -1,0 +1,103 @@
+"""Steps one lattice on its backend, for those who want to see it as it goes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bml._util import checks
+from bml._util.arrays import Cells
+from bml.backend.contract import Counts
+from bml.runs.pacing import Pacer
+from bml.runs.preparation import PreparedRun, RunOptions, prepare
+from bml.runs.schedule import Schedule
+
+_FAR_CYCLES = 256
+"""Over a longer gap, a run that settles or repeats is worth fast-forwarding."""
+
+
+class Stepper:
+    """Keeps the time, and the lattice on the backend."""
+
+    def __init__(self, prepared: PreparedRun) -> None:
+        self._prepared, self.model = prepared, prepared.start.model
+        self.pacer = Pacer(self.model, 1)
+        self._load()
+
+    def lattice(self) -> Cells:
+        return np.asarray(self._batch.lattices()[0])
+
+    def measure_after(self, steps: int) -> Counts:
+        self.pacer.start_call()
+        counts = self._batch.record(steps, 1)
+        if steps:
+            self.pacer.end_call(steps)
+        self.time += steps
+        return counts
+
+    def go_to(self, time: int) -> None:
+        if time - self.time > _FAR_CYCLES * self.model.cycle:
+            start, job, choice = self._prepared
+            start = replace(start, time=self.time, source=self._batch.lattices())
+            evolution = PreparedRun(
+                start, replace(job, steps=time - self.time, every=None), choice
+            ).evolution()
+            evolution.run()
+            start = replace(start, time=time, source=evolution.final_lattices[0][np.newaxis])
+            self._prepared = PreparedRun(start, job, choice)
+            self._load()
+        while self.time < time:
+            steps = min(time - self.time, self.pacer.start_call())
+            self._batch.advance(steps)
+            self.pacer.end_call(steps)
+            self.time += steps
+
+    def _load(self) -> None:
+        start, job, choice = self._prepared
+        self._batch, self.cars = choice.backend.start_batch(start, job.threads)
+        self.time = start.time
+
+
+def frames(
+    lattice: ArrayLike,
+    steps: int | None = None,
+    *,
+    cycles: float | None = None,
+    every: int | Literal["log"] = 2,
+    start_time: int = 0,
+    backend: str = "auto",
+    threads: int | None = None,
+    skip: float = 0.0,
+    turn: float = 0.0,
+    seed: int = 0,
+    instance: int = 0,
+) -> Iterator[tuple[int, Cells]]:
+    """Step through a run, which keeps track of whose turn it is.
+
+    The arguments are those of `simulate`, and `every` is the steps between frames. Each frame is
+    computed when it is asked for, so the loop may be left at any time.
+
+    Returns:
+        An iterator of pairs of the time and the lattice, beginning with the start. It goes on
+        after the run has settled. Each lattice is a new array, and changing it changes nothing.
+
+    Examples:
+        >>> for time, cells in bml.frames([[1, 0], [0, 2]], steps=2, every=1):
+        ...     print(time, cells.tolist())
+        0 [[1, 0], [0, 2]]
+        1 [[0, 1], [0, 2]]
+        2 [[0, 1], [0, 2]]
+    """
+    every = checks.sampling(every)
+    options = RunOptions(start_time, None, backend, threads, skip, turn, seed, instance)
+    stepper = Stepper(prepared := prepare(lattice, steps, cycles, options))
+    schedule = Schedule(stepper.time, prepared.job.steps, every)
+
+    def stepping() -> Iterator[tuple[int, Cells]]:
+        for sample in range(schedule.samples):
+            stepper.go_to(int(schedule.time_of(np.array(sample))))
+            yield stepper.time, stepper.lattice()
+
+    return stepping()

@@ -1,0 +1,1 @@
+"""`bml view`: a window in which a lattice evolves."""

@@ -1,0 +1,60 @@
+"""The run behind the window. One thread at a time uses it, and it knows nothing of the screen."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Cells
+from bml.figures.lattice import block_densities, block_side, shade
+from bml.model import Model, observables
+from bml.model.lattice import free_moves, in_moving_frame
+from bml.runs.preparation import RunOptions, prepare
+from bml.runs.stepping import Stepper
+
+_MOST_PIXELS = 640
+
+Starts = Callable[[int], tuple[Cells, RunOptions]]
+"""The first start, the second, and so on."""
+
+
+class Snapshot(NamedTuple):
+    model: Model
+    density: float
+    instance: int
+    time: int
+    D: float
+    velocity: float
+    """Since the snapshot before; NaN if no step was taken."""
+    pixels: Cells
+
+
+class LiveRun:
+    def __init__(self, starts: Starts) -> None:
+        self._starts, self._started = starts, 0
+
+    def start(self, co_moving: bool) -> Snapshot:
+        lattice, self._options = self._starts(self._started)
+        self._started += 1
+        self._stepper = Stepper(prepare(lattice, None, 1, self._options))
+        return self.advance(0, co_moving)
+
+    def advance(self, steps: int, co_moving: bool) -> Snapshot:
+        """Take `steps`, or fewer if those would keep the user waiting."""
+        stepper, before = self._stepper, self._stepper.time
+        affordable = stepper.pacer.affordable
+        counts = stepper.measure_after(min(steps, affordable - affordable % 2))
+        model, (h_cars, v_cars) = stepper.model, stepper.cars
+        density = float(stepper.cars.sum() / model.cells)
+        D = observables.normalise_parallel(counts.d_parallel, model, density)
+        D += observables.normalise_perp(counts.d_perp, model, density)
+        possible = free_moves(h_cars, v_cars, before, stepper.time)
+        velocity = observables.velocity(counts.moves, possible).item() if steps else np.nan
+
+        lattice = stepper.lattice()
+        if co_moving:
+            lattice = in_moving_frame(lattice, self._options.start_time, stepper.time)
+        pixels = shade(*block_densities(lattice, block_side(model.size, _MOST_PIXELS)))
+        return Snapshot(
+            model, density, self._options.instance, stepper.time, D.item(), velocity, pixels
+        )

@@ -1,0 +1,184 @@
+"""The window. A second thread computes the next picture, so the controls never have to wait."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.backends.registry import BackendFilter, backend_registry
+from matplotlib.figure import Figure
+from matplotlib.widgets import Button, CheckButtons, Slider
+
+from bml.figures.lattice import add_species_legend, frame_lattice
+from bml.figures.style import BLUE, model_label
+from bml.viewer.live_run import LiveRun, Snapshot, Starts
+
+_POLL_MS = 15
+_FASTEST = 14
+"""As a power of two, of the steps to a picture."""
+_MOST_POINTS = 2000
+
+
+def open_window() -> Figure:
+    """Raise `RuntimeError` where no window can be shown."""
+    hidden = backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)  # type: ignore[no-untyped-call]
+    try:
+        if plt.get_backend().lower() not in hidden:
+            with plt.rc_context({"toolbar": "None"}):
+                return plt.figure("bml view", figsize=(11, 6.6), dpi=100)
+        cause = ""
+    except Exception as error:  # Each toolkit has errors of its own.
+        cause = f" ({error})"
+    raise RuntimeError(
+        f"no window can be opened here{cause}: there is no display, or Python has neither Tk nor "
+        "Qt (pip install PySide6). Instead, `bml run` with the same options and --movie run.gif "
+        "films the run, and --save run.png draws its end"
+    )
+
+
+class Viewer:
+    def __init__(self, figure: Figure, starts: Starts) -> None:
+        self.figure, self._run = figure, LiveRun(starts)
+        self.is_playing = True
+        self.shown: Snapshot | None = None
+        self._requests: deque[int | None] = deque([None])
+        """Numbers of steps, or None for a new start."""
+        self._worker = ThreadPoolExecutor(1, "bml-view")
+        self._pending: Future[Snapshot] | None = None
+        self._is_new_start = True
+        self._history: list[tuple[float, float, float]] = []
+        self._add_plots()
+        self._add_controls()
+
+    def show(self) -> None:
+        """Return when the window is closed, or raise what the run raised."""
+        failures: list[BaseException] = []
+
+        def poll() -> None:
+            try:
+                self.poll()
+            except BaseException as error:  # A toolkit would print it, and carry on.
+                failures.append(error)
+                plt.close(self.figure)
+
+        timer = self.figure.canvas.new_timer(_POLL_MS)
+        timer.add_callback(poll)
+        self.figure.canvas.mpl_connect("close_event", lambda _: timer.stop())
+        timer.start()
+        try:
+            plt.show()
+        finally:
+            self._worker.shutdown(wait=False, cancel_futures=True)
+        if failures:
+            raise failures[0]
+
+    def poll(self) -> None:
+        """Show the picture that is ready, if any, and ask for the next."""
+        if self._pending and not self._pending.done():
+            return
+        ready, was_new_start = self._pending and self._pending.result(), self._is_new_start
+        self._pending = None
+        if self._requests or self.is_playing:
+            steps = self._requests.popleft() if self._requests else 2 ** int(self._speed.val)
+            co_moving, self._is_new_start = self._co_moving.get_status()[0], steps is None
+            if steps is None:
+                self._pending = self._worker.submit(self._run.start, co_moving)
+            else:
+                self._pending = self._worker.submit(self._run.advance, steps, co_moving)
+        if ready:
+            self._draw(ready, was_new_start)
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._pending or self._requests)
+
+    def _add_plots(self) -> None:
+        figure = self.figure
+        self._lattice_axes = figure.add_axes((0.06, 0.17, 0.5, 0.76))
+        self._image = self._lattice_axes.imshow(
+            np.full((1, 1, 3), 255, np.uint8), interpolation="none"
+        )
+        add_species_legend(self._lattice_axes)
+        above = figure.add_axes((0.66, 0.57, 0.31, 0.34), ylabel="distance from free flow, $D$")
+        below = figure.add_axes((0.66, 0.2, 0.31, 0.3), sharex=above, ylim=(-0.03, 1.03))
+        below.set(xlabel="time (cycles)", ylabel="velocity")
+        self._curves = [axes.plot([], [], color="black", linewidth=1)[0] for axes in (above, below)]
+        self._distance_axes = above
+        self._status = figure.text(0.66, 0.945, "Starting. The first time, this compiles.")
+
+    def _add_controls(self) -> None:
+        def button(left: float, label: str, action: Callable[[], object]) -> Button:
+            made = Button(self.figure.add_axes((left, 0.025, 0.115, 0.055)), label, useblit=False)
+            made.on_clicked(lambda _: action())
+            return made
+
+        self._buttons = [
+            button(0.03, "Pause (space)", self._toggle_pause),
+            button(0.155, "Step (→)", self._step),
+            button(0.28, "New start (n)", lambda: self._requests.append(None)),
+        ]
+        axes = self.figure.add_axes((0.405, 0.025, 0.14, 0.055), frameon=False)
+        self._co_moving = CheckButtons(axes, ["co-moving (c)"], useblit=False)
+        self._co_moving.on_clicked(lambda _: self._requests.append(0))
+        axes = self.figure.add_axes((0.66, 0.035, 0.22, 0.035))
+        self._speed = Slider(
+            axes, "speed (↑ ↓)", 0, _FASTEST, valstep=1, color=BLUE, initcolor="none"
+        )
+        self._speed.on_changed(
+            lambda power: self._speed.valtext.set_text(f"{2 ** int(power):,} steps")
+        )
+        self._speed.set_val(1)
+
+        keys: dict[str, Callable[[], object]] = {
+            " ": self._toggle_pause,
+            "right": self._step,
+            "n": lambda: self._requests.append(None),
+            "c": lambda: self._co_moving.set_active(0),
+            "up": lambda: self._speed.set_val(min(self._speed.val + 1, _FASTEST)),
+            "down": lambda: self._speed.set_val(max(self._speed.val - 1, 0)),
+        }
+
+        def on_key(event: Any) -> None:
+            if event.key in keys:
+                keys[event.key]()
+
+        self.figure.canvas.mpl_connect("key_press_event", on_key)
+
+    def _toggle_pause(self) -> None:
+        self.is_playing = not self.is_playing
+        self._buttons[0].label.set_text("Pause (space)" if self.is_playing else "Play (space)")
+        self.figure.canvas.draw_idle()
+
+    def _step(self) -> None:
+        if self.is_playing:
+            self._toggle_pause()
+        self._requests.append(1)
+
+    def _draw(self, snapshot: Snapshot, is_new_start: bool) -> None:
+        model, (rows, columns) = snapshot.model, snapshot.model.shape
+        if is_new_start:
+            self._history.clear()
+            self._image.set_extent((-0.5, columns - 0.5, rows - 0.5, -0.5))
+            frame_lattice(self._lattice_axes, model.shape)
+            title = (
+                f"{model_label(model)}, $p$ = {snapshot.density:.3g}, instance {snapshot.instance}"
+            )
+            self._lattice_axes.set_title(title, loc="left", fontsize="medium")
+        if is_new_start or not np.isnan(snapshot.velocity):
+            self._history.append((snapshot.time / model.cycle, snapshot.D, snapshot.velocity))
+        if len(self._history) > _MOST_POINTS:
+            del self._history[1 : _MOST_POINTS // 2 : 2]
+        cycles, D, velocity = np.transpose(self._history)
+        for curve, values in zip(self._curves, (D, velocity), strict=True):
+            curve.set_data(cycles, values)
+        # Limits that change seldom are easier to read.
+        span = 2.0 ** np.ceil(np.log2(max(cycles[-1] - cycles[0], 1 / 16)))
+        top = max(np.ceil(2.1 * D.max()) / 2, 0.5)
+        self._distance_axes.set(xlim=(cycles[0], cycles[0] + span), ylim=(-0.03 * top, top))
+        moving = "" if np.isnan(velocity[-1]) else f"    velocity = {velocity[-1]:.3f}"
+        self._status.set_text(f"t = {snapshot.time:,}    D = {snapshot.D:.4g}{moving}")
+        self._image.set_data(snapshot.pixels)
+        self.shown = snapshot
+        self.figure.canvas.draw_idle()
