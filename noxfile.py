@@ -19,6 +19,7 @@ nox.options.sessions = ["lint", "types", "tests"]
 ROOT = Path(__file__).parent
 RUFF = "ruff~=0.17.8"
 MYPY = ("mypy~=2.5.0", "pandas-stubs", "types-psutil")
+MKDOCS = ("mkdocs~=1.6", "mkdocs-material~=9.8")
 
 
 def _extra_for_this_card() -> str | None:
@@ -38,7 +39,7 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def types(session: nox.Session) -> None:
     """Run strict mypy on the source."""
-    session.install("-e", ".[cluster,jax]", "nox", *MYPY)
+    session.install("-e", ".[cluster,jax]", "nox", "griffe", *MKDOCS, *MYPY)
     session.run("mypy")
 
 
@@ -61,6 +62,13 @@ def conformance(session: nox.Session) -> None:
     has_cuda_compilers = sys.platform != "darwin"
     required = "jax,numba-cpu" + (",numba-cuda,cupy" if has_cuda_compilers else "")
     session.run(*command, *(session.posargs or ["--require", required]))
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into build/site, failing on any warning; `-- serve` shows it instead."""
+    session.install(*MKDOCS)
+    session.run("mkdocs", *(session.posargs or ["build", "--strict"]))
 
 
 @nox.session

@@ -1,9 +1,13 @@
 """The manual's examples run, its links lead somewhere, and its references are complete."""
 
+import doctest
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
+import matplotlib as mpl
 import pandas as pd
 import pytest
 import typer
@@ -11,10 +15,14 @@ import typer
 import bml
 from bml.cli import app
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES
+from tools import reference
+
+mpl.use("agg")
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 
 
 def read(path):
@@ -25,7 +33,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/lattices.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "watching", "lattices"))]
+)
 def test_python_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
@@ -39,7 +49,12 @@ def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
     commands = re.findall(r"(?:^|/)bml (.*)", "".join(blocks(README, "sh")), re.MULTILINE)
     assert commands[0].startswith("sweep --size 256,1024")
     for command in commands:
-        if command.split()[0] not in ("bench", "conformance", "reproduce"):  # Each takes minutes.
+        if command.split()[0] not in (
+            "bench",
+            "conformance",
+            "reproduce",
+            "view",
+        ):  # These take long.
             assert cli(*shlex.split(command, comments=True)).code == 0, command
         else:
             assert cli(*shlex.split(command, comments=True), "--help").code == 0, command
@@ -66,8 +81,37 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(README)] == []
 
 
-def test_every_public_name_is_in_the_reference():
-    assert [name for name in bml.__all__ if f"`{name}" not in read("docs/python.md")] == []
+def test_the_reference_has_every_public_name_and_is_up_to_date():
+    assert sorted(name for names in reference.TOPICS.values() for name in names) == sorted(
+        bml.__all__
+    )
+    assert read("docs/python.md") == reference.page()
+
+
+@pytest.mark.parametrize("name", sorted(set(bml.__all__) - {"Backend", "Batch", "BackendError"}))
+def test_each_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(
+        getattr(bml, name).__doc__, {"bml": bml}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
+def test_each_script_of_the_gallery_makes_its_pictures(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name, "0.5" if "skip" in script.name else "1"])
+    runpy.run_path(str(script))
+    made, gallery = [path.name for path in tmp_path.iterdir()], read("docs/gallery.md")
+    assert made
+    assert [name for name in [script.name, *made] if f"/{name}" not in gallery] == []
+
+
+def test_the_glossary_is_in_order_and_the_changelog_has_this_version():
+    terms = re.findall(r"^\| ([a-z][\w -]*)", read("docs/glossary.md"), re.MULTILINE)[1:]
+    assert terms == sorted(terms, key=lambda term: term.replace("-", ""))
+    assert f"\n## {bml.__version__}\n" in read("CHANGELOG.md")
 
 
 def test_every_option_is_in_the_reference():

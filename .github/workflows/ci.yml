@@ -16,7 +16,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        session: [lint, types, tests, conformance, cuda13, oldest, newest, package]
+        session: [lint, types, docs, tests, conformance, cuda13, oldest, newest, package]
     env:
       BML_REQUIRE_CUDA_TOOLS: ${{ matrix.session != 'oldest' && '1' || '' }}
     steps:

@@ -17,6 +17,9 @@ class Fit:
     """D⊥ = amplitude · t^−gamma · exp(−t/tau), with times in cycles. Call it to get the curve.
 
     Attributes:
+        tau: The time of the exponential cutoff.
+        gamma: The exponent of the power law.
+        amplitude: The factor in front.
         tau_error: The standard error from resampling the runs. Quote `tau_interval` instead.
         gamma_error: The same for gamma, or 0 if that was held fixed.
         window: The first and last time that were fitted.
@@ -25,6 +28,11 @@ class Fit:
         note: Why runs were left out, and how many of those fitted have not settled yet.
         tau_window_range: The least and greatest tau when each end of the window is moved by a
             factor of 1.5 either way.
+
+    Examples:
+        >>> fit = bml.fit_relaxation(bml.sweep(256, 0.05, every="log").point(256, 0.05))
+        >>> bool(fit(1) > fit(2))
+        True
     """
 
     tau: float
@@ -54,7 +62,15 @@ class Fit:
 
 @dataclass(frozen=True)
 class NoFit:
-    """Returned instead of a `Fit` when the data do not support one. It is false in an `if`."""
+    """Returned instead of a `Fit` when the data do not support one. It is false in an `if`.
+
+    Attributes:
+        reason: Why, and what to do about it.
+
+    Examples:
+        >>> print(bml.fit_relaxation(bml.sweep(64, 0.05, instances=3).point(64, 0.05)))
+        no fit: it takes 10 instances, and there are only 3; add more
+    """
 
     reason: str
 

@@ -15,6 +15,14 @@ def diagonal_profiles(lattice: ArrayLike, time: int = 0) -> tuple[Ints, Ints]:
 
     Each species is shifted back by one diagonal for each turn it has had up to `time`, so the
     profiles of free flow never change. With `time=0` they are those of the lattice as it stands.
+
+    Returns:
+        Two int64 arrays, with a count for each counter-diagonal.
+
+    Examples:
+        >>> h, v = bml.diagonal_profiles([[1, 0, 2], [2, 2, 1], [0, 1, 0]])
+        >>> h.tolist(), v.tolist()
+        ([3, 0, 0], [0, 1, 2])
     """
     cells = as_lattice(lattice)
     time = checks.whole_number("time", time)

@@ -43,6 +43,15 @@ def fit_relaxation(
         gamma: The exponent to hold fixed, or None to fit it too.
         window: The first and last time, in cycles. None for the last means the time at which
             only 10 % of the runs are unsettled.
+
+    Returns:
+        A `Fit`, or a `NoFit` if the data do not support one.
+
+    Examples:
+        >>> point = bml.sweep(256, 0.15, every="log").point(256, 0.15)
+        >>> fit = bml.fit_relaxation(point)
+        >>> [round(tau, 1) for tau in (fit.tau, *fit.tau_interval)]
+        [3.4, 2.9, 4.1]
     """
     gamma, window = checked_options(gamma, window)
     if any(name not in getattr(point, "variables", ()) for name in _NEEDED):

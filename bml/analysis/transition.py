@@ -29,12 +29,22 @@ _FREE_FLOW = [f"p_free{part}" for part in ("", "_error", "_below", "_above", "_r
 def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
     """Estimate, for each size, the density at which free flow ends and that at which runs jam.
 
+    Args:
+        sweep: A result with several densities.
+        level: The mean final velocity below which runs count as jamming.
+
     Returns:
         A row for each shape and noise. `p_c` is where the mean final velocity falls to `level`,
         interpolated linearly between the densities `below` and `above`. `p_c_error` combines the
         errors of their velocities with their distance apart. Where there is no estimate these are
         NaN, and `reason` says why. `p_free` is where half of the runs reach free flow, and has the
         same four companions, such as `p_free_error`. Both depend on the runs' length, `cycles`.
+
+    Examples:
+        >>> result = bml.sweep(32, [0.2, 0.3, 0.4, 0.5], every="log")
+        >>> bml.critical_density(result)[["size", "p_free", "p_c"]].round(2)
+           size  p_free   p_c
+        0    32    0.31  0.42
     """
     summary = getattr(sweep, "summary", None)
     if not isinstance(summary, pd.DataFrame):

@@ -23,7 +23,16 @@ class BackendError(RuntimeError):
 
 
 class BackendUnavailableError(BackendError):
-    """A backend cannot run on this machine."""
+    """A backend cannot run on this machine, or does not support the model.
+
+    Attributes:
+        reason: Why not.
+        fix: What the user can do about it.
+
+    Examples:
+        >>> print(bml.BackendUnavailableError("there is no card", "use numba-cpu"))
+        there is no card. Fix: use numba-cpu
+    """
 
     def __init__(self, reason: str, fix: str = "") -> None:
         super().__init__(reason, fix)
@@ -35,12 +44,21 @@ class BackendUnavailableError(BackendError):
 
 
 class Counts(NamedTuple):
-    """Exact measurements: three int64 arrays of shape (lattices, samples)."""
+    """What a backend measures: three int64 arrays of shape (lattices, samples).
+
+    Attributes:
+        d_parallel: The pairs of like cars in which one is directly behind the other.
+        d_perp: The overlap of the two species on the counter-diagonals.
+        moves: The car moves in the steps that led to each sample, and not since the start.
+
+    Examples:
+        >>> bml.Counts._fields
+        ('d_parallel', 'd_perp', 'moves')
+    """
 
     d_parallel: Ints
     d_perp: Ints
     moves: Ints
-    """Car moves during the steps that led to each sample; not cumulative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +71,11 @@ class Start:
         source: The lattices, of shape (lattices, rows, columns), or the `Recipe` to draw them by.
         instances: The number of each lattice in its ensemble, ascending.
         seed: Selects the ensemble. With an instance's number, it also fixes that one's noise.
+
+    Examples:
+        >>> import numpy as np
+        >>> bml.Start(bml.Model((4, 6)), 0, bml.Recipe(0.3), np.arange(10)).lattices().shape
+        (10, 4, 6)
     """
 
     model: Model
@@ -119,22 +142,22 @@ class Backend(ABC):
 
     The constructor takes the text after the colon in a name such as `cupy:1`, or None, and raises
     `BackendUnavailableError` if it cannot run here. Several threads may call `load` at once.
+
+    Attributes:
+        device: What it computes on, in words for the user.
+        on_gpu: Whether it occupies a GPU. Set it on the class, and `auto` uses the backend in long
+            sweeps without timing it. Otherwise a sweep runs one batch on each core, in threads.
+        batches_at_once: On a GPU, how many batches a sweep may run side by side.
+        emulated: Whether software stands in for its hardware. It is then checked, but never
+            timed or chosen by `auto`.
+        needs_self_test: Whether it must match the spec in a quick test before its first use.
     """
 
     device: str = "CPU"
-    """What it computes on, in words for the user."""
-
     on_gpu: bool = False
-    """Whether it occupies a GPU, and not one CPU core for each batch."""
-
     batches_at_once: int = 1
-    """On a GPU, how many batches a sweep may run side by side, each in a thread of its own."""
-
     emulated: bool = False
-    """Whether software stands in for its hardware. It is then checked, but never timed."""
-
     needs_self_test: bool = True
-    """Whether it must match the spec in a quick test before its first use in a process."""
 
     def __init__(self, device: str | None = None) -> None:
         if device is not None:
@@ -157,7 +180,7 @@ class Backend(ABC):
         return []
 
     def supports_model(self, model: Model) -> bool:
-        """Whether it computes `model`. It is never given one that it does not."""
+        """Whether it computes `model`; by default, squares without noise. It gets no other."""
         return model.is_square and model.is_deterministic
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:

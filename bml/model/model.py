@@ -19,6 +19,11 @@ class Model:
         shape: The numbers of rows and of columns.
         skip: The chance that a car which could move stays where it is.
         turn: The chance that a car takes the other species' direction for one step.
+
+    Examples:
+        >>> model = bml.Model((89, 144))
+        >>> model.cells, model.cycle, model.diagonals
+        (12816, 288, 1)
     """
 
     shape: tuple[int, int]

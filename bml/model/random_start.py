@@ -26,7 +26,12 @@ _BUCKET_BITS = 12
 
 @dataclass(frozen=True)
 class Recipe:
-    """How random starts are drawn. The fields are those of `random_lattice`."""
+    """How random starts are drawn. The fields are those of `random_lattice`.
+
+    Examples:
+        >>> bml.Recipe(0.3)
+        Recipe(density=0.3, h_share=0.5, exact=False)
+    """
 
     density: float
     h_share: float = 0.5
@@ -42,7 +47,7 @@ def random_lattice(
     h_share: float = 0.5,
     exact: bool = False,
 ) -> Cells:
-    """Draw a uint8 lattice of shape (rows, columns): 0 is empty, 1 an H car, 2 a V car.
+    """Draw a lattice, in which 0 is an empty cell, 1 an H car and 2 a V car.
 
     The result depends on the arguments alone and is the same in every release.
 
@@ -54,6 +59,14 @@ def random_lattice(
         h_share: The probability that a car is an H car.
         exact: Place exactly `round(density * cells)` cars, `round(h_share * cars)` of them H,
             instead of deciding each cell on its own.
+
+    Returns:
+        A new uint8 array.
+
+    Examples:
+        >>> lattice = bml.random_lattice((89, 144), 0.25, exact=True)
+        >>> lattice.shape, int((lattice == 1).sum())
+        ((89, 144), 1602)
     """
     model = checked_model(size)
     density = checks.fraction("density", density)

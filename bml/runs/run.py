@@ -39,6 +39,11 @@ class Run:
         period_velocity: The velocity over one period, or None.
         skip: The chance of skipping that the run had.
         turn: Its chance of turning.
+
+    Examples:
+        >>> run = bml.simulate(bml.random_lattice(64, 0.2, instance=2), cycles=200)
+        >>> run.outcome, run.period, round(run.period_velocity, 3)
+        ('unsettled', 1408, 0.999)
     """
 
     lattice: Cells

@@ -61,7 +61,7 @@ def sweep(
         sizes: The sides L of squares, and pairs (rows, columns), as in `[256, (89, 144)]`.
         densities: The densities p.
         instances: The runs at each point.
-        cycles: The length of a run, in cycles of 2L steps. Runs that settle cost nothing more.
+        cycles: The length of a run, in cycles. Runs that settle cost nothing more.
         seed: Selects the ensembles.
         every: The steps between samples. With "log" the gap starts at 2 and grows with the time,
             which is much faster and takes far less room.
@@ -78,10 +78,22 @@ def sweep(
         h_share: The share of H cars, as in `random_lattice`.
         exact: Whether every start has exactly the same numbers of cars.
 
+    Returns:
+        A `Sweep`, with every point of the folder if there is one.
+
     Raises:
-        TypeError, ValueError: An argument is wrong, or `out` cannot take this sweep.
+        ValueError: An argument is wrong, or `out` cannot take this sweep.
         BackendError: The backend cannot run here, or failed.
         OSError: A file could not be written. What was saved before is intact.
+
+    Examples:
+        >>> result = bml.sweep([32, (21, 34)], [0.1, 0.6], instances=10, every="log")
+        >>> result.summary[["rows", "columns", "density", "jammed"]]
+           rows  columns  density  jammed
+        0    21       34      0.1       0
+        1    21       34      0.6       6
+        2    32       32      0.1       0
+        3    32       32      0.6      10
     """
     settings = Settings.checked(cycles, seed, every, h_share, exact)
     request = Request.grid(

@@ -32,6 +32,13 @@ class Sweep:
             `exact` where those are not the defaults.
         provenance: For each call that added work: when, how long, on what, with which versions.
         path: The folder, or None for a sweep in memory.
+
+    Examples:
+        >>> result = bml.sweep(16, [0.1, 0.2], instances=5, cycles=1)
+        >>> len(result.summary), len(result.runs()), len(result.curves())
+        (2, 10, 34)
+        >>> result.point(16, 0.2)["D_perp"].dims
+        ('t',)
     """
 
     def __init__(
@@ -126,8 +133,16 @@ def _in_float32(point: Point) -> tuple[object, ...]:
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:
     """Read a sweep folder without changing it. The sweep may be partial, or still running.
 
+    Returns:
+        A `Sweep`, which reads each point from the folder when it is asked for.
+
     Raises:
         ValueError: The folder holds no sweep, or one in a newer format.
+
+    Examples:
+        >>> _ = bml.sweep(16, 0.1, instances=5, out="runs/a")
+        >>> bml.open_sweep("runs/a").complete
+        True
     """
     folder = Folder(path)
     manifest = folder.manifest()

@@ -11,6 +11,7 @@ from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 from matplotlib.widgets import Button, CheckButtons, Slider
 
+from bml._util.signals import deferred_interrupts
 from bml.figures.lattice import add_species_legend, frame_lattice
 from bml.figures.style import BLUE, model_label
 from bml.viewer.live_run import LiveRun, Snapshot, Starts
@@ -27,7 +28,7 @@ def open_window() -> Figure:
     try:
         if plt.get_backend().lower() not in hidden:
             with plt.rc_context({"toolbar": "None"}):
-                return plt.figure("bml view", figsize=(11, 6.6), dpi=100)
+                return plt.figure("bml view", figsize=(10.8, 6.4), dpi=100)
         cause = ""
     except Exception as error:  # Each toolkit has errors of its own.
         cause = f" ({error})"
@@ -58,6 +59,8 @@ class Viewer:
 
         def poll() -> None:
             try:
+                if must_stop():
+                    raise KeyboardInterrupt
                 self.poll()
             except BaseException as error:  # A toolkit would print it, and carry on.
                 failures.append(error)
@@ -68,7 +71,8 @@ class Viewer:
         self.figure.canvas.mpl_connect("close_event", lambda _: timer.stop())
         timer.start()
         try:
-            plt.show()
+            with deferred_interrupts() as must_stop:
+                plt.show()
         finally:
             self._worker.shutdown(wait=False, cancel_futures=True)
         if failures:

@@ -109,6 +109,12 @@ def test_saved_results_come_back_unchanged(cli, tmp_path):
     assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
 
 
+def test_saved_rectangles_are_shown_and_plotted(cli, tmp_path):
+    saved = Path(__file__).with_name("version_2.json")
+    assert " 21x34 " in cli("bench", saved, "--report", tmp_path / "a.html").out
+    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
+
+
 @pytest.mark.parametrize(
     ("old", "new"),
     [

@@ -1,0 +1,95 @@
+"""Writes docs/python.md from the docstrings: python -m tools.reference."""
+
+import inspect
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import griffe
+
+import bml
+
+PAGE = Path(__file__).parents[1] / "docs/python.md"
+TOPICS = {
+    "One run": ["random_lattice", "frames", "save_movie", "simulate", "Run"],
+    "Files": ["load_lattice", "save_lattice"],
+    "Ensembles": ["sweep", "open_sweep", "Sweep"],
+    "Analysis": ["fit_relaxation", "Fit", "NoFit", "critical_density", "diagonal_profiles"],
+    "Writing a backend": [
+        *("Backend", "Batch", "Counts", "Model", "Start", "Recipe"),
+        *("BackendError", "BackendUnavailableError"),
+    ],
+}
+_INTRODUCTION = """<!-- Made from the docstrings by `python -m tools.reference`. Edit those. -->
+
+# Python reference
+
+The names on this page, all reached as `bml.NAME`, are the whole public interface. Programs written
+against them keep working in later releases. Submodules are internal.
+
+A wrong argument raises `TypeError` or `ValueError` before any work starts. Values from a result can
+be passed back as they are, such as `seed=point.seed`, `instance=point.instance[3]` or a size of
+64.0."""
+_TABLE_HEADINGS = {"parameters": "argument", "attributes": "attribute", "raises": "raises"}
+
+
+def page() -> str:
+    parts = [_INTRODUCTION]
+    for topic, names in TOPICS.items():
+        parts.append(f"## {topic}")
+        for name in names:
+            parts += _entry(name, getattr(bml, name))
+    return "\n\n".join(parts) + "\n"
+
+
+def _entry(name: str, thing: Any) -> Iterator[str]:
+    is_class = inspect.isclass(thing)
+    yield f"### `{name}`" if is_class else f"### `{name}()`"
+    if not is_class:
+        call = textwrap.fill(f"bml.{name}{_signature(thing)}", 80, subsequent_indent="    ")
+        yield f"```text\n{call}\n```"
+    docstring = griffe.Docstring(inspect.getdoc(thing) or "")
+    examples = []
+    for section in griffe.parse_google(
+        docstring, warnings=False, returns_multiple_items=False, returns_named_value=False
+    ):
+        if (kind := section.kind.value) in _TABLE_HEADINGS:
+            rows = [
+                (getattr(item, "name", item.annotation), item.description) for item in section.value
+            ]
+            yield _table(_TABLE_HEADINGS[kind], rows)
+        elif kind == "returns":
+            yield f"**Returns:** {section.value[0].description}"
+        elif kind == "examples":
+            examples = [
+                f"```pycon\n{t}\n```" if t.startswith(">>>") else t for _, t in section.value
+            ]
+        else:
+            yield section.value
+    if is_class and (members := list(_members(thing))):
+        yield _table("member", members)
+    yield from examples
+
+
+def _members(owner: type) -> Iterator[tuple[str, str]]:
+    for name, member in vars(owner).items():
+        if not name.startswith("_") and (inspect.isroutine(member) or isinstance(member, property)):
+            own = getattr(owner, name)
+            if not inspect.ismethoddescriptor(own):
+                call = "" if isinstance(member, property) else _signature(own)
+                yield name + call, inspect.getdoc(own) or ""
+
+
+def _signature(function: Any) -> str:
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def _table(heading: str, rows: list[tuple[str, str]]) -> str:
+    lines = [f"| `{name}` | {' '.join(text.split())} |" for name, text in rows]
+    return "\n".join([f"| {heading} | meaning |", "|---|---|", *lines])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
