@@ -41,9 +41,9 @@ class Run:
         turn: Its chance of turning.
 
     Examples:
-        >>> run = bml.simulate(bml.random_lattice(64, 0.2, instance=2), cycles=200)
+        >>> run = bml.simulate(bml.random_lattice((21, 34), 0.35), cycles=200)
         >>> run.outcome, run.period, round(run.period_velocity, 3)
-        ('unsettled', 1408, 0.999)
+        ('unsettled', 84, 0.901)
     """
 
     lattice: Cells

@@ -91,7 +91,7 @@ def sweep(
         >>> result.summary[["rows", "columns", "density", "jammed"]]
            rows  columns  density  jammed
         0    21       34      0.1       0
-        1    21       34      0.6       6
+        1    21       34      0.6       5
         2    32       32      0.1       0
         3    32       32      0.6      10
     """

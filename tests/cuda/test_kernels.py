@@ -37,7 +37,7 @@ def test_an_interval_longer_than_a_launch(name, monkeypatch):
 
 
 def test_more_samples_than_the_diagonal_counts_hold(name, monkeypatch):
-    monkeypatch.setattr(tile_batch, "_MOST_DIAGONAL_COUNTS", 2 * 1100)
+    monkeypatch.setattr(tile_batch, "MOST_DIAGONAL_COUNTS", 2 * 1100)
     assert_agrees(tiled(name), lattices_of(1100, 1), 0, [(0, 1), (2, 3)])
 
 

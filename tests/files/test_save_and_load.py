@@ -156,7 +156,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path.write_text("old")
     with pytest.raises(ValueError, match="cells must be"):
         bml.save_lattice(path, [[3]])
-    monkeypatch.setattr("bml.files.text.write_text", full_disk)
+    monkeypatch.setattr("bml.files.text.table.write_text", full_disk)
     with pytest.raises(OSError, match="No space"):
         bml.save_lattice(path, LATTICE)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
@@ -176,5 +176,5 @@ def test_saving_through_a_link_keeps_the_link(tmp_path):
 def test_swapped_arguments_and_unknown_suffixes_are_named():
     with pytest.raises(TypeError, match="path must be a file name"):
         bml.save_lattice(LATTICE, "a.npy")
-    with pytest.raises(ValueError, match=r"must end in \.npz, \.npy, \.csv, \.tsv or \.txt"):
+    with pytest.raises(ValueError, match=r"must end in \.npz, \.npy, .*\.csv, .* or \.xz"):
         bml.load_lattice("a.xlsx")

@@ -1,7 +1,7 @@
 """How the kernels for rectangles and noise cut a lattice into tiles, with a thread for each word.
 
-The words are those of bml_backends/row_words.py. A tile closes on itself as a torus. Along an axis
-on which it is not the whole lattice that is wrong, but the error stays in a halo on either side.
+The words are those of bml_backends/row_words.py. Each tile is stepped as a torus of its own. Where
+it is only a part of the lattice, that spoils its edges, so it has a halo there which is discarded.
 """
 
 from typing import NamedTuple

@@ -3,9 +3,9 @@
 A lattice is an array `[diagonal, word, species]` of uint32, with one bit for each row of a
 counter-diagonal. The L rows are dealt evenly over the words, the longer words first.
 
-The array rides with the cars: a car that moves stays in its diagonal of the array, and a blocked
-one drops back by one. So a diagonal depends only on those after it, and a tile needs a halo of
-diagonals on one side only. Along the words it needs a halo on both sides.
+The diagonals are renumbered after each step, so that a car that moves stays in its diagonal of the
+array, and a blocked one drops back by one. So a diagonal depends only on those after it, and a tile
+needs a halo of diagonals on one side only. Along the words it needs a halo on both sides.
 """
 
 from collections.abc import Iterable
