@@ -6,6 +6,7 @@ theme:
   name: material
   font: false # No page fetches anything from elsewhere.
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 plugins: [search]
 markdown_extensions:
   - pymdownx.highlight
@@ -16,7 +17,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
+  - Overview: index.md
   - Learn: [tutorial.md, gallery.md, model.md, glossary.md]
   - Use: [watching.md, lattices.md, sweeps.md, analysis.md, cluster.md, backends.md]
   - Results: [paper.md, performance.md]

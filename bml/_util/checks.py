@@ -10,6 +10,7 @@ from bml._util.errors import InputTypeError, InputValueError
 
 MAX_SIZE = 32768
 MAX_TIME = 2**62
+DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 Size = int | tuple[int, int]
 """The side L of a square, or rows and columns."""
@@ -71,6 +72,10 @@ def sampling(every: object, *, maximum: int = MAX_TIME) -> Every:
     if every != LOG:
         raise InputTypeError(f"every must be an integer or '{LOG}', not {every!r}")
     return LOG
+
+
+def movie_frames(name: str, value: object) -> int:
+    return whole_number(name, value, minimum=2, maximum=_MOST_FRAMES)
 
 
 def lattice_size(value: object) -> int:

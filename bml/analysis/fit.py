@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bml._util.arrays import Floats
 
-_Z_95 = NormalDist().inv_cdf(0.975)
+Z_95 = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Fit:
         # upwards the error is at least that of a lifetime measured from this many decays.
         below = self.tau_error / self.tau
         above = max(below, 1 / math.sqrt(self.instances))
-        return self.tau * math.exp(-_Z_95 * below), self.tau * math.exp(_Z_95 * above)
+        return self.tau * math.exp(-Z_95 * below), self.tau * math.exp(Z_95 * above)
 
     def __call__(self, cycles: ArrayLike) -> Floats:
         t = np.asarray(cycles, float)

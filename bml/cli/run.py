@@ -50,7 +50,6 @@ EXAMPLE = (
 )
 
 _DEFAULT_CYCLES = 100
-_DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
 
 
 _Steps = Annotated[
@@ -78,7 +77,7 @@ _Plot = Annotated[
 _Movie = Annotated[Path | None, option("--movie", "FILE.gif", "Film the run until it settles.")]
 _Frames = Annotated[
     int | None,
-    integer_option("--frames", "N", f"Most frames in the movie.  [default: {_DEFAULT_FRAMES}]"),
+    integer_option("--frames", "N", f"Most frames to film.  [default: {checks.DEFAULT_FRAMES}]"),
 ]
 _CoMoving = Annotated[
     bool, typer.Option("--co-moving", help="Film in the frame where free bands stand still.")
@@ -166,8 +165,7 @@ def run(
 def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> int:
     if movie is None and (frames is not None or co_moving):
         raise InputValueError("--frames and --co-moving need --movie FILE.gif")
-    frames = _DEFAULT_FRAMES if frames is None else frames
-    return checks.whole_number("--frames", frames, minimum=2, maximum=_MOST_FRAMES)
+    return checks.DEFAULT_FRAMES if frames is None else checks.movie_frames("--frames", frames)
 
 
 def _run_and_write(

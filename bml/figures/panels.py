@@ -20,7 +20,7 @@ from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
 from bml.model.model import Model, model_of
 
 _PANELS_ACROSS = 3
-_LEGEND_ROWS, _LEGEND_COLUMNS = 14, 3
+LEGEND_ROWS, _LEGEND_COLUMNS = 14, 3
 
 _Value = TypeVar("_Value", float, Model)
 
@@ -74,7 +74,7 @@ def _explain_colours(figure: Figure, colours: dict[float, ColorType]) -> None:
     """Name every density, or if there are too many for that, show their scale."""
     handles = [Line2D([], [], color=colour, label=f"$p$ = {p:g}") for p, colour in colours.items()]
     has_fits = any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines)
-    if len(colours) > _LEGEND_ROWS * _LEGEND_COLUMNS:
+    if len(colours) > LEGEND_ROWS * _LEGEND_COLUMNS:
         densities, handles = np.array(list(colours)), []
         edges = [densities[0], *(densities[1:] + densities[:-1]) / 2, densities[-1]]
         scale = ScalarMappable(
@@ -85,6 +85,6 @@ def _explain_colours(figure: Figure, colours: dict[float, ColorType]) -> None:
         ).minorticks_off()
     if has_fits:
         handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label="fit"))
-    if columns := -(-len(handles) // _LEGEND_ROWS):
+    if columns := -(-len(handles) // LEGEND_ROWS):
         figure.set_figwidth(figure.get_figwidth() + 1.2 * (columns - 1))
         figure.legend(handles=handles, ncols=columns, loc="outside right center")

@@ -9,7 +9,7 @@ from matplotlib.container import Container
 from matplotlib.figure import Figure
 
 from bml.figures.curves import DENSITY_LABEL, LABELS, Curves
-from bml.figures.panels import panels_by_model, rows_by_model, styles
+from bml.figures.panels import LEGEND_ROWS, panels_by_model, rows_by_model, styles
 from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
 from bml.model import Model
 
@@ -20,7 +20,6 @@ _OUTCOMES = {
     "periodic": "of those, periodic",
 }
 _AXIS_LABELS = {"density": DENSITY_LABEL, "skip": "chance of skipping", "turn": "chance of turning"}
-_LEGEND_ROWS = 14
 
 
 def outcomes_figure(summary: pd.DataFrame) -> Figure:
@@ -111,6 +110,6 @@ def steady_figure(summary: pd.DataFrame, against: str) -> Figure:
 
 
 def _add_legend(figure: Figure, handles: list[Artist | Container]) -> None:
-    columns = -(-len(handles) // _LEGEND_ROWS)
+    columns = -(-len(handles) // LEGEND_ROWS)
     figure.set_figwidth(figure.get_figwidth() + 2.6 * (columns - 1))
     figure.legend(handles=handles, ncols=columns, loc="outside right center")

@@ -19,8 +19,6 @@ from bml.runs.preparation import PreparedRun, RunOptions, prepare
 from bml.runs.run import Run
 from bml.runs.stepping import Stepper
 
-DEFAULT_FRAMES, MOST_FRAMES = 100, 1000
-
 _MOST_PIXELS = 640
 _CAPTION_PIXELS, _CAPTION_WIDTH = 24, 360
 _COLOURS = 32  # More only make the file larger.
@@ -34,7 +32,7 @@ def save_movie(
     steps: int | None = None,
     *,
     cycles: float | None = None,
-    frames: int = DEFAULT_FRAMES,
+    frames: int = checks.DEFAULT_FRAMES,
     co_moving: bool = False,
     start_time: int = 0,
     backend: str = "auto",
@@ -55,7 +53,7 @@ def save_movie(
         >>> bml.save_movie("jam.gif", bml.random_lattice(64, 0.4), cycles=5, frames=20)
     """
     target, co_moving = check_output(path, [".gif"]), checks.flag("co_moving", co_moving)
-    frames = checks.whole_number("frames", frames, minimum=2, maximum=MOST_FRAMES)
+    frames = checks.movie_frames("frames", frames)
     options = RunOptions(start_time, None, backend, threads, skip, turn, seed, instance)
     film(target, prepare(lattice, steps, cycles, options), frames, co_moving)
 

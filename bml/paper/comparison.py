@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import fisher_exact, norm
+from scipy.stats import fisher_exact
 
 from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
+from bml.analysis.fit import Z_95
 from bml.analysis.relaxation import PAPER_GAMMA
 from bml.paper import published
 from bml.sweeps.statistics.summary import wilson_interval
@@ -28,7 +29,6 @@ RULE = (
 Fits = Mapping[tuple[int, float], Fit | NoFit]
 
 _SIGNIFICANCE = 0.05
-_Z_95 = float(norm.isf(_SIGNIFICANCE / 2))
 _COARSEST = 0.2
 
 
@@ -114,7 +114,7 @@ def _tau(fit: Fit, paper_runs: int) -> _Measurement:
 
 
 def _gamma(fit: Fit, paper_runs: int) -> _Measurement:
-    reach = np.full(2, _Z_95 * fit.gamma_error)
+    reach = np.full(2, Z_95 * fit.gamma_error)
     paper_reach = reach * math.sqrt(fit.instances / paper_runs)
     return _Measurement(fit.gamma, fit.gamma_error, reach, paper_reach)
 

@@ -64,7 +64,7 @@ class JaxBatch(SlottedBatch):
         return Counts(*counts.transpose(1, 2, 0))
 
     def keep(self, indices: Ints) -> None:
-        # Each shape is compiled anew, so dropped lattices ride along until the batch can halve.
+        # Each shape is compiled anew, so dropped lattices stay until the batch can halve.
         self._slots = self._slots[indices]
         padded = packing.padded_count(len(indices), self._model)
         if padded < len(self._planes.h):

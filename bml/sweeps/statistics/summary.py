@@ -1,11 +1,11 @@
 """One row of a sweep's summary, from the rows of a point's instances."""
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
 from bml._util.arrays import Floats
+from bml.analysis.fit import Z_95
 from bml.model.model import model_labels
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW, OUTCOMES
@@ -15,7 +15,6 @@ from bml.sweeps.statistics.ensemble_sums import Rows
 SummaryRow = dict[str, float]
 
 _STEADY = "steady_velocity", "steady_D_parallel", "steady_D_perp"
-_Z_95 = NormalDist().inv_cdf(0.975)
 
 
 def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
@@ -57,8 +56,8 @@ def wilson_interval(count: int, trials: int) -> tuple[float, float]:
     """The 95 % interval of a fraction; unlike count ± error, it is sound at 0 and at `trials`."""
     if not trials:
         return 0.0, 1.0
-    centre, scale = count + _Z_95**2 / 2, trials + _Z_95**2
-    half = _Z_95 * math.sqrt(count * (trials - count) / trials + _Z_95**2 / 4)
+    centre, scale = count + Z_95**2 / 2, trials + Z_95**2
+    half = Z_95 * math.sqrt(count * (trials - count) / trials + Z_95**2 / 4)
     low, high = (centre - half) / scale, (centre + half) / scale
     return low if count else 0.0, high if count < trials else 1.0
 

@@ -55,8 +55,8 @@ def _mean(name: str, meaning: str) -> dict[str, Variable]:
 
 VARIABLES = {
     "t": Variable(("t",), "time in steps", np.int64),
-    **_mean("D_parallel", "mean of 2 d_parallel / (Lp)^2"),
-    **_mean("D_perp", "mean of d_perp / (L^2 p)"),
+    **_mean("D_parallel", "mean of 2 d_parallel / (cells p^2)"),
+    **_mean("D_perp", "mean of d_perp / (cells p)"),
     **_mean("D", "mean of D_parallel + D_perp"),
     **_mean("velocity", "mean velocity since the previous sample"),
     "instance": Variable(("instance",), "number of the instance", np.int64),

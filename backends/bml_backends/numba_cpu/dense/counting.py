@@ -1,4 +1,4 @@
-"""The dense engine's measurements, which ride on the loads of a step."""
+"""The dense engine's measurements, which reuse the loads of a step."""
 
 from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V

@@ -15,7 +15,7 @@ from bml_backends.row_words import cars_in, coprime_d_perp, pack_rows, unpack_ro
 from bml_backends.slotted import SlottedBatch
 
 _WORTH_ARRANGING = 0.9
-"""Dropped lattices ride along until leaving them out would cut the work to this share."""
+"""Dropped lattices are still stepped until leaving them out would cut the work to this share."""
 
 
 class CpuRowBatch(SlottedBatch):
