@@ -82,7 +82,7 @@ def test_a_version_1_folder_opens_and_resumes(partial):
     assert before_version_3(opened.point(8, 0.5)).identical(
         before_version_3(small_sweep(instances=4).point(8, 0.5))
     )
-    assert opened.point(8, 0.5)[["period", "steady_velocity"]].to_array().isnull().all()
+    assert opened.point(8, 0.5)[["period", "steady_velocity"]].to_dataarray().isnull().all()
     assert contents(partial) == before
 
     resumed = small_sweep(out=partial)
