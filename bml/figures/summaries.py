@@ -32,7 +32,7 @@ def outcomes_figure(summary: pd.DataFrame) -> Figure:
                 _OUTCOMES.items(), COLOURS, MARKERS, strict=False
             ):
                 fraction = rows[f"{name}_fraction"]
-                errors = [fraction - rows[f"{name}_low"], rows[f"{name}_high"] - fraction]
+                errors = np.array([fraction - rows[f"{name}_low"], rows[f"{name}_high"] - fraction])
                 axes.errorbar(
                     rows["density"], fraction, errors, c=colour, marker=marker, label=label
                 )
