@@ -11,7 +11,8 @@ from bml.backend.auto import Choice
 from bml.sweeps.parameters import Point
 from bml.sweeps.workers.sharing import run_on
 
-_POINT = Point(Model.square(16), density=0.35, seed=0, steps=64, every=64)
+# Too short for a search for periods, to which a stand-in would seem periodic.
+_POINT = Point(Model.square(32), density=0.35, seed=0, steps=64, every=64)
 
 
 class _SleepingBatch(Batch):
