@@ -49,15 +49,10 @@ def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
     commands = re.findall(r"(?:^|/)bml (.*)", "".join(blocks(README, "sh")), re.MULTILINE)
     assert commands[0].startswith("sweep --size 256,1024")
     for command in commands:
-        if command.split()[0] not in (
-            "bench",
-            "conformance",
-            "reproduce",
-            "view",
-        ):  # These take long.
-            assert cli(*shlex.split(command, comments=True)).code == 0, command
-        else:
-            assert cli(*shlex.split(command, comments=True), "--help").code == 0, command
+        arguments = shlex.split(command, comments=True)
+        if arguments[0] in ("bench", "conformance", "reproduce", "view"):
+            arguments.append("--help")  # These take long, so only their options are checked.
+        assert cli(*arguments).code == 0, command
     assert (tmp_path / "runs/first/distance.png").exists()
     assert pd.read_csv(tmp_path / "runs/first/figures/fits.csv")["tau"].notna().all()
 

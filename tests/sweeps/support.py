@@ -1,11 +1,14 @@
 """Small sweeps on the spec, and ways to compare them."""
 
+from pathlib import Path
+
 import pandas as pd
 import xarray as xr
 
 import bml
 from bml.backend.numpy_backend import NumpyBackend
 
+VERSION_1 = Path(__file__).with_name("version1")
 # Between them these points hold free flow, jams and unsettled runs.
 SMALL = {"sizes": [8], "densities": [0.25, 0.5], "instances": 12, "cycles": 6, "backend": "numpy"}
 SMALL_OPTIONS = ["--size=8", "--density=.25,.5", "--instances=12", "--cycles=6", "--backend=numpy"]

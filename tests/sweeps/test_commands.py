@@ -1,5 +1,4 @@
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +8,6 @@ import bml
 from bml.figures.curves import Curves
 from bml.figures.ensembles import series_figure
 from tests.sweeps.support import SMALL_OPTIONS, assert_same, contents, small_sweep
-
-
-@pytest.fixture
-def partial(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "version1", tmp_path / "partial")
 
 
 def test_sweep_prints_a_table_and_draws_d(cli, tmp_path):

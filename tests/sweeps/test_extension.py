@@ -43,10 +43,10 @@ def test_only_unsettled_instances_run_again_at_every_point(cli, tmp_path):
     assert_same(extended, small_sweep(cycles=9))
 
 
-def test_a_partial_released_folder_grows_in_every_way_at_once(tmp_path):
-    folder, seen = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "a"), []
+def test_a_partial_released_folder_grows_in_every_way_at_once(partial):
+    seen = []
     more = {"sizes": [8, 9], "instances": 15, "cycles": 11}
-    extended = small_sweep(out=folder, progress=seen.append, **more)
+    extended = small_sweep(out=partial, progress=seen.append, **more)
     assert_same_before_version_3(extended, small_sweep(**more))
     assert (seen, seen[-1]) == (sorted(seen), 1)
 

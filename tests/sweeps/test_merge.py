@@ -1,10 +1,10 @@
 import shutil
-from pathlib import Path
 
 import pytest
 
 import bml
 from tests.sweeps.support import (
+    VERSION_1,
     assert_same_before_version_3,
     before_version_3,
     computed_last,
@@ -28,8 +28,7 @@ def test_the_folders_of_a_job_array_make_one_sweep(cli, tmp_path):
     assert contents(tmp_path / "all") == merged
 
 
-def test_a_partial_folder_stays_partial_and_resumes(cli, tmp_path):
-    partial = shutil.copytree(Path(__file__).parent / "version1", tmp_path / "partial")
+def test_a_partial_folder_stays_partial_and_resumes(cli, partial, tmp_path):
     out = small_sweep(out=tmp_path / "out", instances=2).path
     assert "8 instances are missing" in cli("merge", partial, "--out", out).err
     resumed = small_sweep(out=out)
@@ -40,7 +39,7 @@ def test_a_partial_folder_stays_partial_and_resumes(cli, tmp_path):
 @pytest.mark.parametrize(("kept", "instances"), [("from2", 4), ("from0", 2)])
 def test_no_instance_counts_twice(cli, tmp_path, kept, instances):
     for name, chunk in ("a", "from0"), ("b", kept):
-        folder = shutil.copytree(Path(__file__).parent / "version1", tmp_path / name)
+        folder = shutil.copytree(VERSION_1, tmp_path / name)
         for file in (folder / "chunks").iterdir():
             if chunk not in file.name:
                 file.unlink()

@@ -1,0 +1,90 @@
+"""Folders that earlier versions wrote. Never regenerate them."""
+
+import json
+import shutil
+
+import xarray as xr
+
+import bml
+from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, VARIABLES, Attribute, Variable
+from tests.sweeps.support import (
+    VERSION_1,
+    assert_same,
+    assert_same_before_version_3,
+    before_version_3,
+    computed_last,
+    contents,
+    small_sweep,
+)
+
+
+def test_a_version_1_folder_opens_and_resumes(partial):
+    before = contents(partial)
+    opened = bml.open_sweep(partial)
+    assert not opened.complete
+    assert opened.summary["missing"].tolist() == [0, 8]
+    assert before_version_3(opened.point(8, 0.25)).identical(
+        before_version_3(small_sweep().point(8, 0.25))
+    )
+    assert before_version_3(opened.point(8, 0.5)).identical(
+        before_version_3(small_sweep(instances=4).point(8, 0.5))
+    )
+    assert opened.point(8, 0.5)[["period", "steady_velocity"]].to_dataarray().isnull().all()
+    assert contents(partial) == before
+
+    resumed = small_sweep(out=partial)
+    assert computed_last(resumed) == 8
+    assert_same_before_version_3(resumed, small_sweep())
+
+
+def test_a_version_1_folder_extends_and_is_then_version_3(partial):
+    more = {"sizes": [8, 9], "instances": 15}
+    extended = small_sweep(out=partial, **more)
+    assert computed_last(extended) == 60 - 16
+    assert_same_before_version_3(extended, small_sweep(**more))
+    assert json.loads((partial / "sweep.json").read_text())["version"] == 3
+
+
+def test_a_version_2_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version2"), tmp_path / "partial")
+    options = {"every": "log", "cycles": 70}
+    opened = bml.open_sweep(folder)
+    assert opened.summary["missing"].tolist() == [0, 8]
+    assert before_version_3(opened.point(8, 0.25)).identical(
+        before_version_3(small_sweep(**options).point(8, 0.25))
+    )
+    resumed = small_sweep(out=folder, **options)
+    assert computed_last(resumed) == 8
+    assert_same_before_version_3(resumed, small_sweep(**options))
+
+
+def test_a_version_3_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version3"), tmp_path / "partial")
+    options = {
+        "sizes": [(5, 8)],
+        "densities": 0.4,
+        "skips": [0, 0.1],
+        "h_share": 0.4,
+        "exact": True,
+    }
+    options |= {"cycles": 30, "every": "log"}
+    opened = bml.open_sweep(folder)
+    assert opened.summary["missing"].tolist() == [0, 8]
+    assert opened.summary["periodic"][0]
+    assert opened.point((5, 8), 0.4).identical(small_sweep(**options).point((5, 8), 0.4))
+    assert_same(small_sweep(out=folder, **options), small_sweep(**options))
+
+
+def test_old_files_still_open_once_a_point_has_more_to_say(partial, monkeypatch):
+    expected = bml.open_sweep(partial).point(8, 0.25)
+    monkeypatch.setitem(ATTRIBUTES, "wind", Attribute("", lambda point: 0.0, default=0.0))
+    for table in VARIABLES, BY_INSTANCE:
+        monkeypatch.setitem(table, "laps", Variable(("instance",), "laps", default=7))
+    point = bml.open_sweep(partial).point(8, 0.25)
+    assert (point["laps"].values.tolist(), point.attrs.pop("wind")) == ([7] * 12, 0)
+    xr.testing.assert_identical(point.drop_vars("laps"), expected)
+
+
+def test_an_older_manifest_is_read_by_a_later_format(partial, monkeypatch):
+    monkeypatch.setattr("bml.sweeps.storage.manifest.VERSION", 9)
+    assert bml.open_sweep(partial).parameters["cycles"] == 6
