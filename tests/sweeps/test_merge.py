@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -26,6 +27,16 @@ def test_the_folders_of_a_job_array_make_one_sweep(cli, tmp_path):
     merged = contents(tmp_path / "all")
     assert cli("merge", *jobs, tmp_path / "all", "--out", tmp_path / "all").code == 0
     assert contents(tmp_path / "all") == merged
+
+
+def test_jobs_that_began_and_ended_together_are_both_recorded(cli, tmp_path):
+    jobs = [small_sweep(out=tmp_path / f"job{p}", densities=p).path for p in (0.25, 0.5)]
+    for job in jobs:
+        manifest = json.loads((job / "sweep.json").read_text())
+        manifest["provenance"][0] |= {"started": "2026-01-01T00:00:00+00:00", "seconds": 1.0}
+        (job / "sweep.json").write_text(json.dumps(manifest))
+    cli("merge", *jobs, "--out", tmp_path / "all")
+    assert [run["instances"] for run in bml.open_sweep(tmp_path / "all").provenance] == [12, 12]
 
 
 def test_a_partial_folder_stays_partial_and_resumes(cli, partial, tmp_path):

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from bml._util import checks
 from bml._util.errors import InputValueError
@@ -88,6 +89,7 @@ class Manifest:
 
 def new_session() -> Session:
     return {
+        "id": uuid4().hex,  # The jobs of an array may agree in all else, and a merge keeps each.
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "seconds": 0.0,
         "instances": 0,
