@@ -186,6 +186,7 @@ def test_conformance_without_avx512(cpu):
         pytest.skip("this CPU has no AVX2")
     patterns = ["size-?-*", "size-6?-*", "size-257-*", "size-1025-*", "sparse-257", "slow-crowding"]
     patterns += ["sudden-crowding", "relax-601-odd", "tiles-2048", "halo-*", "log-batch*"]
+    patterns += ["rectangle-89x144", "rectangle-150x225", "noise-past-32-bits"]
     result = subprocess.run(
         [sys.executable, "-m", "bml", "conformance", "--backend", "numba-cpu"]
         + [f"--case={pattern}" for pattern in patterns],
