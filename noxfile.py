@@ -20,6 +20,8 @@ ROOT = Path(__file__).parent
 RUFF = "ruff~=0.17.8"
 MYPY = ("mypy~=2.5.0", "pandas-stubs", "types-psutil")
 MKDOCS = ("mkdocs~=1.6", "mkdocs-material~=9.8")
+# Work stealing keeps neighbouring tests in one process, where they share compiled kernels.
+IN_PARALLEL = ("--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal")
 
 
 def _extra_for_this_card() -> str | None:
@@ -47,7 +49,7 @@ def types(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run the tests, with every optional dependency that works without a GPU."""
     session.install("-e", ".[test,cluster,jax,cuda-test]")
-    session.run("pytest", *session.posargs)
+    session.run("pytest", *IN_PARALLEL, *session.posargs)
 
 
 @nox.session
@@ -92,7 +94,7 @@ def oldest(session: nox.Session) -> None:
     extras = project["optional-dependencies"]
     declared = [*project["dependencies"], *extras["test"], *extras["cluster"]]
     session.install("-e", ".", *(requirement.replace(">=", "==") for requirement in declared))
-    session.run("pytest", *session.posargs)
+    session.run("pytest", *IN_PARALLEL, *session.posargs)
 
 
 @nox.session(python="3.13")
