@@ -49,7 +49,8 @@ def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
     assert "needs GCC" in Yardstick("wave").start(timeout=60).problem
 
 
-def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path):
+def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # It turns pytest-benchmark off.
     options = ["--benchmark", "--quick", "-k", "bare-L64-numpy", f"--benchmark-storage={tmp_path}"]
     run_pytest(*options, "--benchmark-save=first", "--benchmark-save-data")
     [saved] = tmp_path.glob("*/0001_first.json")
