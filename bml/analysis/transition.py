@@ -8,7 +8,8 @@ import pandas as pd
 
 from bml._util import checks
 from bml._util.errors import InputTypeError
-from bml.model.model import model_labels, model_of
+from bml.analysis.grouping import rows_by_model
+from bml.model.model import model_labels
 
 if TYPE_CHECKING:
     from bml.sweeps.result import Sweep
@@ -51,11 +52,9 @@ def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
         raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
     cycles = getattr(sweep, "parameters", {}).get("cycles", math.nan)
-    summary = summary.sort_values("density")
-    models = pd.Series([model_of(row) for row in summary.to_dict("records")], summary.index)
     rows = []
-    for model in sorted(set(models)):
-        points, free_flow = summary[models == model], _Crossing(reason="noise ends all free flow")
+    for model, points in rows_by_model(summary.sort_values("density")).items():
+        free_flow = _Crossing(reason="noise ends all free flow")
         if model.is_deterministic:
             free_flow = _end_of_free_flow(points)
         labels = model_labels(model)

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import matplotlib as mpl
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap
@@ -17,17 +16,12 @@ from matplotlib.typing import ColorType
 
 from bml.figures.curves import DENSITY_LABEL, Curves
 from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
-from bml.model.model import Model, model_of
+from bml.model.model import Model
 
 _PANELS_ACROSS = 3
 LEGEND_ROWS, _LEGEND_COLUMNS = 14, 3
 
 _Value = TypeVar("_Value", float, Model)
-
-
-def rows_by_model(table: pd.DataFrame) -> dict[Model, pd.DataFrame]:
-    models = pd.Series([model_of(row) for row in table.to_dict("records")], table.index)
-    return {model: table[models == model] for model in sorted(set(models))}
 
 
 def styles(values: Iterable[_Value]) -> dict[_Value, tuple[ColorType, str]]:

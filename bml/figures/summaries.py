@@ -8,8 +8,9 @@ from matplotlib.artist import Artist
 from matplotlib.container import Container
 from matplotlib.figure import Figure
 
+from bml.analysis.grouping import rows_by_model
 from bml.figures.curves import DENSITY_LABEL, LABELS, Curves
-from bml.figures.panels import LEGEND_ROWS, panels_by_model, rows_by_model, styles
+from bml.figures.panels import LEGEND_ROWS, panels_by_model, styles
 from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
 from bml.model import Model
 
