@@ -39,4 +39,5 @@ def _columns(by: Dimension) -> list[str]:
 def _table(point: "xr.Dataset", by: Dimension) -> pd.DataFrame:
     values = {name: variable.to_numpy() for name, variable in point.variables.items()}
     values["cycles"] = values["t"] / model_of(point.attrs).cycle
-    return pd.DataFrame({name: (values | point.attrs)[name] for name in _columns(by)})
+    values |= point.attrs
+    return pd.DataFrame({name: values[name] for name in _columns(by)})

@@ -1,6 +1,7 @@
 """Joins sweep folders, such as those of a job array, into one."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
 
@@ -33,10 +34,11 @@ def merge(sources: Sequence[Folder], out: Folder) -> Sweep:
     request = reduce(Request.updated, (manifest.request for manifest in manifests))
     out.manifest_to_extend(request)  # Refuse before even a lock file is made.
 
-    holders: dict[str, list[tuple[Folder, Point]]] = {}
+    holders: defaultdict[str, list[tuple[Folder, Point]]] = defaultdict(list)
     for folder, manifest in zip(folders, manifests, strict=True):
-        for point in manifest.request.instances:
-            holders.setdefault(point.name, []).append((folder, point))
+        if folder is not out:
+            for point in manifest.request.instances:
+                holders[point.name].append((folder, point))
     with locked(out):
         finish_switch(out)
         with saving(FolderStore(out, request)) as store:
