@@ -94,6 +94,11 @@ def model_labels(model: Model) -> dict[str, int | float]:
     return {"rows": rows, "columns": columns, "skip": model.skip, "turn": model.turn}
 
 
+def size_argument(model: Model) -> checks.Size:
+    """As it is given in Python: 64, or (89, 144)."""
+    return model.size if model.is_square else model.shape
+
+
 def size_text(model: Model) -> str:
     """As it is written on the command line: 64, or 89x144."""
     return str(model.size) if model.is_square else "{}x{}".format(*model.shape)

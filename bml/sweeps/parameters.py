@@ -143,9 +143,19 @@ class Request:
     instances: dict[Point, int]
 
     @classmethod
-    def grid(cls, settings: Settings, instances: object, **axes: object) -> "Request":
+    def grid(
+        cls,
+        settings: Settings,
+        instances: object,
+        *,
+        sizes: object,
+        densities: object,
+        skips: object,
+        turns: object,
+    ) -> "Request":
         """Ask for as many instances at every combination of sizes, densities, skips and turns."""
         count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
+        axes = {"sizes": sizes, "densities": densities, "skips": skips, "turns": turns}
         values = [_values(name, given) for name, given in axes.items()]
         if math.prod(map(len, values)) > _MAX_POINTS:
             raise InputValueError(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bml._util.errors import InputValueError
-from bml.model.model import chances
+from bml.model.model import chances, size_argument
 from bml.sweeps import tables
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled, missing_ranges
@@ -120,9 +120,8 @@ def _dataset(point: Point, ensemble: EnsembleSums) -> "xr.Dataset":
 
 def _as_asked(point: Point) -> str:
     """The arguments of `Sweep.point`."""
-    size = point.model.size if point.model.is_square else point.model.shape
     noise = "".join(f", {name}={chance:.12g}" for name, chance in chances(point.model).items())
-    return f"({size}, {point.density:.12g}{noise})"
+    return f"({size_argument(point.model)}, {point.density:.12g}{noise})"
 
 
 def _in_float32(point: Point) -> tuple[object, ...]:

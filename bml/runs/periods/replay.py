@@ -39,7 +39,7 @@ class Replay:
             moves = counts.moves.copy()
             moves[:, 0] += unsampled
             parts.append(counts._replace(moves=moves))
-        return Counts(*np.concatenate(parts, axis=2)) if parts[1:] else parts[0]
+        return Counts(*np.concatenate(parts, axis=2))
 
     def lattices_at(self, stop: int) -> Cells:
         self.record_at(np.array([stop]))

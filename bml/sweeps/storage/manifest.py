@@ -11,7 +11,7 @@ from uuid import uuid4
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.model.model import chances
+from bml.model.model import chances, size_argument
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
@@ -43,7 +43,7 @@ class Manifest:
             "parameters": self.request.settings.stated(),
             "points": [
                 {
-                    "size": point.model.size if point.model.is_square else point.model.shape,
+                    "size": size_argument(point.model),
                     "density": point.density,
                     **chances(point.model),
                     "instances": instances,
