@@ -34,7 +34,8 @@ SIGNATURES = {
     "threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
     "save_movie": "path, lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
     "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
-    "load_lattice": "path, *, return_time=False, shape=None, transpose=False",
+    "load_lattice": "path, *, return_time=False, shape=None, transpose=False, cells=None, "
+    "flip=False",
     "save_lattice": "path, lattice, time=0",
     "fit_relaxation": "point, *, gamma=1.1, window=(1, None)",
     "critical_density": "sweep, level=0.5",

@@ -1,4 +1,4 @@
-"""The two densities at which traffic changes: where free flow ends, and where runs jam."""
+"""The two densities at which traffic changes: where free flow ends, and where traffic slows."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -23,16 +23,19 @@ class _Crossing(NamedTuple):
     reason: str = ""
 
 
-_JAMMING = ["p_c", "p_c_error", "below", "above", "reason"]
+_SLOWING = ["p_c", "p_c_error", "below", "above", "reason"]
 _FREE_FLOW = [f"p_free{part}" for part in ("", "_error", "_below", "_above", "_reason")]
 
 
 def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
-    """Estimate, for each size, the density at which free flow ends and that at which runs jam.
+    """Estimate, for each size, where free flow ends and where the mean velocity falls to `level`.
+
+    The paper's p_c is the first of these, the column `p_free`. The column `p_c` is the second. Runs
+    need not jam there, since congestion and noise also slow them.
 
     Args:
         sweep: A result with several densities.
-        level: The mean final velocity below which runs count as jamming.
+        level: The mean final velocity that defines `p_c`.
 
     Returns:
         A row for each shape and noise. `p_c` is where the mean final velocity falls to `level`,
@@ -51,20 +54,26 @@ def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
     if not isinstance(summary, pd.DataFrame):
         raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
-    cycles = getattr(sweep, "parameters", {}).get("cycles", math.nan)
+    parameters = getattr(sweep, "parameters", {})
+    cycles, has_both = parameters.get("cycles", math.nan), parameters.get("h_share") not in (0, 1)
     rows = []
     for model, points in rows_by_model(summary.sort_values("density")).items():
         free_flow = _Crossing(reason="noise ends all free flow")
         if model.is_deterministic:
             free_flow = _end_of_free_flow(points)
+            if free_flow.reason and model.diagonals == 1 and has_both:
+                free_flow = _Crossing(
+                    reason="with coprime sides, two species never flow freely; "
+                    "take sides with a common factor"
+                )
         labels = model_labels(model)
-        rows.append((model.size, *_jamming(points, level), *free_flow, cycles, *labels.values()))
-    return pd.DataFrame(rows, columns=["size", *_JAMMING, *_FREE_FLOW, "cycles", *labels])
+        rows.append((model.size, *_slowing(points, level), *free_flow, cycles, *labels.values()))
+    return pd.DataFrame(rows, columns=["size", *_SLOWING, *_FREE_FLOW, "cycles", *labels])
 
 
-def _jamming(points: pd.DataFrame, level: float) -> _Crossing:
+def _slowing(points: pd.DataFrame, level: float) -> _Crossing:
     curve = points[["density", "final_velocity", "final_velocity_sem"]]
-    return _crossing("the velocity", curve, level)
+    return _crossing("the mean final velocity", curve, level)
 
 
 def _end_of_free_flow(points: pd.DataFrame) -> _Crossing:

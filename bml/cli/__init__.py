@@ -10,7 +10,7 @@ from bml._util.errors import InputError
 from bml._util.signals import sigterm_as_interrupt
 from bml.cli import backends, bench, conformance, export, merge, plot, reproduce, run, sweep, view
 from bml.cli.options import CommandNotingRepeats
-from bml.cli.output import FAILED, USAGE, fail, spell_out_missing_characters
+from bml.cli.output import FAILED, USAGE, fail, plain_warnings, spell_out_missing_characters
 
 _INTERRUPTED = 130
 
@@ -52,7 +52,7 @@ def main() -> None:
     """
     spell_out_missing_characters()
     try:
-        with sigterm_as_interrupt():
+        with sigterm_as_interrupt(), plain_warnings():
             app(prog_name="bml")
     except InputError as error:
         fail(str(error), USAGE)

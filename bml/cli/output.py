@@ -5,9 +5,11 @@ import io
 import json
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
+from functools import cache
+from typing import Any, NoReturn
 
 FAILED, USAGE = 1, 2
 
@@ -67,6 +69,22 @@ def showing_notes() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning about the input once, and without a line of source."""
+    show, note_once = warnings.showwarning, cache(note)
+
+    def show_plainly(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if category is UserWarning:
+            note_once(f"Warning: {message}")
+        else:
+            show(message, category, *where)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        yield
 
 
 def print_json(value: object) -> None:

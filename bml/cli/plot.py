@@ -63,7 +63,7 @@ def plot(
         print_json(tables | {"files": list(map(str, files))})
     else:
         _print_fits(fits)
-        _print_transitions(critical)
+        _print_transitions(critical, result.summary)
     note(f"Figures and fits.csv are in {out}")
 
 
@@ -93,7 +93,7 @@ def _print_fits(fits: "pd.DataFrame") -> None:
     print()
 
 
-def _print_transitions(critical: "pd.DataFrame") -> None:
+def _print_transitions(critical: "pd.DataFrame", summary: "pd.DataFrame") -> None:
     from bml.model.model import describe_model, model_of
     from bml.sweeps.display import with_error
 
@@ -102,13 +102,18 @@ def _print_transitions(critical: "pd.DataFrame") -> None:
         model = describe_model(model_of(row))
         for name, column, prefix in (
             ("free flow ends", "p_free", "p_free_"),
-            ("runs jam", "p_c", ""),
+            ("mean velocity falls to 0.5", "p_c", ""),
         ):
             found = f"between p = {row[f'{prefix}below']:g} and {row[f'{prefix}above']:g}"
             density = with_error(row[column], row[f"{column}_error"])
             rows.append((model, name, density, row[f"{prefix}reason"] or found))
     title = f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles"
     print_table(["lattice", "where", "density", "found"], rows, title)
+    print(
+        "Free flow ends where half of the runs reach it, which is what the paper calls p_c.\n"
+        "Congestion and noise can also halve the velocity. Of these "
+        f"{summary['instances'].sum():,} runs, {summary['jammed'].sum():,} jammed."
+    )
 
 
 def _parse_gamma(text: str) -> float | None:

@@ -25,7 +25,9 @@ from bml.cli.options import (
 )
 from bml.cli.output import note, print_json, progress_bar, showing_notes
 from bml.cli.start import (
+    CellsOption,
     DensityOption,
+    FlipOption,
     GivenStart,
     InstanceOption,
     SeedOption,
@@ -66,8 +68,8 @@ _Save = Annotated[
     option(
         "--save",
         "FILE",
-        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv, .txt or .dat; "
-        "or a picture: .png, .pdf or .svg. May be repeated.",
+        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv, .txt or .dat, "
+        "in the convention of --from; or a picture: .png, .pdf or .svg. May be repeated.",
     ),
 ]
 _Series = Annotated[Path | None, option("--series", "FILE.csv", "Save every sample.")]
@@ -94,6 +96,8 @@ def run(
     source: SourceOption = None,
     shape: ShapeOption = None,
     transpose: TransposeOption = False,
+    cells: CellsOption = None,
+    flip: FlipOption = False,
     skip: SkipOption = 0.0,
     turn: TurnOption = 0.0,
     start_time: StartTimeOption = None,
@@ -116,13 +120,16 @@ def run(
     A run with any output file keeps a checkpoint beside it, from which the same command resumes.
     """
     from bml.files import lost_time_warning
+    from bml.files.convention import Convention
     from bml.files.outputs import Outputs
     from bml.model import Model
 
     if steps is not None and cycles is not None:
         raise InputValueError("give either --steps or --cycles, not both")
     frames = _movie_frames(movie, frames, co_moving)
-    outputs = Outputs.checked(save or [], series, plot, movie)
+    outputs = Outputs.checked(
+        save or [], series, plot, movie, Convention.checked(cells, flip, transpose)
+    )
     start, options = GivenStart(
         size,
         density,
@@ -133,6 +140,8 @@ def run(
         source,
         shape,
         transpose,
+        cells,
+        flip,
         start_time,
         skip,
         turn,
@@ -214,7 +223,7 @@ def _write(outputs: Outputs, result: Run) -> None:
     from bml.files.series import write_series
 
     for path in outputs.lattices:
-        write_lattice(path, result.lattice, result.time)
+        write_lattice(path, result.lattice, result.time, outputs.convention)
     if outputs.series:
         write_series(outputs.series, result)
     if outputs.plot:

@@ -25,7 +25,8 @@ InstanceOption = Annotated[
     int | None, integer_option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]")
 ]
 SourceOption = Annotated[
-    Path | None, option("--from", "FILE", "Start from a file: NumPy, MATLAB, Golly or text.")
+    Path | None,
+    option("--from", "FILE", "Start from a file: NumPy, MATLAB, R, Golly, JSON or text."),
 ]
 ShapeOption = Annotated[
     str | None, option("--shape", "RxC", "Rows and columns of that file, if they are ambiguous.")
@@ -41,7 +42,13 @@ StartTimeOption = Annotated[
     ),
 ]
 TransposeOption = Annotated[
-    bool, typer.Option("--transpose", help="In that file, 1 drives down and moves first.")
+    bool, typer.Option("--transpose", help="In that file, the cars that move first drive down.")
+]
+CellsOption = Annotated[
+    str | None, option("--cells", "EMPTY,H,V", "The three values in that file.  [default: 0,1,2]")
+]
+FlipOption = Annotated[
+    bool, typer.Option("--flip", help="In that file, row 0 is at the bottom, and V cars drive up.")
 ]
 
 
@@ -55,6 +62,8 @@ class GivenStart(NamedTuple):
     source: Path | None
     shape: str | None
     transpose: bool
+    cells: str | None
+    flip: bool
     start_time: int | None
     skip: float
     turn: float
@@ -74,8 +83,8 @@ class GivenStart(NamedTuple):
 
         if self.size is None or self.density is None:
             raise InputValueError("give --size and --density for a random lattice, or --from FILE")
-        if self.shape is not None or self.transpose:
-            raise InputValueError("--shape and --transpose are for --from FILE")
+        if self.shape is not None or self.cells is not None or self.transpose or self.flip:
+            raise InputValueError("--shape, --cells, --flip and --transpose are for --from FILE")
         return random_lattice(
             parse_size(self.size, "--size"),
             self.density,
@@ -99,7 +108,12 @@ class GivenStart(NamedTuple):
         try:
             with showing_notes():
                 lattice, time = load_lattice(
-                    source, return_time=True, shape=shape, transpose=self.transpose
+                    source,
+                    return_time=True,
+                    shape=shape,
+                    transpose=self.transpose,
+                    cells=self.cells,
+                    flip=self.flip,
                 )
         except OSError as error:
             raise InputValueError(f"cannot read {source}: {error.strerror}") from error

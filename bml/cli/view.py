@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from bml.cli.options import BackendName, Exact, HShare, Threads
 from bml.cli.output import showing_notes
 from bml.cli.start import (
+    CellsOption,
     DensityOption,
+    FlipOption,
     GivenStart,
     InstanceOption,
     SeedOption,
@@ -35,6 +37,8 @@ def view(
     source: SourceOption = None,
     shape: ShapeOption = None,
     transpose: TransposeOption = False,
+    cells: CellsOption = None,
+    flip: FlipOption = False,
     skip: SkipOption = 0.0,
     turn: TurnOption = 0.0,
     start_time: StartTimeOption = None,
@@ -55,6 +59,8 @@ def view(
         source,
         shape,
         transpose,
+        cells,
+        flip,
         start_time,
         skip,
         turn,

@@ -60,7 +60,7 @@ def periods_figure(points: Sequence[Curves]) -> Figure:
 
 
 def transition_figure(summary: pd.DataFrame, critical: pd.DataFrame) -> Figure:
-    """The final velocity against density, marking where free flow ends and where runs jam."""
+    """The final velocity against density, marking where free flow ends and where it is 0.5."""
     tables, estimates = rows_by_model(summary), rows_by_model(critical)
     with new_figure(6.4, 3.2) as figure:
         axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel="final velocity", ylim=(-0.03, 1.03))
@@ -74,7 +74,10 @@ def transition_figure(summary: pd.DataFrame, critical: pd.DataFrame) -> Figure:
                 axes.errorbar(p, v, sem, c=colour, marker=marker, label=model_label(model))
             )
             found = estimates[model].iloc[0]
-            for column, name, line in ("p_free", "free flow ends", "--"), ("p_c", "runs jam", ":"):
+            for column, name, line in (
+                ("p_free", "free flow ends", "--"),
+                ("p_c", "velocity 0.5", ":"),
+            ):
                 if np.isfinite(density := found[column]):
                     label = f"{name}: {density:.3f} ± {found[f'{column}_error']:.3f}"
                     handles.append(axes.axvline(density, c=colour, ls=line, lw=1, label=label))

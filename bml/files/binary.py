@@ -13,10 +13,9 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
 from bml._util import checks
-from bml._util.arrays import Cells
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
-from bml.model.lattice import as_lattice, checked_shape
+from bml.model.lattice import checked_shape
 
 FORMAT_VERSION = 1
 
@@ -26,17 +25,15 @@ _LONGEST_HEADER = 2**14
 ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError
 
 
-def write_npy(file: IO[bytes], lattice: Cells) -> None:
-    np.save(file, lattice)
-
-
-def write_npz(file: IO[bytes], lattice: Cells, time: int, **more: ArrayLike) -> None:
+def write_npz(file: IO[bytes], lattice: np.ndarray, time: int, **more: ArrayLike) -> None:
     arrays: dict[str, ArrayLike] = {
         "format_version": np.int64(FORMAT_VERSION),
         "lattice": lattice,
         "time": np.int64(time),
         **more,
     }
+    if lattice.dtype != np.uint8:  # It has another program's values, and so is not in our format.
+        del arrays["format_version"]
     # np.savez_compressed has no level, and at its own takes many times as long for little gain.
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
@@ -44,12 +41,12 @@ def write_npz(file: IO[bytes], lattice: Cells, time: int, **more: ArrayLike) -> 
                 np.save(member, array)
 
 
-def read_npy(path: Path) -> Cells:
+def read_npy(path: Path) -> np.ndarray:
     with path.open("rb") as file:
-        return _as_own_lattice(_read_array(file, path.stat().st_size, "lattice"))
+        return _read_array(file, path.stat().st_size, "lattice")
 
 
-def read_npz(path: Path) -> tuple[Cells, int]:
+def read_npz(path: Path) -> tuple[np.ndarray, int]:
     """Read one of ours, or anyone's that has one array or an array named "lattice"."""
     with path.open("rb") as file:
         try:
@@ -72,7 +69,7 @@ def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
     return {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
 
 
-def _read_archive(archive: zipfile.ZipFile) -> tuple[Cells, int]:
+def _read_archive(archive: zipfile.ZipFile) -> tuple[np.ndarray, int]:
     members = _members(archive)
 
     def array(name: str, role: str) -> np.ndarray:
@@ -97,13 +94,13 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[Cells, int]:
             "np.savez(path, lattice=...)"
         )
     name = "lattice" if "lattice" in members else next(iter(members))
-    return _as_own_lattice(array(name, "lattice")), number("time", 0, minimum=0)
+    return array(name, "lattice"), number("time", 0, minimum=0)
 
 
 def _read_array(file: IO[bytes], file_bytes: int, role: str) -> np.ndarray:
     """Read the lattice if `role` is "lattice", and otherwise a single number."""
     shape, dtype, header_bytes = _read_header(file)
-    if dtype.kind not in "biuf":
+    if dtype.kind not in ("biufUS" if role == "lattice" else "biuf"):
         what = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
         raise InputValueError(f"the {role} must be numeric, but holds {what}")
     if role != "lattice":
@@ -135,9 +132,3 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
     except (ValueError, TypeError, SyntaxError, TokenError) as error:
         raise InputValueError("it is damaged, or was not written by np.save or np.savez") from error
     return shape, dtype, start.tell()
-
-
-def _as_own_lattice(array: np.ndarray) -> Cells:
-    lattice = as_lattice(array)
-    lattice.flags.writeable = True
-    return lattice

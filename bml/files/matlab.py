@@ -14,36 +14,46 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
-from bml.model.lattice import as_lattice, checked_shape
+from bml.files.convention import CellValues
+from bml.files.named_tables import lattice_among
+from bml.model.lattice import checked_shape
 
 _NUMERIC = ("double", "single", "int", "uint", "logical", "sparse")
 _BYTES_PER_CELL = 9
 
 
-def read_mat(path: Path) -> tuple[Cells, int]:
+def read_mat(path: Path, values: CellValues) -> tuple[Cells, int]:
     """Read the only matrix, or the one named "lattice", and the number named "time" if any."""
     with path.open("rb") as file:
         try:
             if h5py.is_hdf5(path):
-                return _read_version_7_3(file)
-            shapes = {n: shape for n, shape, kind in io.whosmat(file) if kind.startswith(_NUMERIC)}
-            return _lattice_and_time(shapes, partial(_load, file))
+                return _read_version_7_3(file, values)
+            shapes = {
+                name: shape
+                for name, shape, kind in io.whosmat(file, chars_as_strings=False)
+                if _may_hold_cells(kind, shape, values)
+            }
+            return _lattice_and_time(shapes, partial(_load, file), values)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # SciPy and HDF5 raise many kinds for a damaged file.
             raise InputValueError(f"it is damaged, or not a MATLAB file ({error})") from error
 
 
+def _may_hold_cells(kind: str, shape: tuple[int, ...], values: CellValues) -> bool:
+    return kind.startswith(_NUMERIC) or (kind == "char" and shape[0] > 1 and not values.are_ours)
+
+
 def _load(file: IO[bytes], name: str) -> Any:
     file.seek(0)
-    matrix = io.loadmat(file, variable_names=[name])[name]
+    matrix = io.loadmat(file, variable_names=[name], chars_as_strings=False)[name]
     if sparse.issparse(matrix):
         matrix.tocsc().check_format()  # Expanding trusts the indices.
         return matrix.toarray()
     return matrix
 
 
-def _read_version_7_3(file: IO[bytes]) -> tuple[Cells, int]:
+def _read_version_7_3(file: IO[bytes], values: CellValues) -> tuple[Cells, int]:
     with h5py.File(file, "r") as contents:
         own = (
             name for name in contents if isinstance(contents.get(name, getlink=True), h5py.HardLink)
@@ -53,26 +63,32 @@ def _read_version_7_3(file: IO[bytes]) -> tuple[Cells, int]:
             for name in own
             if isinstance(item := contents[name], h5py.Dataset)
             and not (item.external or item.is_virtual or "MATLAB_empty" in item.attrs)
-            and np.array(item.attrs.get("MATLAB_class", "")).astype(str).item().startswith(_NUMERIC)
+            and _may_hold_cells(_kind(item), item.shape[::-1], values)
         }
         if not shapes:
             raise InputValueError(
                 "it is an HDF5 file without a full matrix that MATLAB marked as its own; "
                 "save the matrix with save('name.mat', 'lattice', '-v7')"
             )
-        # MATLAB stores a matrix column by column.
-        return _lattice_and_time(shapes, lambda name: contents[name][...].T)
+        return _lattice_and_time(shapes, lambda name: _matrix(contents[name]), values)
+
+
+def _kind(dataset: h5py.Dataset) -> str:
+    return str(np.array(dataset.attrs.get("MATLAB_class", "")).astype(str))
+
+
+def _matrix(dataset: h5py.Dataset) -> Any:
+    """MATLAB stores a matrix column by column, and letters as their codes."""
+    stored = dataset[...]
+    return (stored.astype(np.uint32).view("U1") if _kind(dataset) == "char" else stored).T
 
 
 def _lattice_and_time(
-    shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]
+    shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any], values: CellValues
 ) -> tuple[Cells, int]:
     matrices = [name for name in shapes if math.prod(shapes[name]) > 1] or list(shapes)
-    if "lattice" not in shapes and len(matrices) != 1:
-        found = f"the matrices {', '.join(matrices)}" if matrices else "no numeric matrix"
-        raise InputValueError(f"it holds {found}; name the one to read 'lattice', or save it alone")
-    name = "lattice" if "lattice" in shapes else matrices[0]
+    name = lattice_among(["lattice"] if "lattice" in shapes else matrices, "numeric matrix")
     cells = math.prod(checked_shape(shapes[name]))
     require_memory(_BYTES_PER_CELL * cells, f"its matrix '{name}'", "free some memory")
     time = load("time").item() if name != "time" and shapes.get("time") == (1, 1) else 0
-    return np.array(as_lattice(load(name))), checks.whole_number("time", time)
+    return values.decode(load(name)), checks.whole_number("time", time)

@@ -7,6 +7,7 @@ from pathlib import Path
 from bml._util.errors import InputValueError
 from bml.files import LOAD_SUFFIXES, SAVE_SUFFIXES
 from bml.files.binary import holds_only_a_lattice
+from bml.files.convention import Convention
 from bml.files.paths import (
     PICTURE_SUFFIXES,
     check_output,
@@ -22,10 +23,17 @@ class Outputs:
     series: Path | None
     plot: Path | None
     movie: Path | None
+    convention: Convention
+    """That of the lattice files."""
 
     @classmethod
     def checked(
-        cls, lattices: Sequence[Path], series: Path | None, plot: Path | None, movie: Path | None
+        cls,
+        lattices: Sequence[Path],
+        series: Path | None,
+        plot: Path | None,
+        movie: Path | None,
+        convention: Convention,
     ) -> "Outputs":
         """Raise `ValueError` unless every path can be written, and no two are the same."""
         outputs = cls(
@@ -33,6 +41,7 @@ class Outputs:
             series and check_output(series, [".csv"]),
             plot and check_output(plot, PICTURE_SUFFIXES),
             movie and check_output(movie, [".gif"]),
+            convention,
         )
         require_distinct(outputs.paths)
         return outputs

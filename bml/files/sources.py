@@ -18,6 +18,7 @@ DECOMPRESSORS: dict[str, Callable[..., Any]] = {
     ".bz2": bz2.open,
     ".xz": lzma.open,
 }
+_SIGNATURES = {b"\x1f\x8b": ".gz", b"BZ": ".bz2", b"\xfd7": ".xz"}
 
 MOST_BYTES = 2 * MAX_SIZE * (MAX_SIZE + 8)
 """The largest lattice as text, with a separator after each cell and a label for each row."""
@@ -30,9 +31,15 @@ class Source(NamedTuple):
     """That of the format within."""
 
 
-def source_of(path: Path) -> Source:
+def compression_of(path: Path) -> str:
+    """Go by a file's first bytes, and return the suffix that it could have had."""
+    with path.open("rb") as file:
+        return _SIGNATURES.get(file.read(2), "")
+
+
+def source_of(path: Path, compression: str) -> Source:
     """A compressed file is first read through, keeping nothing, to check and measure it."""
-    if (decompress := DECOMPRESSORS.get(path.suffix.lower())) is None:
+    if (decompress := DECOMPRESSORS.get(compression)) is None:
         return Source(lambda: path.open("rb"), path.stat().st_size, path.suffix.lower())
     size = 0
     with path.open("rb") as packed:
@@ -42,7 +49,7 @@ def source_of(path: Path) -> Source:
                     size += len(part)
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise InputValueError(
-                f"it is damaged, or not a {path.suffix} file ({error})"
+                f"it is damaged, or not a {compression} file ({error})"
             ) from error
     if size > MOST_BYTES:
         raise InputValueError(

@@ -30,6 +30,11 @@ class Model:
     skip: float = 0.0
     turn: float = 0.0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", checks.lattice_shape(self.shape))
+        for name in "skip", "turn":
+            object.__setattr__(self, name, abs(checks.fraction(name, getattr(self, name))))
+
     @classmethod
     def square(cls, size: object) -> "Model":
         """The model without noise on an L × L torus. Raises if `size` is no valid L."""
@@ -78,8 +83,7 @@ class Model:
 
 
 def checked_model(size: object, skip: object = 0.0, turn: object = 0.0) -> Model:
-    shape = checks.lattice_shape(size)
-    return Model(shape, abs(checks.fraction("skip", skip)), abs(checks.fraction("turn", turn)))
+    return Model(size, skip, turn)  # type: ignore[arg-type]
 
 
 def model_of(labels: Mapping[Any, Any]) -> Model:

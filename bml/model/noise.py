@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Cells, Ints
+from bml._util.errors import warn
 
 Words = NDArray[np.uint32]
 
@@ -27,6 +28,15 @@ PHILOX_KEY_STEPS = 0x9E3779B9, 0xBB67AE85
 def threshold(chance: float) -> int:
     """A cell has the event if its number is below this."""
     return round(chance * CERTAIN)
+
+
+def warn_if_rounded(name: str, chance: float) -> None:
+    used = threshold(chance) / CERTAIN
+    if abs(used - chance) > 0.01 * chance:
+        warn(
+            f"{name} = {chance:g} is computed as {used:.4g}{', which is no noise' * (not used)}, "
+            f"because a chance is rounded to a multiple of 2**-32 = {1 / CERTAIN:.4g}"
+        )
 
 
 def noise_keys(seed: int, instances: Ints) -> Words:

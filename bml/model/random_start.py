@@ -37,6 +37,11 @@ class Recipe:
     h_share: float = 0.5
     exact: bool = False
 
+    def __post_init__(self) -> None:
+        for name in "density", "h_share":
+            object.__setattr__(self, name, checks.fraction(name, getattr(self, name)))
+        object.__setattr__(self, "exact", checks.flag("exact", self.exact))
+
 
 def random_lattice(
     size: int | tuple[int, int],
@@ -68,12 +73,9 @@ def random_lattice(
         >>> lattice.shape, int((lattice == 1).sum())
         ((89, 144), 1602)
     """
-    model = checked_model(size)
-    density = checks.fraction("density", density)
-    h_share = checks.fraction("h_share", h_share)
+    model, recipe = checked_model(size), Recipe(density, h_share, exact)
     seed = checks.seed(seed)
     instance = checks.whole_number("instance", instance)
-    recipe = Recipe(density, h_share, checks.flag("exact", exact))
     require_room_for(model)
     return draw(model, recipe, seed, np.array([instance])).reshape(model.shape)
 

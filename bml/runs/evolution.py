@@ -188,7 +188,8 @@ class Evolution:
         if not flowing.all() and ((times - self._time) % 2).any():
             d_perp[~flowing, (self._time + 1) % 2] = self._d_perp_of_jams_a_step_on()
         d_parallel, moving_cars = counts.d_parallel[settled, -1], self.cars[:, members] * flowing
-        self._tails.append(tail := Tail(members, self._time, d_parallel, d_perp, moving_cars))
+        tail = Tail(members, self._time, d_parallel, d_perp, moving_cars, bool(flowing.all()))
+        self._tails.append(tail)
 
         if between_samples and len(times):
             self._report(SampleBlock(members, following, tail.counts_at(times[:1], self._time)))

@@ -13,7 +13,8 @@ from bml._util.machine import require_memory, usable_cores
 from bml.backend.auto import Choice, Job, choose_backend
 from bml.backend.contract import Backend, Start
 from bml.model.lattice import as_lattice
-from bml.model.model import Model, checked_model, size_text
+from bml.model.model import Model, chances, checked_model, size_text
+from bml.model.noise import warn_if_rounded
 from bml.runs.evolution import Evolution
 from bml.runs.schedule import NEVER, steps_needed
 
@@ -49,6 +50,8 @@ def prepare(
     """Check the arguments, and choose a backend."""
     start_time, cells = checks.whole_number("start_time", options.start_time), as_lattice(lattice)
     model = checked_model(cells.shape, options.skip, options.turn)
+    for name, chance in chances(model).items():
+        warn_if_rounded(name, chance)
     instances = np.array([checks.whole_number("instance", options.instance)])
     start = Start(model, start_time, cells[np.newaxis], instances, checks.seed(options.seed))
     steps = _length(model, steps, cycles)

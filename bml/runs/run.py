@@ -11,6 +11,7 @@ from bml._util.arrays import Cells, Floats, Ints
 from bml.model import Model, observables
 from bml.model.lattice import free_moves
 from bml.model.model import chances, describe_model, size_text
+from bml.runs.schedule import Schedule
 from bml.runs.settling import Outcome
 
 
@@ -32,8 +33,9 @@ class Run:
         v_cars: The number of V cars.
         backend: The backend that computed it.
         backend_reason: Why that backend was used.
-        final_velocity: The velocity over the last cycle; 1 in free flow and 0 in a jam. It is
-            NaN for an unsettled run with fewer than two samples.
+        final_velocity: The velocity over the last cycle, widened to whole gaps between samples,
+            or over all samples of a shorter run. It is 1 in free flow, 0 in a jam, and NaN for an
+            unsettled run with fewer than two samples.
         period: For an unsettled run that was found to repeat, the least even number of steps
             after which its lattice is the same again. Otherwise None.
         period_velocity: The velocity over one period, or None.
@@ -143,8 +145,15 @@ def describe(run: Run) -> dict[str, str]:
     }
     if run.outcome == "unsettled" and len(run.t) > 1:
         summary["last sample"] = f"D = {run.D[-1]:.4g}"
-        summary["velocity"] = f"{run.final_velocity:.4f} over the last cycle"
+        summary["velocity"] = f"{run.final_velocity:.4f} {_final_window(run)}"
     return summary | {"backend": f"{run.backend} ({run.backend_reason})"}
+
+
+def _final_window(run: Run) -> str:
+    first, second = run.t[:2].tolist()
+    begin, end = Schedule(first, run.time - first, second - first).last_cycle(run.model.cycle)
+    is_last_cycle = (begin, end) == (run.time - run.model.cycle, run.time)
+    return "over the last cycle" if is_last_cycle else f"from t = {begin:,} to {end:,}"
 
 
 def _moment(time: int, model: Model) -> str:

@@ -1,6 +1,5 @@
 """One lattice, one run."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
+from bml._util.errors import warn
 from bml.backend.auto.chooser import Choice
 from bml.runs.evolution import Evolution, Position
 from bml.runs.preparation import PreparedRun, RunOptions, prepare
@@ -99,10 +99,9 @@ class _OddEnd:
 
     def warn_if_forgotten(self, lattice: object, start_time: int) -> None:
         if lattice is self._lattice() and start_time == 0:
-            warnings.warn(
+            warn(
                 "this lattice comes from a run that ended at an odd time, so its V cars should "
-                "move next; pass start_time=run.time, or step with bml.frames",
-                stacklevel=3,
+                "move next; pass start_time=run.time, or step with bml.frames"
             )
 
 

@@ -26,11 +26,8 @@ class Tail:
     """Indexed `[lattice, t % 2]`: a jam stands still, but d_perp depends on whose turn it is."""
     moving_cars: Ints
     """Indexed `[species, lattice]`."""
-
-    @property
-    def has_distance(self) -> bool:
-        """False if all flow freely, and so add nothing to a sum of distances or delays."""
-        return bool(self.d_parallel.any() or self.d_perp.any())
+    is_free_flow: bool
+    """Whether all flow freely, and so add nothing to a sum of distances or delays."""
 
     def counts_at(self, times: Ints, since: int) -> Counts:
         """What would be measured at `times`, with the first moves counted from `since`."""

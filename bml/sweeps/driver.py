@@ -54,7 +54,8 @@ def sweep(
 ) -> Sweep:
     """Run an ensemble of random starts at every combination of size, density and noise.
 
-    Instance k of a point starts from `random_lattice(size, density, seed=seed, instance=k)`. The
+    Instance k of a point starts from
+    `random_lattice(size, density, seed=seed, instance=k, h_share=h_share, exact=exact)`. The
     results do not depend on the backend, the workers or any interruption, down to the last bit.
 
     Args:

@@ -16,9 +16,8 @@ _FILE_OVERHEAD = 60_000
 
 def task_memory(point: Point, instances: int) -> int:
     """For one worker: its lattices, its sums, and finished sums waiting to be collected."""
-    return (
-        instances * _BYTES_PER_CELL * point.model.cells + 2 * point.samples * sums.BYTES_PER_SAMPLE
-    )
+    series = point.samples * sums.bytes_per_sample(point.model)
+    return instances * _BYTES_PER_CELL * point.model.cells + 2 * series
 
 
 def point_memory(point: Point, instances: int) -> int:
@@ -43,5 +42,5 @@ def require_room(request: Request, *, runs_here: bool) -> None:
 
 
 def _raw_size(point: Point, instances: int) -> int:
-    series = point.samples * (sums.BYTES_PER_SAMPLE + _MEANS_BYTES_PER_SAMPLE)
+    series = point.samples * (sums.bytes_per_sample(point.model) + _MEANS_BYTES_PER_SAMPLE)
     return series + instances * row_type(point).itemsize

@@ -14,7 +14,7 @@ from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
 from bml.model.model import chances, checked_model, size_text
-from bml.model.noise import threshold
+from bml.model.noise import threshold, warn_if_rounded
 from bml.model.random_start import Recipe, draws_alike
 from bml.runs.schedule import Schedule
 
@@ -162,6 +162,8 @@ class Request:
                 f"a sweep takes at most {_MAX_POINTS:,} points; give shorter lists"
             )
         points = [settings.point(*combination).rounded() for combination in product(*values)]
+        for noise in sorted({pair for point in points for pair in chances(point.model).items()}):
+            warn_if_rounded(*noise)
         distinct = {point.name: point for point in points}.values()
         return cls(settings, dict.fromkeys(sorted(distinct), count))
 

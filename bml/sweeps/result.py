@@ -18,6 +18,7 @@ from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.statistics.variables import attributes
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.manifest import Manifest
+from bml.sweeps.storage.migration import warn_of_losses
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,6 +57,7 @@ class Sweep:
         self._points = {point.name: point for point in manifest.request.instances}
         self._lines = lines
         self._read = read
+        self._seen: set[Point] = set()
 
     @property
     def complete(self) -> bool:
@@ -73,7 +75,7 @@ class Sweep:
         point = self._find(self._settings.point(size, density, skip, turn))
         if not (ensemble := self._read(point)):
             raise InputValueError(f"no instance of the point {_as_asked(point)} has finished yet")
-        return _dataset(point, ensemble)
+        return self._dataset(point, ensemble)
 
     def _find(self, asked: Point) -> Point:
         if exact := self._points.get(asked.name):
@@ -96,7 +98,7 @@ class Sweep:
         """Yield, one at a time, each point that has a finished instance."""
         for point, line in zip(self._points.values(), self._lines, strict=True):
             if line["instances"]:
-                yield _dataset(point, self._read(point))
+                yield self._dataset(point, self._read(point))
 
     def __repr__(self) -> str:
         instances = sum(line["instances"] for line in self._lines)
@@ -111,11 +113,13 @@ class Sweep:
 
         return as_html(repr(self), self.summary, self.points())
 
+    def _dataset(self, point: Point, ensemble: EnsembleSums) -> "xr.Dataset":
+        import xarray as xr
 
-def _dataset(point: Point, ensemble: EnsembleSums) -> "xr.Dataset":
-    import xarray as xr
-
-    return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
+        if point not in self._seen:
+            self._seen.add(point)
+            warn_of_losses(point, ensemble)
+        return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
 
 
 def _as_asked(point: Point) -> str:

@@ -49,18 +49,31 @@ def test_a_file_whose_1_drives_down_first(cli, tmp_path):
     (path := tmp_path / "theirs.csv").write_text("5,20\n1,0,0\n0,0,2\n2,0,0\n")
     done = cli("run", "--from", path, "--transpose", "--steps", 1, "--save", tmp_path / "a.npz")
     assert "lists steps" in done.err
-    end, _ = bml.load_lattice(tmp_path / "a.npz", return_time=True, transpose=True)
+    end, _ = bml.load_lattice(tmp_path / "a.npz", return_time=True)
     assert end.tolist() == [[0, 0, 0], [1, 0, 2], [2, 0, 0]]
 
 
 @pytest.mark.parametrize(
-    "line", ["5", "100", "1,500", "0,10,100,1000", "1,2,5,10,20", "Steps\n7 80"]
+    "line",
+    [
+        "5",
+        "100",
+        "1,500",
+        "0,10,100,1000",
+        "1,2,5,10,20",
+        "0,10,1000",
+        "1000,1,0",
+        "0,1,2,1000",
+        "Steps\n7 80",
+    ],
 )
 def test_a_line_that_can_only_be_steps_is_skipped(load, line):
     assert load("a.csv", f"{line}\n{ROWS}").tolist() == LATTICE
 
 
-@pytest.mark.parametrize("line", ["1,2", "0,1,20", "0,1,2,30", "1000", "20,5", "1,2,3,4,5"])
+@pytest.mark.parametrize(
+    "line", ["1,2", "0,1,20", "0,1,2,30", "1000", "20,5", "0,255,1,2", "1,2,3,4,5"]
+)
 def test_a_line_that_could_be_a_damaged_row_needs_the_shape(load, line):
     with pytest.raises(ValueError, match="line 1"):
         load("a.csv", f"{line}\n{ROWS}")
@@ -196,7 +209,9 @@ PIECES = st.binary(max_size=3) | st.sampled_from(
 )
 
 
-@pytest.mark.parametrize("path", [p for p in INPUTS if p.suffix != ".mat"], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "path", [p for p in INPUTS if p.suffix not in (".mat", ".rds")], ids=lambda p: p.name
+)
 @settings(max_examples=250)
 @given(edits=st.lists(st.tuples(st.integers(0, 130), st.integers(0, 6), PIECES), max_size=4))
 def test_a_damaged_file_gives_a_lattice_or_a_clear_error(load, path, edits):

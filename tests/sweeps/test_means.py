@@ -105,6 +105,22 @@ def test_results_do_not_depend_on_the_backend(backend):
     assert_same(small_sweep(backend=backend), small_sweep())
 
 
+def test_velocities_far_above_one_stay_exact():
+    moves = np.array([[0, 2**29], [0, 2**29 - 3], [0, 12345], [0, 0]])
+    cars, totals = (
+        np.array([[1, 7, 1000, 3], [2**29] * 4]),
+        sums.zeros(2, sums.MOMENTS_WITH_TURNING),
+    )
+    sums.add_samples(totals, 0 * moves, 0 * moves, moves, cars, np.array([[0, 1], [0, 0]]))
+    n, velocities = 4, moves[:, 1] / cars[0]
+    while n < MAX_INSTANCES:
+        totals, n = sums.added(totals, totals), 2 * n
+
+    means = ensemble_means(Point(bml.Model((32768, 32768), turn=1), 0.5, 0, 1, 1), totals, n)
+    assert means["velocity"][1] == pytest.approx(velocities.mean(), rel=1e-14)
+    assert means["velocity_sem"][1] == pytest.approx(velocities.std() / math.sqrt(n - 1), rel=1e-14)
+
+
 def test_sums_stay_exact_for_the_largest_lattice_and_ensemble():
     d = np.array([[2**30, 2**30], [2**30 - 2, 2**30 - 2]])
     cars, moves = np.full((2, 2), 2**29), np.array([[0, 1], [0, 3]])

@@ -1,33 +1,14 @@
 """What the fields of a line mean."""
 
 import re
-from collections.abc import Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
+from itertools import islice
 
 from bml._util.errors import InputValueError
-from bml.files.text.lines import Line
-from bml.model.lattice import EMPTY, H_CAR, V_CAR
+from bml.files.convention import NOT_A_CELL, number_in
+from bml.files.text.lines import Line, as_written
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,4})?", re.IGNORECASE)
-_LONGEST_NUMBER = 100
-CELLS = EMPTY, H_CAR, V_CAR
-NOT_A_CELL = 255
-
-
-def number_in(field: str) -> Decimal | None:
-    field = field.strip()
-    is_number = len(field) <= _LONGEST_NUMBER and _NUMBER.fullmatch(field)
-    return Decimal(field.replace(",", ".")) if is_number else None
-
-
-class CellValues(dict[str, int]):
-    """Parses each spelling of a cell once, which is what makes large files quick."""
-
-    def __missing__(self, field: str) -> int:
-        number = number_in(field)
-        if number is None or number not in CELLS:
-            return NOT_A_CELL
-        return self.setdefault(field, int(number))
+_LINES_LOOKED_AT = 100
 
 
 def count_up(fields: Sequence[str]) -> bool:
@@ -41,16 +22,32 @@ def endings_of(names: Sequence[str]) -> list[str]:
 
 
 def cells_of(line: Line) -> bytes:
-    return bytes(map(CellValues().__getitem__, line.fields))
+    return bytes(map(line.values.__getitem__, line.fields))
+
+
+def is_cell(line: Line, field: str) -> bool:
+    return line.values[field] != NOT_A_CELL
 
 
 def bad_cell(line: Line, column: int) -> InputValueError:
-    field = line.fields[column].strip()
+    field = as_written(line.fields[column].strip(), line.values)
     found = repr(field if len(field) <= 30 else f"{field[:30]}...") if field else "blank"
     return InputValueError(
-        f"line {line.number}, column {line.margin + column + 1} is {found}; "
-        "cells must be 0 (empty), 1 (H car) or 2 (V car)"
+        f"line {line.number}, column {line.margin + column + 1} is {found}; {line.values.rule}"
     )
+
+
+def advice_on_values(lines: Iterable[Line]) -> str:
+    """Name the values of a file that has three, perhaps under a heading and beside labels."""
+    first = list(islice(lines, _LINES_LOOKED_AT))
+    rows = [line.fields for line in first]
+    if all(len(row) == 1 for row in rows) and len({len(row[0]) for row in rows}) == 1:
+        rows = [list(row[0]) for row in rows]
+    for top, left in (0, 0), (1, 0), (1, 1):
+        found = {as_written(field, first[0].values) for row in rows[top:] for field in row[left:]}
+        if found and (advice := first[0].values.advice(found)):
+            return advice
+    return ""
 
 
 def ragged(line: Line, other: Line, may_list_steps: bool = True) -> InputValueError:

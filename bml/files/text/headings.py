@@ -2,17 +2,16 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import chain
 
 from bml._util.errors import InputValueError
+from bml.files.convention import NOT_A_CELL, number_in
 from bml.files.text.fields import (
-    CELLS,
-    NOT_A_CELL,
     bad_cell,
     cells_of,
     count_up,
     endings_of,
-    number_in,
+    is_cell,
     ragged,
 )
 from bml.files.text.lines import MOST_OTHER_LINES, Line
@@ -66,26 +65,33 @@ def _lists_steps(line: Line, row: Line, shape: tuple[int, int] | None) -> bool:
     if shape:
         return not could_be_a_row or (stands_alone and width > 1)
     if stands_alone:
-        return not could_be_a_row and int(words[0]) not in CELLS
+        return not could_be_a_row and not is_cell(line, words[0])
     steps = list(map(int, words))
-    if count_up(words) or any(later <= step for step, later in pairwise(steps)):
+    if count_up(words) or len(set(steps)) < len(steps):
         return False
-    # One wrong cell, or one separator too few, is all that it takes to spoil a row.
-    return others > (width - 1 <= len(words) <= width)
+    # One wrong digit, or one separator too few, can spoil a row, but makes no number this long.
+    is_long = any(step >= 100 and not is_cell(line, str(step)) for step in steps)
+    if is_long and not (row.is_one_word and sum(map(len, words)) == width):
+        return len(steps) != width or sorted(steps) in (steps, steps[::-1])
+    return steps == sorted(steps) and others > (width - 1 <= len(steps) <= width)
 
 
 def is_words(line: Line) -> bool:
     """Whether it is a title or column names, and not a row with a mistake in it."""
     mostly_other = 2 * cells_of(line).count(NOT_A_CELL) >= len(line.fields)
-    return mostly_other and any(f.strip() and number_in(f) is None for f in line.fields)
+    return mostly_other and any(f.strip() and _is_word(line, f) for f in line.fields)
+
+
+def _is_word(line: Line, field: str) -> bool:
+    return number_in(field) is None and not is_cell(line, field)
 
 
 def _numbers_columns(line: Line, following: Line | None) -> bool:
-    has_corner_name = number_in(line.fields[0]) is None
+    has_corner_name = _is_word(line, line.fields[0])
     names = line.fields[has_corner_name:]
     if not names or not count_up(names):
         return False
-    if number_in(names[-1]) not in CELLS:
+    if not is_cell(line, names[-1]):
         return True
     leaves_gap = line.indented and following is not None and len(following.fields) == len(names) + 1
     return leaves_gap and not has_corner_name and number_in(names[0]) == 0
@@ -94,7 +100,7 @@ def _numbers_columns(line: Line, following: Line | None) -> bool:
 def has_row_labels(heading: Line | None, starts: list[Line], width: int) -> bool:
     labels = [start.fields[0] for start in starts]
     numbered = count_up(labels)
-    named = all(number_in(label) is None for label in labels) and len(set(labels)) == len(labels)
+    named = len(set(labels)) == len(labels) and all(_is_word(starts[0], x) for x in labels)
     if heading and _leaves_gap(heading, starts[0], width):
         if not (numbered or named):
             raise InputValueError(
@@ -103,7 +109,7 @@ def has_row_labels(heading: Line | None, starts: list[Line], width: int) -> bool
             )
         return True
     if numbered:
-        return width > 1 and number_in(labels[-1]) not in CELLS
+        return width > 1 and not is_cell(starts[-1], labels[-1])
     # One or two words could as well be mistakes, unless the table is square without them.
     return named and width > 1 and (len(labels) > 2 or 1 < len(labels) == width - 1)
 

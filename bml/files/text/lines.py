@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bml._util.checks import MAX_SIZE
 from bml._util.errors import InputValueError
+from bml.files.convention import CellValues
 from bml.files.sources import Source
 
 MOST_OTHER_LINES = 8 * MAX_SIZE
@@ -28,6 +29,9 @@ _NESTED = re.compile(r" *[\[{] *[\[{]")
 _BETWEEN_ROWS = re.compile(r"\] *(?:, *)?\[")
 _BRACES = str.maketrans("{}", "[]")
 _HIDE_SEPARATORS = str.maketrans(",;|\t #", "._____")
+_SYNTAX = re.compile(r"""[][{}#%/|;,'"\s]""")
+_STAND_INS = "\ue000\ue001\ue002"
+"""Private characters, which replace the values that would pass for separators or comments."""
 
 
 class Line(NamedTuple):
@@ -38,12 +42,13 @@ class Line(NamedTuple):
     indented: bool
     """Whether anything at all came before it."""
     is_one_word: bool
-    """Whether its fields are the digits of one number."""
+    """Whether its fields are the characters of one word."""
+    values: CellValues
 
 
 def numbered_lines(source: Source) -> Generator[tuple[int, str], None, None]:
     """Yield each line with its number. Nested lists on one line count as a line for each row."""
-    with _open_text(source) as file:
+    with open_text(source) as file:
         read = partial(file.readline, _LONGEST_LINE)
         for number, text in enumerate(iter(read, ""), 1):
             if _NESTED.match(text):
@@ -57,23 +62,39 @@ def numbered_lines(source: Source) -> Generator[tuple[int, str], None, None]:
             yield _checked(number, text)
 
 
-def read_lines(source: Source) -> Generator[Line, None, None]:
+def read_lines(source: Source, values: CellValues) -> Generator[Line, None, None]:
     """Yield the lines that are neither blank nor comments."""
-    skipped = 0
+    skipped, hidden = 0, {}
+    for cell, name in sorted(enumerate(values.names), key=lambda pair: -len(pair[1])):
+        if _SYNTAX.search(name):
+            hidden[name], values[_STAND_INS[cell]] = _STAND_INS[cell], cell
     with closing(numbered_lines(source)) as lines:
         for number, text in lines:
-            fields, margin, is_one_word = _split(_content(text))
+            for name, stand_in in hidden.items():
+                text = text.replace(name, stand_in)
+            fields, margin, is_one_word = _split(_content(text), values)
             if fields:
-                yield Line(number, fields, margin, margin > 0 or text[0].isspace(), is_one_word)
+                indented = margin > 0 or text[0].isspace()
+                yield Line(number, fields, margin, indented, is_one_word, values)
             elif (skipped := skipped + 1) > MOST_OTHER_LINES:
                 raise InputValueError(f"line {number}: it has too many blank lines and comments")
 
 
+def as_written(field: str, values: CellValues) -> str:
+    return field.translate(dict(zip(map(ord, _STAND_INS), values.names, strict=True)))
+
+
 def stated_shape(source: Source) -> tuple[int, int] | None:
     """From a first line such as `# shape: 2x5`."""
-    with _open_text(source) as file:
+    with open_text(source) as file:
         found = re.fullmatch(r"# shape: ([0-9]{1,9})x([0-9]{1,9})\W*", file.readline(100))
     return (int(found[1]), int(found[2])) if found else None
+
+
+def has_rows_over_several_lines(source: Source) -> bool:
+    """Indented JSON has one cell on each line, and so would pass for a single column."""
+    with open_text(source) as file:
+        return bool(re.search(r"\[\s*\[[^][\n]*\n\s*[^][\s]+\s*\n\s*[^][\s]", file.read(2**16)))
 
 
 def _checked(number: int, text: str) -> tuple[int, str]:
@@ -84,8 +105,8 @@ def _checked(number: int, text: str) -> tuple[int, str]:
     return number, text
 
 
-def _open_text(source: Source) -> TextIOWrapper:
-    # Only titles and comments need more than ASCII, so a wrong code page does no harm.
+def open_text(source: Source) -> TextIOWrapper:
+    # A wrong code page spoils titles and comments, and makes other values an error.
     return TextIOWrapper(source.open(), encoding=_encoding(source), errors="replace")
 
 
@@ -114,15 +135,21 @@ def _content(text: str) -> str:
     return _COMMENT.sub("", text).lstrip("[ ").rstrip("],;|\t" + _PADDING)
 
 
-def _split(text: str) -> tuple[list[str], int, bool]:
+def _split(text: str, values: CellValues) -> tuple[list[str], int, bool]:
     separator = _separator(text)
     content = text.lstrip(f"{separator} ")
     margin = text.count(separator, 0, len(text) - len(content))
     if separator != "\t":
         return content.split(separator), margin, False
     fields = content.split()
-    is_run_of_digits = len(fields) == 1 and fields[0].isdecimal()
-    return list(fields[0]) if is_run_of_digits else fields, margin, is_run_of_digits
+    is_one_word = len(fields) == 1 and _is_run_of_cells(fields[0], values)
+    return list(fields[0]) if is_one_word else fields, margin, is_one_word
+
+
+def _is_run_of_cells(word: str, values: CellValues) -> bool:
+    if len(word) > 1 and word in values.names:
+        return False
+    return word.isdecimal() or set(word) <= {*values.names, *_STAND_INS}
 
 
 def _separator(text: str) -> str:

@@ -6,7 +6,7 @@ rectangle that could be read in two ways needs its shape to be stated.
 """
 
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import chain
 from typing import IO
 
@@ -16,46 +16,61 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.errors import InputValueError
 from bml._util.machine import require_memory
+from bml.files.convention import NOT_A_CELL, CellValues
 from bml.files.sources import Source
 from bml.files.text.fields import (
-    CELLS,
-    NOT_A_CELL,
-    CellValues,
+    advice_on_values,
     bad_cell,
+    cells_of,
     count_up,
     endings_of,
-    number_in,
+    is_cell,
     ragged,
 )
 from bml.files.text.headings import check_order, has_row_labels, is_words, skip_headings
-from bml.files.text.lines import Line, read_lines, stated_shape
+from bml.files.text.lines import Line, has_rows_over_several_lines, read_lines, stated_shape
 from bml.files.text.r_matrix import join_blocks
 from bml.model.lattice import checked_shape, strips
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 
 
-def write_text(file: IO[bytes], lattice: Cells, separator: str) -> None:
+def write_text(file: IO[bytes], lattice: Cells, separator: str, values: CellValues) -> None:
     rows, columns = lattice.shape
-    if rows != columns and (_may_be_numbers(lattice[0]) or _may_be_numbers(lattice[:, 0])):
+    if rows != columns and any(_may_be_numbers(x, values) for x in (lattice[0], lattice[:, 0])):
         file.write(f"# shape: {rows}x{columns}\n".encode())
+    names = [f'"{name}"' if separator in name else name for name in values.names]
+    fields = np.array([f"{name}{end}".encode() for end in (separator, "\n") for name in names])
     for some in strips(rows, columns):
-        characters = np.repeat(lattice[some] + ord("0"), 2, axis=1)
-        characters[:, 1::2] = ord(separator)
-        characters[:, -1] = ord("\n")
-        file.write(characters.tobytes())
+        text = fields[lattice[some]]
+        text[:, -1] = fields[3 + lattice[some, -1]]
+        file.write(text.tobytes().replace(b"\0", b""))  # NumPy pads the shorter fields.
 
 
-def read_text(source: Source, shape: tuple[int, int] | None) -> Cells:
+def read_text(source: Source, shape: tuple[int, int] | None, values: CellValues) -> Cells:
     """`shape` settles what is ambiguous."""
-    with closing(read_lines(source)) as lines:
-        heading, first_row, other_rows = skip_headings(join_blocks(source) or lines, shape)
+    if "" in values.names:
+        raise InputValueError("blank cells cannot be read from text; give empty cells a value")
+    try:
+        return _read_text(source, shape, values)
+    except InputValueError as error:
+        with suppress(InputValueError), closing(read_lines(source, values)) as lines:
+            if values.rule in str(error):
+                error.args = (f"{error}{advice_on_values(join_blocks(source, values) or lines)}",)
+        raise
+
+
+def _read_text(source: Source, shape: tuple[int, int] | None, values: CellValues) -> Cells:
+    with closing(read_lines(source, values)) as lines:
+        heading, first_row, other_rows = skip_headings(join_blocks(source, values) or lines, shape)
         if (width := len(first_row.fields)) > checks.MAX_SIZE + 1:
             raise InputValueError(f"line {first_row.number}: it has over {checks.MAX_SIZE} columns")
         needed = 2 * min(width * checks.MAX_SIZE, source.size)
         require_memory(needed, f"a lattice of {width} columns", "free some memory")
         table, starts = _read_rows(first_row, other_rows)
 
+    if width == 1 and has_rows_over_several_lines(source):
+        raise InputValueError("its rows run over several lines, which only valid JSON may do")
     if has_labels := has_row_labels(heading, starts, width):
         check_order([start.fields[0] for start in starts], starts[0], "rows")
         table = table[:, 1:]
@@ -73,19 +88,19 @@ def read_text(source: Source, shape: tuple[int, int] | None) -> Cells:
                 f"shape=(rows, columns); as it stands it has {len(table)} rows and "
                 f"{table.shape[1]} columns"
             )
-    table = _without_numbers(table, shape) if shape else table
+    table = _without_numbers(table, shape, values) if shape else table
     checked_shape(table.shape)
     return np.ascontiguousarray(table)
 
 
-def _may_be_numbers(line: Cells) -> bool:
-    return len(line) <= len(CELLS) and count_up([str(cell) for cell in line])
+def _may_be_numbers(line: Cells, values: CellValues) -> bool:
+    return len(line) <= len(values.names) and count_up([values.names[cell] for cell in line])
 
 
-def _without_numbers(table: Cells, shape: tuple[int, int]) -> Cells:
-    if len(table) == shape[0] + 1 and _may_be_numbers(table[0]):
+def _without_numbers(table: Cells, shape: tuple[int, int], values: CellValues) -> Cells:
+    if len(table) == shape[0] + 1 and _may_be_numbers(table[0], values):
         return table[1:]
-    if table.shape[1] == shape[1] + 1 and _may_be_numbers(table[:, 0]):
+    if table.shape[1] == shape[1] + 1 and _may_be_numbers(table[:, 0], values):
         return table[:, 1:]
     if table.shape != shape:
         raise wrong_shape(table.shape, shape)
@@ -104,12 +119,12 @@ def _doubt(heading: Line | None, starts: list[Line], table: Cells, has_labels: b
         return None
     if rows > 1 and columns > 1 and starts[0].is_one_word and not starts[1].is_one_word:
         return f"line {starts[0].number} is ambiguous: it may hold cells, or the number of a step"
-    if rows > 1 and _may_be_numbers(table[0]):
+    if rows > 1 and _may_be_numbers(table[0], starts[0].values):
         return f"line {starts[0].number} is ambiguous: it may hold cells, or number the columns"
-    if columns > 1 and _may_be_numbers(table[:, 0]):
+    if columns > 1 and _may_be_numbers(table[:, 0], starts[0].values):
         return "column 1 is ambiguous: it may hold cells, or number the rows"
     entries = list(names[0]) if len(names) == 1 < columns else names
-    is_like_a_row = len(set(entries)) < len(entries) or any(number_in(e) in CELLS for e in entries)
+    is_like_a_row = len(set(entries)) < len(entries) or any(is_cell(starts[0], e) for e in entries)
     if heading and len(entries) == columns and is_like_a_row:
         return f"line {heading.number} is ambiguous: it may be a heading, or a row with mistakes"
     return None
@@ -117,11 +132,10 @@ def _doubt(heading: Line | None, starts: list[Line], table: Cells, has_labels: b
 
 def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:
     """Return the table, unchecked in its first column, and each line cut to that column."""
-    width, value_of = len(first.fields), CellValues().__getitem__
-    table = bytearray()
+    width, table = len(first.fields), bytearray()
     starts: list[Line] = []
     for line in chain([first], others):
-        cells = bytes(map(value_of, line.fields))
+        cells = cells_of(line)
         if len(cells) != width and is_words(line):
             raise bad_cell(line, cells.find(NOT_A_CELL))
         if (column := cells.find(NOT_A_CELL, 1)) > 0:

@@ -17,7 +17,8 @@ from bml.sweeps.statistics.variables import row_type
 class Collector:
     def __init__(self, point: Point, instances: Instances, cars: Ints) -> None:
         self._schedule, self._marks, self._cars = point.schedule, point.marks, cars
-        self._sums = sums.zeros(point.samples)  # Pages that are never touched cost nothing.
+        # Pages that are never touched cost nothing.
+        self._sums = sums.zeros(point.samples, sums.moments(point.model))
         self._samples_seen = 0
         self._steady = SteadyState(point, len(instances))
         self._rows = np.zeros(len(instances), row_type(point))
@@ -35,7 +36,7 @@ class Collector:
     def finish(self, endings: Endings) -> EnsembleSums:
         totals = self._sums[: self._samples_seen + 2]
         for tail in endings.tails:
-            if tail.has_distance and (block := tail.repeating_samples(self._schedule)):
+            if not tail.is_free_flow and (block := tail.repeating_samples(self._schedule)):
                 self._add_repeating(totals, block)
         for name in "outcome", "settled_at", "final_velocity", "period", "period_velocity":
             self._rows[name] = getattr(endings, name)
@@ -46,7 +47,7 @@ class Collector:
         return EnsembleSums(totals, (self._rows,))
 
     def _add_repeating(self, totals: Sums, block: SampleBlock) -> None:
-        self._add_to(pair := sums.zeros(block.last - block.first), block)
+        self._add_to(pair := sums.zeros(block.last - block.first, totals.shape[1]), block)
         sums.add_into(totals[block.first :], pair)
         later = slice(self._marks.searchsorted(block.first), None)
         marked = block.counts.d_perp[:, (self._marks[later] - block.first) % 2]

@@ -25,7 +25,8 @@ class EnsembleSums:
 
     @classmethod
     def empty(cls, point: Point) -> "EnsembleSums":
-        return cls(sums.zeros(min(2, point.samples)), (np.zeros(0, row_type(point)),))
+        nothing = sums.zeros(min(2, point.samples), sums.moments(point.model))
+        return cls(nothing, (np.zeros(0, row_type(point)),))
 
     def __len__(self) -> int:
         return sum(map(len, self.row_groups))

@@ -23,9 +23,12 @@ def lengthened(
 ) -> EnsembleSums:
     """`again` holds the instances that `must_run_again`, run for the length of `long`."""
     settled = ensemble.rows[~must_run_again(short, ensemble.rows)]
+    if not len(settled):
+        return again
     totals = sums.subtracted(ensemble.sums, again.sums, short.samples)
     # They keep their last distances. Their last delays may date from before they settled.
     later, jams = totals[-1].copy(), int(np.count_nonzero(settled["outcome"] == JAMMED))
+    later[sums.MOMENTS :] = 0
     later[sums.DELAY] = sums.words(jams * sums.DELAY_UNIT)
     later[sums.DELAY_SQUARED] = sums.words(jams * sums.DELAY_UNIT**2)
     totals = np.concatenate([totals, [later, later]])[: long.samples]

@@ -1,9 +1,6 @@
 """Turns exact sums into ensemble means and their standard errors."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from bml._util.arrays import Floats
 from bml.model.observables import normalise_parallel, normalise_perp
@@ -27,7 +24,13 @@ def ensemble_means(point: Point, totals: Sums, instances: int) -> dict[str, Floa
 
 
 def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
-    exact = [_python_integers(totals[:, moment]) for moment in range(sums.MOMENTS)]
+    exact = [sums.integers(totals, moment) for moment in range(sums.MOMENTS)]
+    lost_delays = lost_squares = np.zeros(len(totals), bool)
+    if totals.shape[1] == sums.MOMENTS_WITH_TURNING:
+        lost_delays, lost_squares = totals[:, [sums.LOST_DELAYS, sums.LOST_SQUARES], 0].T != 0
+        exact[sums.DELAY_SQUARED] += (
+            sums.integers(totals, sums.DELAY_CROSS) << sums.SPLIT_BITS + 1
+        ) + (sums.integers(totals, sums.DELAY_UPPER_SQUARED) << 2 * sums.SPLIT_BITS)
 
     def covariance_of_means(one: int, other: int, product: int) -> Floats:
         # The subtraction cancels most digits, so it is done before anything is rounded.
@@ -47,7 +50,8 @@ def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
     )
     perp_sem = perp(np.sqrt(covariance_of_means(sums.PERP, sums.PERP, sums.PERP_SQUARED)))
     covariance = parallel(perp(covariance_of_means(sums.PARALLEL, sums.PERP, sums.PRODUCT)))
-    delay_sem = np.sqrt(covariance_of_means(sums.DELAY, sums.DELAY, sums.DELAY_SQUARED))
+    delay = np.where(lost_delays, np.nan, exact[sums.DELAY].astype(float))
+    delay_variance = covariance_of_means(sums.DELAY, sums.DELAY, sums.DELAY_SQUARED)
     return {
         "D_parallel": D_parallel,
         "D_parallel_sem": parallel_sem,
@@ -55,11 +59,6 @@ def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
         "D_perp_sem": perp_sem,
         "D": D_parallel + D_perp,
         "D_sem": np.sqrt(np.maximum(0, parallel_sem**2 + perp_sem**2 + 2 * covariance)),
-        "velocity": 1 - exact[sums.DELAY].astype(float) / n / sums.DELAY_UNIT,
-        "velocity_sem": delay_sem / sums.DELAY_UNIT,
+        "velocity": 1 - delay / n / sums.DELAY_UNIT,
+        "velocity_sem": np.sqrt(np.where(lost_squares, np.nan, delay_variance)) / sums.DELAY_UNIT,
     }
-
-
-def _python_integers(words: Sums) -> NDArray[Any]:
-    low, high = words[:, 0].astype(object), words[:, 1]
-    return low + (high.astype(object) << 64) if high.any() else low

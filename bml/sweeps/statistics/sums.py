@@ -1,28 +1,48 @@
 """Exact sums over instances, at each sample. Integer addition makes their order irrelevant.
 
-An array of sums is uint64 of shape (samples, MOMENTS, 2): the low and high word of 128-bit
+An array of sums is uint64 of shape (samples, moments, 2): the low and high word of signed 128-bit
 integers. It may stop short of the last sample, and its last two rows then repeat for ever, which
 is what settled runs do.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
 from bml._util.jit import inline, kernel
+from bml.model import Model
 
 Sums = NDArray[np.uint64]
 
-MOMENTS = 7
+MOMENTS, MOMENTS_WITH_TURNING = 7, 11
 PARALLEL, PERP, DELAY, PARALLEL_SQUARED, PERP_SQUARED, DELAY_SQUARED, PRODUCT = range(MOMENTS)
-BYTES_PER_SAMPLE = MOMENTS * 16
+DELAY_CROSS, DELAY_UPPER_SQUARED, LOST_DELAYS, LOST_SQUARES = range(MOMENTS, MOMENTS_WITH_TURNING)
 
 DELAY_UNIT = 2**44
 """The delay, 1 - velocity, is summed as a whole number of parts in this many."""
+SPLIT_BITS = 47
+"""Turning cars can make a delay as low as -2**74, whose square would not fit. So a delay is
+upper * 2**47 + lower, and the sums of lower**2, upper * lower and upper**2 are kept apart."""
 
 
-def zeros(samples: int) -> Sums:
-    return np.zeros((samples, MOMENTS, 2), np.uint64)
+def moments(model: Model) -> int:
+    return MOMENTS_WITH_TURNING if model.turn else MOMENTS
+
+
+def bytes_per_sample(model: Model) -> int:
+    return 16 * moments(model)
+
+
+def zeros(samples: int, moments: int = MOMENTS) -> Sums:
+    return np.zeros((samples, moments, 2), np.uint64)
+
+
+def integers(sums: Sums, moment: int) -> NDArray[Any]:
+    """One moment as Python's integers."""
+    low, high = sums[:, moment, 0].astype(object), sums[:, moment, 1].view(np.int64)
+    return low + (high.astype(object) << 64) if high.any() else low
 
 
 def rows_for(samples: int, stored: int) -> Ints:
@@ -40,18 +60,35 @@ def _add(sums: Sums, row: int, moment: int, low: np.uint64, high: np.uint64) -> 
 
 
 @inline
-def _add_sample(sums: Sums, row: int, d_parallel: int, d_perp: int, delay: int) -> None:
+def _add_product(sums: Sums, row: int, moment: int, one: int, other: int) -> None:
+    """Both factors are from 0 to 2**47. The high word comes from their 24-bit halves."""
+    a, b, c, d = one >> 24, one & (2**24 - 1), other >> 24, other & (2**24 - 1)
+    high = (a * c + ((a * d + b * c + (b * d >> 24)) >> 24)) >> 16
+    _add(sums, row, moment, np.uint64(one) * np.uint64(other), np.uint64(high))
+
+
+@inline
+def _add_distances(sums: Sums, row: int, d_parallel: int, d_perp: int) -> None:
     none = np.uint64(0)
     _add(sums, row, PARALLEL, np.uint64(d_parallel), none)
     _add(sums, row, PERP, np.uint64(d_perp), none)
-    _add(sums, row, DELAY, np.uint64(delay), none)
     _add(sums, row, PARALLEL_SQUARED, np.uint64(d_parallel * d_parallel), none)
     _add(sums, row, PERP_SQUARED, np.uint64(d_perp * d_perp), none)
     _add(sums, row, PRODUCT, np.uint64(d_parallel * d_perp), none)
-    # Only this square passes 64 bits. Its high word comes from the two 22-bit halves.
-    upper, lower = delay >> 22, delay & (2**22 - 1)
-    high = (upper * upper + ((2 * upper * lower + (lower * lower >> 22)) >> 22)) >> 20
-    _add(sums, row, DELAY_SQUARED, np.uint64(delay) * np.uint64(delay), np.uint64(high))
+
+
+@inline
+def _add_delay(sums: Sums, row: int, moves: int, free: int) -> None:
+    # Stored sums depend on this rounding, which goes up by one part more below zero.
+    delay = (free - moves) * (DELAY_UNIT / free) + 0.5
+    upper = int(delay / 2**SPLIT_BITS)
+    lower = int(delay - upper * float(2**SPLIT_BITS))
+    _add(sums, row, DELAY, np.uint64(lower), np.uint64(lower >> 63))
+    _add_product(sums, row, DELAY_SQUARED, abs(lower), abs(lower))
+    if upper and sums.shape[1] == MOMENTS_WITH_TURNING:
+        _add(sums, row, DELAY, np.uint64(upper << SPLIT_BITS), np.uint64(upper >> 64 - SPLIT_BITS))
+        _add_product(sums, row, DELAY_CROSS, -upper, -lower)
+        _add_product(sums, row, DELAY_UPPER_SQUARED, -upper, -upper)
 
 
 @kernel
@@ -66,8 +103,9 @@ def add_samples(
     for lattice in range(moves.shape[0]):
         for row in range(moves.shape[1]):
             free = cars[0, lattice] * turns[0, row] + cars[1, lattice] * turns[1, row]
-            delay = int((free - moves[lattice, row]) * (DELAY_UNIT / max(1, free)) + 0.5)
-            _add_sample(sums, row, d_parallel[lattice, row], d_perp[lattice, row], delay)
+            _add_distances(sums, row, d_parallel[lattice, row], d_perp[lattice, row])
+            if free:  # The velocity is 1 where no move was due, even if turning cars made some.
+                _add_delay(sums, row, moves[lattice, row], free)
 
 
 @kernel
@@ -75,7 +113,7 @@ def add_into(longer: Sums, shorter: Sums) -> None:
     stored = len(shorter)
     for row in range(len(longer)):
         source = row if row < stored else stored - 2 + (row - stored) % 2
-        for moment in range(MOMENTS):
+        for moment in range(longer.shape[1]):
             _add(longer, row, moment, shorter[source, moment, 0], shorter[source, moment, 1])
 
 

@@ -11,7 +11,7 @@ from bml._util.errors import InputValueError
 from bml.sweeps.parameters import Missing, Request
 from bml.sweeps.statistics.lengthening import must_run_again
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.manifest import Manifest
+from bml.sweeps.storage.manifest import Manifest, version_for
 from bml.sweeps.storage.stores import FolderStore, saving, write_manifest
 
 
@@ -49,7 +49,8 @@ class Extension:
     def switch(self) -> None:
         """Make it the folder's length. `store` must be complete."""
         provenance = self._folder.manifest().provenance + self.store.manifest.provenance
-        write_manifest(self._folder, Manifest(self._stored.lasting(self._cycles), provenance))
+        request = self._stored.lasting(self._cycles)
+        write_manifest(self._folder, Manifest(request, provenance, version_for(request)))
 
 
 def finish_switch(folder: Folder) -> None:

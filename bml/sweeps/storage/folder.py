@@ -33,8 +33,8 @@ class StoredPoint:
     """The chunks that are part of the ensemble."""
     superseded: list[Path] = field(default_factory=list)
     damaged: list[Path] = field(default_factory=list)
-    was_lengthened: bool = False
-    """Whether the point's own file still holds the shorter runs from before an extension."""
+    is_outdated: bool = False
+    """Whether the point's own file holds wrong means, or shorter runs from before an extension."""
 
 
 class Folder:
@@ -123,7 +123,7 @@ class Folder:
             ensemble = netcdf.decode(point, data, with_sums=with_sums)
             if ensemble is None and file == self.point_file(point):
                 ensemble = self._lengthened(point, data, with_sums)
-                stored.was_lengthened = True
+                stored.is_outdated = True
                 if ensemble is None and file.read_bytes() != data:  # A writer has just done it.
                     return self.read(point, with_sums=with_sums)
             if ensemble is None:
@@ -139,6 +139,8 @@ class Folder:
             stored.ensemble += ensemble
             if file != self.point_file(point):
                 stored.chunks.append(file)
+            elif netcdf.has_wrong_means(point, data):
+                stored.is_outdated = True
         return stored
 
     def _lengthened(self, point: Point, data: bytes, with_sums: bool) -> EnsembleSums | None:

@@ -15,8 +15,8 @@ from bml.model.model import chances, size_argument
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
-VERSION = 3
-"""Version 2 added log sampling, and 3 rectangles, noise, periods and steady states.
+VERSION = 4
+"""Version 2 added log sampling; 3 rectangles, noise, periods and steady states; 4 signed delays.
 
 A parameter that version 1 lacks is written only where it is not the default.
 """
@@ -34,7 +34,7 @@ class Manifest:
     request: Request
     provenance: list[Session]
     """One entry for each call that added work."""
-    version: int = VERSION
+    version: int = 3
 
     def to_json(self) -> str:
         document = {
@@ -85,6 +85,11 @@ class Manifest:
         }
         sessions = [s | {"seconds": float(s["seconds"])} for s in document["provenance"]]
         return cls(Request(settings, instances), sessions, document["version"])
+
+
+def version_for(request: Request) -> int:
+    """Only points with turning differ in version 4, so other folders stay open to 0.2.0."""
+    return 4 if any(point.model.turn for point in request.instances) else 3
 
 
 def new_session() -> Session:

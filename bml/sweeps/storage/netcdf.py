@@ -18,6 +18,7 @@ from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
 from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, SIZE, attributes, row_type
+from bml.sweeps.storage import migration
 
 _DIGEST_BYTES = 32
 _VALUES_PER_BLOCK = 2**14
@@ -57,9 +58,18 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
         rows = np.zeros(len(file["instance"]), row_type(point))
         for name, variable in BY_INSTANCE.items():
             rows[name] = variable.read(file[name][...]) if name in file else variable.default
-        return EnsembleSums(
-            file["exact/sums"][...] if with_sums else EnsembleSums.empty(point).sums, (rows,)
-        )
+        totals = file["exact/sums"][...] if with_sums else EnsembleSums.empty(point).sums
+    if totals.shape[1] < sums.moments(point.model):
+        totals = migration.corrected(point, totals, rows)
+    return EnsembleSums(totals, (rows,))
+
+
+def has_wrong_means(point: Point, data: bytes) -> bool:
+    """Whether `decode` corrects these intact bytes, which other programs would read as they are."""
+    if sums.moments(point.model) == sums.MOMENTS:
+        return False
+    with h5py.File(io.BytesIO(data), "r") as file:
+        return bool(file["exact/sums"].shape[1] == sums.MOMENTS)
 
 
 def _declare(group: h5netcdf.Group, contents: dict[str, Labelled]) -> None:

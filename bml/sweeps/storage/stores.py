@@ -19,7 +19,7 @@ from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows, missing_rang
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.storage import netcdf
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.manifest import VERSION, Manifest, Session, new_session
+from bml.sweeps.storage.manifest import Manifest, Session, new_session, version_for
 
 COMMIT_SECONDS = 1.0
 _MOST_COMMIT_SECONDS = 10.0
@@ -90,7 +90,7 @@ class FolderStore:
         self._superseded += stored.superseded
         if gaps := self._lacking(point, rows, asked_for):
             self.missing[point] = gaps
-        if stored.was_lengthened or (stored.chunks and not self._lines[point]["missing"]):
+        if stored.is_outdated or (stored.chunks and not self._lines[point]["missing"]):
             self._unfolded.append(point)
 
     def _lacking(self, point: Point, rows: Rows, wanted: int) -> list[Instances]:
@@ -105,8 +105,8 @@ class FolderStore:
 
     def begin(self) -> None:
         """Record the request, and tidy up after an earlier writer that was stopped."""
-        if self.missing:
-            self.manifest = replace(self.manifest, version=VERSION)
+        if self.missing or self._unfolded:
+            self.manifest = replace(self.manifest, version=version_for(self.manifest.request))
         write_manifest(self._folder, self.manifest)
         for directory in self._folder.path, self._folder.chunk_directory:
             self._superseded += directory.glob(f"{PARTIAL_PREFIX}*")

@@ -1,0 +1,86 @@
+"""R's .rds, .rda and .RData files. A workspace's other objects are parsed, but never converted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rdata.conversion import convert
+from rdata.parser import RObject, RObjectType, parse_data
+
+from bml._util.arrays import Cells
+from bml._util.errors import InputError, InputValueError
+from bml._util.machine import require_memory
+from bml.files.convention import CellValues
+from bml.files.named_tables import lattice_among, time_in
+from bml.files.sources import compression_of, source_of
+
+_VECTORS = RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR
+_COPIES = 4
+
+
+def read_r(path: Path, values: CellValues) -> tuple[Cells, int]:
+    """Read the only matrix or data frame, or the one named "lattice", and any number "time"."""
+    source = source_of(path, compression_of(path))
+    require_memory(_COPIES * source.size, "its contents", "save the matrix alone")
+    with source.open() as file:
+        data = file.read()
+    try:
+        # R itself goes by the contents, so save() to a file named .rds is a common slip.
+        parsed = parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+        members = dict(_members(parsed.object))
+        matrices = [name for name, member in members.items() if _is_table(member)]
+        table = _table(members[lattice_among(matrices)])
+        time = _vector(members["time"]) if "time" in members.keys() - matrices else np.zeros(0)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The parser raises many kinds for a damaged file.
+        raise InputValueError(f"it is damaged, or not an R file ({error!r})") from error
+    return values.decode(table), time_in(time[0]) if len(time) == 1 else 0
+
+
+def _pairs(pairlist: RObject | None) -> Iterator[tuple[str, RObject]]:
+    while pairlist and pairlist.tag and pairlist.info.type is RObjectType.LIST:
+        yield convert(pairlist.tag, default_encoding="utf-8"), pairlist.value[0]
+        pairlist = pairlist.value[1]
+
+
+def _attribute(item: RObject, name: str) -> list[Any]:
+    found = dict(_pairs(item.attributes)).get(name)
+    return _vector(found).tolist() if found else []
+
+
+def _members(item: RObject, name: str = "") -> Iterator[tuple[str, RObject]]:
+    """Each vector and data frame in a workspace or a list, under the name that R would give it."""
+    if item.info.type is RObjectType.LIST:
+        for key, member in _pairs(item):
+            yield from _members(member, key)
+    elif item.info.type in _VECTORS or _is_table(item):
+        yield name, item
+    elif item.info.type is RObjectType.VEC:
+        keys = _attribute(item, "names") or [""] * len(item.value)
+        for place, (key, member) in enumerate(zip(keys, item.value, strict=True), 1):
+            yield from _members(
+                member, f"{name}${key}".lstrip("$") if key else f"{name}[[{place}]]"
+            )
+
+
+def _is_table(item: RObject) -> bool:
+    is_matrix = item.info.type in _VECTORS and len(_attribute(item, "dim")) == 2
+    return is_matrix or "data.frame" in _attribute(item, "class")
+
+
+def _table(item: RObject) -> np.ndarray:
+    if item.info.type is RObjectType.VEC:
+        return np.column_stack([_vector(column) for column in item.value])
+    return _vector(item).reshape(_attribute(item, "dim"), order="F")
+
+
+def _vector(item: RObject) -> np.ndarray:
+    """The attributes are applied here, as rdata drops the shape of a matrix of words."""
+    bare = replace(item, info=replace(item.info, object=False), attributes=None)
+    vector = convert(bare, default_encoding="utf-8")
+    if levels := _attribute(item, "levels"):
+        return np.array([None, *levels])[np.ma.filled(vector, 0)]
+    return np.ma.filled(vector.astype(float), np.nan) if np.ma.is_masked(vector) else vector

@@ -1,0 +1,82 @@
+"""Corrects the sums that format 3 stored for points with turning.
+
+That format added each delay as an unsigned 64-bit number, although a turning car can make it
+negative. It also counted the moves of a step in which none was due, and left out jams without any
+distance. What cannot be corrected is marked as lost, and reads as NaN.
+"""
+
+import logging
+
+import numpy as np
+
+from bml._util.arrays import Floats
+from bml.model.model import chances, size_text
+from bml.runs.settling import JAMMED
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows
+from bml.sweeps.statistics.sums import Sums
+
+log = logging.getLogger("bml")
+
+_WORD = 2**63 // sums.DELAY_UNIT
+"""A sum of delays that is smaller than this fits in the low word."""
+_FASTEST_SQUARED_RIGHTLY = 724
+"""Above this velocity, working out the high word of the square overflowed."""
+
+
+def corrected(point: Point, stored: Sums, rows: Rows) -> Sums:
+    totals = sums.zeros(len(stored), sums.MOMENTS_WITH_TURNING)
+    totals[:, : sums.MOMENTS] = stored
+    totals[:, sums.DELAY, 1] = totals[:, sums.DELAY, 0].view(np.int64) >> 63
+    cars = rows["h_cars"] + rows["v_cars"]
+    no_distance = rows["steady_D_parallel"] + rows["steady_D_perp"] == 0
+    lacks_jams = (no_distance & (rows["outcome"] == JAMMED)).any()
+    for parity, species in enumerate(["v_cars", "h_cars"]):
+        # Over two steps or more, a car makes at most three moves for each that is due.
+        due, samples = rows[species] if point.every == 1 else cars / 3, totals[parity::2]
+        if not due.any():
+            samples[:, [sums.DELAY, sums.DELAY_SQUARED]] = 0
+        elif lacks_jams or cars[due == 0].any():
+            samples[:, [sums.LOST_DELAYS, sums.LOST_SQUARES], 0] = len(rows)
+        else:
+            _mark_overflows(samples, fastest=np.maximum(1, cars / np.where(due, due, 1)))
+    totals[0, sums.MOMENTS :] *= len(totals) == 2  # The first sample has no velocity to lose.
+    return totals
+
+
+def _mark_overflows(samples: Sums, fastest: Floats) -> None:
+    """`fastest` is the highest velocity that each run could have had."""
+    n, highest = len(fastest), np.full(len(samples), fastest.max())
+    delays, squares = (
+        sums.integers(samples, moment).astype(float) / unit
+        for moment, unit in [
+            (sums.DELAY, sums.DELAY_UNIT),
+            (sums.DELAY_SQUARED, sums.DELAY_UNIT**2),
+        ]
+    )
+    if fits := fastest.sum() < _WORD:
+        highest = np.minimum(highest, n - delays)  # No run is faster than all of them together.
+    has_squares = (highest <= _FASTEST_SQUARED_RIGHTLY) & (n * highest**2 < 2**39)
+    has_delays = fits | (has_squares & (n * squares < _WORD**2))  # By Cauchy-Schwarz.
+    samples[~has_delays, sums.LOST_DELAYS, 0] = n
+    samples[~(has_delays & has_squares), sums.LOST_SQUARES, 0] = n
+
+
+def warn_of_losses(point: Point, ensemble: EnsembleSums) -> None:
+    if not ensemble.sums[:, sums.LOST_DELAYS :].any():
+        return
+    has_means = not ensemble.sums[:, sums.LOST_DELAYS].any()
+    options = {"size": size_text(point.model), "density": point.density, **chances(point.model)}
+    options |= {"instances": ensemble.rows["instance"][-1] + 1, "seed": point.seed}
+    options |= {"cycles": point.steps / point.model.cycle, "every": point.every}
+    log.warning(
+        "%s was stored by version 0.2.0, which lost its %s at some times; those values are NaN. "
+        "All else is right. This computes the point again: bml sweep %s --h-share %s%s --out %s",
+        point.name,
+        "velocity_sem" if has_means else "velocity and velocity_sem",
+        " ".join(f"--{name} {value}" for name, value in options.items()),
+        point.h_share,
+        " --exact" * point.exact,
+        f"{point.name}-again",
+    )
