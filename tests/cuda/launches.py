@@ -28,7 +28,7 @@ def planned_launches(name, size, lattices=1, stops=EVERY_KIND_OF_GAP, **card):
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
     model = size if isinstance(size, Model) else Model.square(size)
     instances = np.arange(lattices or batch_length(backend, model))
-    batch = backend.new_batch(Start(model, 0, Recipe(0.3), instances))
+    batch = backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1)
     with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
         batch.record_at(stops)
         batch.advance(2)

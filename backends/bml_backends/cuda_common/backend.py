@@ -3,9 +3,9 @@
 from abc import abstractmethod
 from functools import cached_property
 
-from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Backend, Batch, Start, start_from
+from bml.backend.contract import Start
 from bml.model import Model
+from bml_backends.built_in import BuiltInBackend
 from bml_backends.cuda_common.availability import choose_card
 from bml_backends.cuda_common.batch import CudaBatch, working_on
 from bml_backends.cuda_common.driver import Card, Driver
@@ -23,7 +23,7 @@ _BYTES_PER_CELL = 2
 _BYTES_PER_LATTICE = 4096
 
 
-class CudaBackend(Backend):
+class CudaBackend(BuiltInBackend):
     on_gpu = True
     batches_at_once = 3
     planner: Planner
@@ -41,17 +41,7 @@ class CudaBackend(Backend):
     def sweep_devices(self) -> list[str]:
         return [str(card.number) for card in self._cards]
 
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return self.new_batch(start_from(lattices, time))
-
-    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
-        batch = self.new_batch(start)
-        return batch, batch.cars
-
-    def supports_model(self, model: Model) -> bool:
-        return True
-
-    def new_batch(self, start: Start) -> CudaBatch:
+    def new_batch(self, start: Start, threads: int) -> CudaBatch:
         if needs_rows(start.model):
             return CudaRowBatch(self.gpu, start)
         return TileBatch(self.gpu, start, self.planner)

@@ -29,10 +29,10 @@ class CupyBackend(CudaBackend):
 
         return CupyGpu(card)
 
-    def new_batch(self, start: Start) -> CudaBatch:
+    def new_batch(self, start: Start, threads: int) -> CudaBatch:
         if start.model.size in SIZES and not needs_rows(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
-        return super().new_batch(start)
+        return super().new_batch(start, threads)
 
     @cached_property
     def _timed_warps(self) -> TimedWarps:

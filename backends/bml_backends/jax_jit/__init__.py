@@ -1,9 +1,9 @@
 """The `jax` backend: on a GPU where JAX sees one, and otherwise on the CPU."""
 
-from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start, start_from
-from bml.model import Model
+from bml.backend.contract import BackendUnavailableError, Start
+from bml_backends.built_in import BuiltInBackend
 from bml_backends.jax_jit.packing import padded_size
+from bml_backends.slotted import SlottedBatch
 
 _CPU_BATCH_CELLS = 2**19
 _GPU_BATCH_CELLS = 2**28
@@ -12,7 +12,7 @@ _DEVICE_BYTES_PER_CELL = 4
 """Two planes take a quarter of a byte. The rest is room for drawing and packing the cells."""
 
 
-class JaxBackend(Backend):
+class JaxBackend(BuiltInBackend):
     """JAX is imported only here in the methods, so that its absence can be explained."""
 
     def __init__(self, device: str | None = None) -> None:
@@ -28,18 +28,11 @@ class JaxBackend(Backend):
         self.device = devices.describe(self._device)
         self.on_gpu = self.needs_self_test = self._device.platform != "cpu"
 
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return self.start_batch(start_from(lattices, time), threads)[0]
-
-    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+    def new_batch(self, start: Start, threads: int) -> SlottedBatch:
         """`threads` has no effect: XLA has one pool per process, sized by the CPU affinity."""
         from bml_backends.jax_jit.batch import JaxBatch
 
-        batch = JaxBatch(start, self._device, self.on_gpu)
-        return batch, batch.cars
-
-    def supports_model(self, model: Model) -> bool:
-        return True
+        return JaxBatch(start, self._device, self.on_gpu)
 
     def sweep_devices(self) -> list[str]:
         from bml_backends.jax_jit.devices import gpu_numbers

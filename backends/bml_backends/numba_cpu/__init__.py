@@ -2,9 +2,9 @@
 
 import math
 
-from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start, start_from
+from bml.backend.contract import BackendUnavailableError, Start
 from bml.model import Model
+from bml_backends.built_in import BuiltInBackend
 from bml_backends.numba_cpu.batch import CpuBatch, Tuning
 from bml_backends.numba_cpu.rows.batch import CpuRowBatch
 from bml_backends.numba_cpu.simd import LANES
@@ -14,7 +14,7 @@ _CELLS_PER_BATCH = 2**21
 _LATTICES_PER_BATCH = 2048
 
 
-class NumbaCpuBackend(Backend):
+class NumbaCpuBackend(BuiltInBackend):
     """`numba-cpu:dense` never skips work, which makes it a check on the shortcuts."""
 
     needs_self_test = False
@@ -27,19 +27,10 @@ class NumbaCpuBackend(Backend):
         self.tuning = Tuning(cells_per_event=math.inf) if device else Tuning()
         self.device = f"CPU, {64 * LANES}-bit vectors"
 
-    def supports_model(self, model: Model) -> bool:
-        return True
-
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return self.start_batch(start_from(lattices, time), threads)[0]
-
-    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
-        batch = (
-            CpuRowBatch(start, self.tuning.cache_bytes)
-            if needs_rows(start.model)
-            else CpuBatch(start.lattices(), start.time, threads, self.tuning)
-        )
-        return batch, batch.cars
+    def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
+        if needs_rows(start.model):
+            return CpuRowBatch(start, self.tuning.cache_bytes)
+        return CpuBatch(start.lattices(), start.time, threads, self.tuning)
 
     def batch_size(self, size: int) -> int:
         return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // Model.square(size).cells))
