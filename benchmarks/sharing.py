@@ -5,14 +5,14 @@ from time import perf_counter
 
 import numpy as np
 
-from bml import Backend, Batch, Counts, Model
+from bml import Backend, Batch, Counts, Model, Recipe
 from bml._util.arrays import Cells, Ints
 from bml.backend.auto import Choice
 from bml.sweeps.parameters import Point
-from bml.sweeps.workers.sharing import run_on
+from bml.sweeps.workers.local import run_on
 
 # Too short for a search for periods, to which a stand-in would seem periodic.
-_POINT = Point(Model.square(32), density=0.35, seed=0, steps=64, every=64)
+_POINT = Point(Model.square(32), Recipe(0.35), seed=0, steps=64, every=64)
 
 
 class _SleepingBatch(Batch):

@@ -47,14 +47,14 @@ CLASSES = [
 ]
 
 
-def imports_at_run_time(node):
+def imports_in(node):
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+    else:
         for child in ast.iter_child_nodes(node):
-            yield from imports_at_run_time(child)
+            yield from imports_in(child)
 
 
 def test_imports_point_one_way():
@@ -62,7 +62,7 @@ def test_imports_point_one_way():
     for file in PACKAGE.rglob("*.py"):
         layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
         allowed = [] if layer == "__init__" else LAYERS[: LAYERS.index(layer) + 1]
-        for name in imports_at_run_time(ast.parse(file.read_text(encoding="utf-8"))):
+        for name in imports_in(ast.parse(file.read_text(encoding="utf-8"))):
             top, *inner = name.split(".")
             if top == "bml_backends" or (top == "bml" and inner and inner[0] not in allowed):
                 upwards.append(f"{file.name} imports {name}")

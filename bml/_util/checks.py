@@ -39,11 +39,11 @@ def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = M
     return number
 
 
-def seed(value: object) -> int:
+def seed(name: str, value: object) -> int:
     """A point of a sweep holds its seed as text."""
     if isinstance(text := plain(value), str) and text.isdecimal() and len(text) < 100:
         value = int(text)
-    return whole_number("seed", value, maximum=2**128 - 1)
+    return whole_number(name, value, maximum=2**128 - 1)
 
 
 def real_number(name: str, value: object) -> float:
@@ -63,14 +63,20 @@ def fraction(name: str, value: object) -> float:
     number = real_number(name, value)
     if not 0 <= number <= 1:
         raise InputValueError(f"{name} must be between 0 and 1, not {value}")
+    return abs(number)  # -0.0 would make another file name.
+
+
+def cycles(name: str, value: object) -> float:
+    if (number := real_number(name, value)) < 0:
+        raise InputValueError(f"{name} must be at least 0, not {value}")
     return number
 
 
-def sampling(every: object, *, maximum: int = MAX_TIME) -> Every:
+def sampling(name: str, every: object) -> Every:
     if not isinstance(every := plain(every), str):
-        return whole_number("every", every, minimum=1, maximum=maximum)
+        return whole_number(name, every, minimum=1)
     if every != LOG:
-        raise InputTypeError(f"every must be an integer or '{LOG}', not {every!r}")
+        raise InputTypeError(f"{name} must be an integer or '{LOG}', not {every!r}")
     return LOG
 
 

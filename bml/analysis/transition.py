@@ -1,7 +1,7 @@
 """The two densities at which traffic changes: where free flow ends, and where traffic slows."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ from bml._util.errors import InputTypeError
 from bml.analysis.grouping import rows_by_model
 from bml.model.model import model_labels
 
-if TYPE_CHECKING:
-    from bml.sweeps.result import Sweep
+
+class Summarised(Protocol):
+    """What is needed of a `Sweep`."""
+
+    summary: pd.DataFrame
 
 
 class _Crossing(NamedTuple):
@@ -27,7 +30,7 @@ _SLOWING = ["p_c", "p_c_error", "below", "above", "reason"]
 _FREE_FLOW = [f"p_free{part}" for part in ("", "_error", "_below", "_above", "_reason")]
 
 
-def critical_density(sweep: "Sweep", level: float = 0.5) -> pd.DataFrame:
+def critical_density(sweep: Summarised, level: float = 0.5) -> pd.DataFrame:
     """Estimate, for each size, where free flow ends and where the mean velocity falls to `level`.
 
     The paper's p_c is the first of these, the column `p_free`. The column `p_c` is the second. Runs

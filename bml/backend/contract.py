@@ -5,16 +5,19 @@ It grows only by methods whose defaults are built on the older ones, so plug-ins
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
+from bml.backend.counts import Counts as Counts
+from bml.backend.counts import joined
 from bml.model import Model
 from bml.model.lattice import count_cars
-from bml.model.model import describe_model
+from bml.model.model import chances, describe_model
+from bml.model.parameters import OPT_IN
 from bml.model.random_start import Recipe, draw
 
 
@@ -41,24 +44,6 @@ class BackendUnavailableError(BackendError):
 
     def __str__(self) -> str:
         return f"{self.reason}. Fix: {self.fix}" if self.fix else self.reason
-
-
-class Counts(NamedTuple):
-    """What a backend measures: three int64 arrays of shape (lattices, samples).
-
-    Attributes:
-        d_parallel: The pairs of like cars in which one is directly behind the other.
-        d_perp: The overlap of the two species on the counter-diagonals.
-        moves: The car moves in the steps that led to each sample, and not since the start.
-
-    Examples:
-        >>> bml.Counts._fields
-        ('d_parallel', 'd_perp', 'moves')
-    """
-
-    d_parallel: Ints
-    d_perp: Ints
-    moves: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +102,7 @@ class Batch(ABC):
         gaps[1:] -= steps[:-1]
         edges = [0, *(np.flatnonzero(gaps[1:] != gaps[:-1]) + 1).tolist(), len(gaps)]
         parts = [self.record(int(gaps[first]), last - first) for first, last in pairwise(edges)]
-        return Counts(*np.concatenate(parts, axis=2)) if parts[1:] else parts[0]
+        return joined(parts)
 
     def advance(self, steps: int) -> None:
         """Advance without measuring. Worth overriding where that is faster than `record`."""
@@ -151,6 +136,9 @@ class Backend(ABC):
         emulated: Whether software stands in for its hardware. It is then checked, but never
             timed or chosen by `auto`.
         needs_self_test: Whether it must match the spec in a quick test before its first use.
+        model_features: The names of the parameters of `Model`, beyond the shape and the two
+            chances of version 0.2.0, that the backend computes. It is never given a model that
+            uses any other, whatever `supports_model` says.
     """
 
     device: str = "CPU"
@@ -158,6 +146,7 @@ class Backend(ABC):
     batches_at_once: int = 1
     emulated: bool = False
     needs_self_test: bool = True
+    model_features: Collection[str] = ()
 
     def __init__(self, device: str | None = None) -> None:
         if device is not None:
@@ -180,7 +169,7 @@ class Backend(ABC):
         return []
 
     def supports_model(self, model: Model) -> bool:
-        """Whether it computes `model`; by default, squares without noise. It gets no other."""
+        """The backend is only given models for which this is True: by default, plain squares."""
         return model.is_square and model.is_deterministic
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
@@ -193,8 +182,16 @@ class Backend(ABC):
         return self.load(lattices, start.time, threads), count_cars(lattices)
 
 
+def supports(backend: Backend, model: Model) -> bool:
+    """Ask this rather than `supports_model`, which may date from before a parameter existed."""
+    features = (name for name in chances(model) if name in OPT_IN)
+    return all(name in backend.model_features for name in features) and backend.supports_model(
+        model
+    )
+
+
 def require_support(name: str, backend: Backend, model: Model) -> None:
-    if not backend.supports_model(model):
+    if not supports(backend, model):
         raise BackendUnavailableError(
             f"backend '{name}' does not support the model ({describe_model(model)})",
             "choose another backend, or auto",
@@ -211,8 +208,3 @@ def batch_length(backend: Backend, model: Model) -> int:
 def recipe_for_a_device(start: Start) -> Recipe | None:
     """An exact recipe ranks all the cells, which only the host does."""
     return start.source if isinstance(start.source, Recipe) and not start.source.exact else None
-
-
-def start_from(lattices: Cells, time: int) -> Start:
-    """Start a checked stack of lattices without noise."""
-    return Start(Model(lattices.shape[1:]), time, lattices, np.arange(len(lattices)))

@@ -4,9 +4,11 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Backend, Batch, Counts, Start
+from bml.backend.counts import zero_counts
 from bml.model import Model, spec
 from bml.model.lattice import count_cars
 from bml.model.noise import SKIPPING, TURNING, events, noise_keys
+from bml.model.parameters import OPT_IN
 
 
 class NumpyBatch(Batch):
@@ -16,7 +18,7 @@ class NumpyBatch(Batch):
         self.t = time
 
     def record(self, every: int, samples: int) -> Counts:
-        counts = Counts(*np.zeros((3, len(self.H), samples), np.int64))
+        counts = Counts(*zero_counts(len(self.H), samples))
         for sample in range(samples):
             counts.moves[:, sample] = self._take_steps(every)
             counts.d_parallel[:, sample] = spec.d_parallel(self.H, self.V)
@@ -63,6 +65,7 @@ class NumpyBackend(Backend):
     """The spec as a backend: slow, and the standard that the others are held to."""
 
     needs_self_test = False
+    model_features = OPT_IN
 
     def load(self, lattices: Cells, time: int, threads: int) -> Batch:
         return NumpyBatch(lattices, time)

@@ -9,7 +9,7 @@ from bml._util.arrays import Ints
 from bml._util.checks import Size
 from bml.backend.auto.job import Job
 from bml.backend.auto.trial import longest_trial, one_round, without_setup
-from bml.backend.contract import Backend, require_support, start_from
+from bml.backend.contract import Backend, require_support
 from bml.backend.process import BackendProcess
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Plan, TimedRun
@@ -103,7 +103,8 @@ class PreparedWorkload:
         )
 
     def _step(self) -> tuple[float, float]:
-        run, start = self._run, start_from(self._job.start().lattices(), 0)
+        run, start = self._run, self._job.start()
+        start = replace(start, source=start.lattices())
         began = perf_counter()
         batch, _ = self._backend.start_batch(start, self._job.threads)
         loaded = perf_counter()

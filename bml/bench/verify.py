@@ -11,8 +11,9 @@ from bml.backend.contract import Backend, Counts
 from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.process import WrongResultError
 from bml.model.lattice import H_CAR, V_CAR
-from bml.runs.evolution import Evolution
+from bml.runs.preparation import PreparedRun
 from bml.runs.run import Run
+from bml.runs.schedule import Schedule
 from bml.runs.simulation import Simulation
 
 _SPEC_UPDATES, _MOST_SPEC_SAMPLES = 2**20, 32
@@ -20,11 +21,8 @@ _SPEC_UPDATES, _MOST_SPEC_SAMPLES = 2**20, 32
 
 def checked_run(backend: Backend, job: Job) -> Run:
     """Run one instance. The spec is too slow to repeat all of it, so it takes both ends."""
-    start = job.start()
-    evolution = Evolution(
-        backend, start, job.steps, job.every, threads=job.threads, keep_lattices=True
-    )
-    run = Simulation(evolution, Choice("", backend, "")).finish()
+    start, schedule = job.start(), Schedule(0, job.steps, job.every)
+    run = Simulation(PreparedRun(start, schedule, Choice("", backend, ""), job.threads)).finish()
     verify(start.lattices()[0], run)
     return run
 

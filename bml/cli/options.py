@@ -53,12 +53,6 @@ Threads = Annotated[
     integer_option("--threads", "N", "Most CPU threads to use.  [default: one per core]"),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist.")]
-HShare = Annotated[
-    float | None, option("--h-share", "F", "Share of H cars, from 0 to 1.  [default: 0.5]")
-]
-Exact = Annotated[
-    bool, typer.Option("--exact", help="Place exact numbers of cars, not each cell by chance.")
-]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 BackendName = Annotated[
     str,
@@ -75,12 +69,6 @@ Devices = Annotated[
         metavar="NAMES",
         help="A name from `bml backends`, several that share the work as in cupy:0,numba-cpu, "
         "or auto, which gives a long sweep to every device.",
-    ),
-]
-EveryOption = Annotated[
-    str,
-    option(
-        "--every", "N|log", "Steps between samples. With log the gap grows, which is much faster."
     ),
 ]
 

@@ -3,47 +3,24 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bml._util import checks
 from bml._util.errors import InputValueError
 from bml._util.signals import deferred_interrupts
-from bml.cli.options import (
-    BackendName,
-    EveryOption,
-    Exact,
-    HShare,
-    Json,
-    Overwrite,
-    Threads,
-    integer_option,
-    option,
-    parse_every,
-)
+from bml.cli.groups import flags_for, grouping
+from bml.cli.options import BackendName, Json, Overwrite, Threads, integer_option, option
 from bml.cli.output import note, print_json, progress_bar, showing_notes
-from bml.cli.start import (
-    CellsOption,
-    DensityOption,
-    FlipOption,
-    GivenStart,
-    InstanceOption,
-    SeedOption,
-    ShapeOption,
-    SizeOption,
-    SkipOption,
-    SourceOption,
-    StartTimeOption,
-    TransposeOption,
-    TurnOption,
-)
+from bml.cli.start import StartOptions, start_options
+from bml.model.parameters import PARAMETERS, RULE
 
 if TYPE_CHECKING:
-    from bml._util.arrays import Cells
     from bml.files.outputs import Outputs
-    from bml.runs.preparation import RunOptions
+    from bml.runs.preparation import PreparedRun
     from bml.runs.run import Run
 
 EXAMPLE = (
@@ -51,17 +28,8 @@ EXAMPLE = (
     "Continue it: bml run --from end.npz --cycles 10 --save end.npz"
 )
 
-_DEFAULT_CYCLES = 100
-
-
 _Steps = Annotated[
     int | None, integer_option("--steps", "N", "Length in steps; each moves one species.")
-]
-_Cycles = Annotated[
-    float | None,
-    option(
-        "--cycles", "C", f"Length in cycles of twice the longer side.  [default: {_DEFAULT_CYCLES}]"
-    ),
 ]
 _Save = Annotated[
     list[Path] | None,
@@ -86,24 +54,12 @@ _CoMoving = Annotated[
 ]
 
 
+@grouping("given", start_options)
+@grouping("timing", flags_for(["cycles", "every"]))
 def run(
-    size: SizeOption = None,
-    density: DensityOption = None,
-    seed: SeedOption = None,
-    instance: InstanceOption = None,
-    h_share: HShare = None,
-    exact: Exact = False,
-    source: SourceOption = None,
-    shape: ShapeOption = None,
-    transpose: TransposeOption = False,
-    cells: CellsOption = None,
-    flip: FlipOption = False,
-    skip: SkipOption = 0.0,
-    turn: TurnOption = 0.0,
-    start_time: StartTimeOption = None,
+    given: StartOptions,
+    timing: dict[str, Any],
     steps: _Steps = None,
-    cycles: _Cycles = None,
-    every: EveryOption = "2",
     backend: BackendName = "auto",
     threads: Threads = None,
     save: _Save = None,
@@ -122,51 +78,33 @@ def run(
     from bml.files import lost_time_warning
     from bml.files.convention import Convention
     from bml.files.outputs import Outputs
-    from bml.model import Model
+    from bml.runs.preparation import checked_schedule, prepare
 
-    if steps is not None and cycles is not None:
+    if steps is not None and "cycles" in timing:
         raise InputValueError("give either --steps or --cycles, not both")
     frames = _movie_frames(movie, frames, co_moving)
-    outputs = Outputs.checked(
-        save or [], series, plot, movie, Convention.checked(cells, flip, transpose)
-    )
-    start, options = GivenStart(
-        size,
-        density,
-        seed,
-        instance,
-        h_share,
-        exact,
-        source,
-        shape,
-        transpose,
-        cells,
-        flip,
-        start_time,
-        skip,
-        turn,
-    ).load()
-    options = options._replace(every=parse_every(every), backend=backend, threads=threads)
-    outputs.protect_existing(source, overwrite)
-    if steps is None:
-        steps = Model(start.shape).steps_in(_DEFAULT_CYCLES if cycles is None else cycles)
+    convention = Convention.checked(given.cells, given.flip, given.transpose)
+    outputs = Outputs.checked(save or [], series, plot, movie, convention)
+    start = given.load()
+    outputs.protect_existing(given.source, overwrite)
+    cycles, every = (timing.get(name, PARAMETERS[name].default) for name in ("cycles", "every"))
+    schedule = checked_schedule(start, steps, cycles if steps is None else None, every)
 
     with showing_notes():
-        result = _run_and_write(start, steps, options, outputs, overwrite)
+        prepared = prepare(start, schedule, backend, threads)
+        result = _run_and_write(prepared, outputs, overwrite)
     for path in outputs.lattices:
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
     if outputs.movie:
         from bml.files.movie import film, steps_worth_filming
-        from bml.runs.preparation import prepare
 
         # Only a finished run can tell which stretch is worth showing, so it is run again.
-        again = options._replace(every=None, backend=result.backend)
-        prepared = prepare(start, steps_worth_filming(options.start_time, result), None, again)
+        shown = replace(schedule, steps=steps_worth_filming(start.time, result))
         with progress_bar("Filming") as update:
-            film(outputs.movie, prepared, frames, co_moving, update)
+            film(outputs.movie, prepared._replace(schedule=shown), frames, co_moving, update)
     if as_json:
-        print_json(_record(result, options.start_time, outputs))
+        print_json(_record(result, start.time, outputs))
     else:
         _print_summary(result, outputs)
 
@@ -177,32 +115,28 @@ def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> in
     return checks.DEFAULT_FRAMES if frames is None else checks.movie_frames("--frames", frames)
 
 
-def _run_and_write(
-    start: Cells, steps: int, options: RunOptions, outputs: Outputs, overwrite: bool
-) -> Run:
+def _run_and_write(prepared: PreparedRun, outputs: Outputs, overwrite: bool) -> Run:
     from bml.files.checkpoints import CheckpointFiles
-    from bml.runs.preparation import prepare
     from bml.runs.simulation import Simulation
 
+    start, schedule = prepared.start, prepared.schedule
     if not outputs.paths:
         with progress_bar("Running") as update:
-            simulation = Simulation.of(prepare(start, steps, None, options))
-            return simulation.finish(lambda done: update(done, steps))
+            return Simulation(prepared).finish(lambda done: update(done, schedule.steps))
 
-    files = CheckpointFiles(outputs, start, steps, options)
+    files = CheckpointFiles(outputs, start, schedule)
     if checkpoint := files.load(overwrite):
-        note(f"Resuming at t = {checkpoint.position.time:,}, from {files.paths[0]}")
-        simulation = Simulation.resume(checkpoint, steps, options)
-    else:
-        simulation = Simulation.of(prepare(start, steps, None, options))
+        note(f"Resuming at t = {checkpoint.time:,}, from {files.paths[0]}")
+        start = replace(start, time=checkpoint.time, source=checkpoint.lattice[None])
+    simulation = Simulation(prepared._replace(start=start), earlier=checkpoint)
 
     def between_calls(done: int) -> None:
-        update(done, steps)
+        update(done, schedule.steps)
         if not must_stop():
             files.save_if_due(simulation)
         elif (time := files.save(simulation)) is not None:
             note(
-                f"Stopped at t = {time:,} of {options.start_time + steps:,}. The unfinished run is "
+                f"Stopped at t = {time:,} of {schedule.end_time:,}. The unfinished run is "
                 f"in {' and '.join(map(str, files.paths))}. The same command continues it."
             )
             raise KeyboardInterrupt
@@ -250,8 +184,7 @@ def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]
         **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
         "start_time": start_time,
         **{name: getattr(result, name) for name in ("time", "outcome", "settled_at")},
-        **{name: getattr(result, name) for name in ("shape", "skip", "turn")},
-        **{name: getattr(result, name) for name in ("period", "period_velocity")},
+        **{name: getattr(result, name) for name in ("shape", *RULE, "period", "period_velocity")},
         "final_velocity": _or_null(result.final_velocity),
         "last_sample": {name: _or_null(value) for name, value in last.items()},
         "backend": result.backend,

@@ -1,8 +1,7 @@
 """`bml sweep`."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,55 +14,29 @@ from bml.cli.ensembles import (
     print_summary,
     watching_sweep,
 )
-from bml.cli.options import (
-    Devices,
-    EveryOption,
-    Exact,
-    HShare,
-    Json,
-    integer_option,
-    option,
-    parse_every,
-    parse_fractions,
-    parse_sizes,
-)
+from bml.cli.groups import flags_for, grouping
+from bml.cli.options import Devices, Json, integer_option, parse_sizes
 from bml.cli.output import note, print_json, showing_notes
+from bml.model.parameters import AXES, PARAMETERS, among
 
 if TYPE_CHECKING:
-    from bml.sweeps.estimate import Estimate
     from bml.sweeps.result import Sweep
 
 EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --every log --out runs/a"
 
 
+@grouping("parameters", flags_for(PARAMETERS, as_lists=True))
 def sweep(
     size: Annotated[
         list[str],
         typer.Option(metavar="LIST", help="Sides L or shapes: 256,89x144 or first:last:step."),
     ],
-    density: Annotated[
-        list[str], typer.Option(metavar="LIST", help="Cars per cell: 0.1,0.2 or first:last:step.")
-    ],
+    parameters: dict[str, Any],
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A new folder, or a sweep to resume or extend."),
     ] = None,
     instances: Annotated[int, integer_option("--instances", "N", "Runs at each point.")] = 100,
-    cycles: Annotated[
-        float,
-        typer.Option(metavar="N", help="Length of a run, in cycles of twice the longer side."),
-    ] = 100,
-    seed: Annotated[int, integer_option("--seed", "N", "Selects the ensembles.")] = 0,
-    every: EveryOption = "2",
-    skip: Annotated[
-        list[str] | None, option("--skip", "LIST", "Chances that a free car stays.  [default: 0]")
-    ] = None,
-    turn: Annotated[
-        list[str] | None,
-        option("--turn", "LIST", "Chances that a car takes the other direction.  [default: 0]"),
-    ] = None,
-    h_share: HShare = None,
-    exact: Exact = False,
     backend: Devices = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -77,12 +50,7 @@ def sweep(
     The same command resumes a sweep that was stopped, and a larger or longer one adds only what is
     missing.
     """
-    axes = {
-        "sizes": parse_sizes(*size),
-        "densities": parse_fractions("--density", *density),
-        "skips": parse_fractions("--skip", *skip or ["0"]),
-        "turns": parse_fractions("--turn", *turn or ["0"]),
-    }
+    sizes = parse_sizes(*size)
     if out is None and not dry_run:
         raise InputValueError("give a folder for the results, with --out DIR")
     if dry_run and scheduler is not None:
@@ -93,9 +61,8 @@ def sweep(
     from bml.sweeps.parameters import Request, Settings
     from bml.sweeps.storage.folder import Folder
 
-    h_share = 0.5 if h_share is None else h_share
-    settings = Settings.checked(cycles, seed, parse_every(every), h_share, exact)
-    request = Request.grid(settings, instances, **axes)
+    shared = {k: parameters.get(k, row.default) for k, row in PARAMETERS.items() if not row.axis}
+    request = Request.grid(Settings(**shared), instances, sizes, among(AXES, parameters))
     folder = None if out is None else Folder(out)
     if dry_run:
         with showing_notes():
@@ -123,25 +90,25 @@ def _plot_distance(result: "Sweep", path: Path) -> bool:
     return True
 
 
-def _print_estimate(points: list["Estimate"], as_json: bool) -> None:
+def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:
     import pandas as pd
 
     from bml._util.machine import format_bytes
     from bml.sweeps.display import duration, point_columns
 
-    seconds = sum(point.seconds for point in points)
-    memory = max((point.memory_bytes for point in points), default=0)
-    disk = sum(point.disk_bytes for point in points)
+    seconds = sum(point["seconds"] for point in points)
+    memory = max((point["memory_bytes"] for point in points), default=0)
+    disk = sum(point["disk_bytes"] for point in points)
     if as_json:
         totals = {"seconds": seconds, "memory_bytes": memory, "disk_bytes": disk}
-        print_json(totals | {"points": [asdict(point) for point in points]})
+        print_json(totals | {"points": points})
     elif not points:
         print("Nothing to do: the folder has all of these instances.")
     else:
         table = point_columns(pd.DataFrame(points))
-        table["to run"] = [point.instances for point in points]
-        print_frame(table.assign(time=[duration(point.seconds) for point in points]))
-        print(f"\nIt would run with {points[0].backend}: {points[0].reason}.")
+        table["to run"] = [point["instances"] for point in points]
+        print_frame(table.assign(time=[duration(point["seconds"]) for point in points]))
+        print(f"\nIt would run with {points[0]['backend']}: {points[0]['reason']}.")
         print(
             f"About {duration(seconds)}, with at most {format_bytes(memory)} of memory "
             f"and {format_bytes(disk)} of disk."

@@ -1,79 +1,29 @@
 """`bml view`."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
-from bml.cli.options import BackendName, Exact, HShare, Threads
+from bml.cli.groups import grouping
+from bml.cli.options import BackendName, Threads
 from bml.cli.output import showing_notes
-from bml.cli.start import (
-    CellsOption,
-    DensityOption,
-    FlipOption,
-    GivenStart,
-    InstanceOption,
-    SeedOption,
-    ShapeOption,
-    SizeOption,
-    SkipOption,
-    SourceOption,
-    StartTimeOption,
-    TransposeOption,
-    TurnOption,
-)
-
-if TYPE_CHECKING:
-    from bml._util.arrays import Cells
-    from bml.runs.preparation import RunOptions
+from bml.cli.start import StartOptions, start_options
 
 EXAMPLE = "Example: bml view --size 256 --density 0.34"
 
 
-def view(
-    size: SizeOption = None,
-    density: DensityOption = None,
-    seed: SeedOption = None,
-    instance: InstanceOption = None,
-    h_share: HShare = None,
-    exact: Exact = False,
-    source: SourceOption = None,
-    shape: ShapeOption = None,
-    transpose: TransposeOption = False,
-    cells: CellsOption = None,
-    flip: FlipOption = False,
-    skip: SkipOption = 0.0,
-    turn: TurnOption = 0.0,
-    start_time: StartTimeOption = None,
-    backend: BackendName = "auto",
-    threads: Threads = None,
-) -> None:
+@grouping("given", start_options)
+def view(given: StartOptions, backend: BackendName = "auto", threads: Threads = None) -> None:
     """Watch one lattice evolve in a window, with its D and its velocity."""
-    from bml.runs.preparation import prepare
+    from bml.runs.preparation import PreparedRun, checked_schedule, prepare
     from bml.viewer.window import Viewer, open_window
 
-    given = GivenStart(
-        size,
-        density,
-        seed,
-        instance,
-        h_share,
-        exact,
-        source,
-        shape,
-        transpose,
-        cells,
-        flip,
-        start_time,
-        skip,
-        turn,
-    )
-    first, options = given.load()
-    options = options._replace(backend=backend, threads=threads)
-    prepare(first, 0, None, options)  # Refuse bad input before a window opens.
+    start = given.load()  # Bad input is refused before a window opens.
+    first = prepare(start, checked_schedule(start, None, cycles=1), backend, threads)
 
-    def starts(number: int) -> tuple["Cells", "RunOptions"]:
+    def starts(number: int) -> PreparedRun:
         """A random start moves on to the next instance. A file begins again, with new noise."""
-        later = options._replace(instance=options.instance + number)
-        is_same = source is not None or not number
-        return first if is_same else given._replace(instance=later.instance).load()[0], later
+        if given.source or not number:
+            return first._replace(start=replace(start, instances=start.instances + number))
+        return first._replace(start=replace(given, instance=(given.instance or 0) + number).load())
 
     with showing_notes():
         Viewer(open_window(), starts).show()

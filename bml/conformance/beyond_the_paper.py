@@ -97,14 +97,15 @@ def _noise() -> Iterator[Case]:
         yield ContractCase(
             name=f"noise-{name}",
             lattices=lattices,
-            skip=skip,
-            turn=turn,
+            rule={"skip": skip, "turn": turn},
             start_time=time,
             calls=calls,
         )
     lattices = partial(drawn, (33, 70), 0.2, 0.3, 0.4)
-    yield SplitCase(name="noise-split", lattices=lattices, skip=0.1, turn=0.1, calls=[Record(3, 3)])
+    yield SplitCase(
+        name="noise-split", lattices=lattices, rule={"skip": 0.1, "turn": 0.1}, calls=[Record(3, 3)]
+    )
     lattices = partial(drawn, (6, 9), *(0.0, 0.2, 0.8, 0.5, 1.0) * 4)
     yield EnsembleCase(
-        name="noise-settling-batch", lattices=lattices, skip=0.3, duration=61, every=3
+        name="noise-settling-batch", lattices=lattices, rule={"skip": 0.3}, duration=61, every=3
     )

@@ -1,7 +1,7 @@
 """The kinds of conformance case. A case makes a backend do something and notes all it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,9 +12,10 @@ from bml._util.arrays import Cells, Ints
 from bml._util.checks import Every
 from bml.backend.auto import Choice
 from bml.backend.contract import Backend, Batch, Counts, Start
+from bml.backend.counts import zero_counts
 from bml.model import Model, observables
 from bml.model.lattice import as_lattice
-from bml.runs.evolution import Evolution
+from bml.runs.preparation import PreparedRun
 from bml.runs.schedule import NEVER, SampleBlock, Schedule
 from bml.runs.settling import OUTCOMES
 from bml.runs.simulation import Simulation
@@ -39,8 +40,8 @@ class Case(ABC):
     lattices: Callable[[], Cells]
     start_time: int = 0
     threads: int = 1
-    skip: float = 0.0
-    turn: float = 0.0
+    rule: Mapping[str, float] = field(default_factory=dict)
+    """The parameters of its model, other than the shape."""
     long: bool = False
     """Too long for the spec, so that a faster kernel without shortcuts sets the standard."""
     slow_to_emulate: bool = False
@@ -62,7 +63,7 @@ class Case(ABC):
         return backend.start_batch(start, self.threads)[0]
 
     def start_of(self, lattices: Cells) -> Start:
-        model = Model(lattices.shape[1:], self.skip, self.turn)
+        model = Model(lattices.shape[1:], **self.rule)
         return Start(model, self.start_time, lattices, 3 + 2 * np.arange(len(lattices)), seed=7)
 
     @cached_property
@@ -133,7 +134,7 @@ class ContractCase(Case):
                 yield Observation(LATTICE, np.array([time]), last)
             if counts is not None:
                 times = time + _stops(call)
-                yield from _measurements(counts, times, Model(lattices.shape[1:]))
+                yield from _measurements(counts, times, self.model)
             time += _steps_in(call)
             yield Observation(LATTICE, np.array([time]), lattices)
 
@@ -207,11 +208,9 @@ class _ScheduledCase(Case):
     def schedule(self) -> Schedule:
         return Schedule(self.start_time, self.duration, self.every)
 
-    def evolution(self, backend: Backend, lattices: Cells) -> Evolution:
-        start = self.start_of(lattices)
-        return Evolution(
-            backend, start, self.duration, self.every, threads=self.threads, keep_lattices=True
-        )
+    def prepared(self, backend: Backend, lattices: Cells) -> PreparedRun:
+        choice = Choice("", backend, "")
+        return PreparedRun(self.start_of(lattices), self.schedule, choice, self.threads)
 
     def cut_short(self, steps: int) -> Case:
         return replace(self, duration=steps)
@@ -225,8 +224,7 @@ class RunCase(_ScheduledCase):
 
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattice = as_lattice(self.held_as(self.lattices()[0]))
-        evolution = self.evolution(backend, lattice[np.newaxis])
-        run = Simulation(evolution, Choice("", backend, "")).finish()
+        run = Simulation(self.prepared(backend, lattice[np.newaxis])).finish()
         for quantity in _RUN_SERIES:
             yield Observation(quantity, run.t, getattr(run, quantity)[np.newaxis])
         end = np.array([run.time])
@@ -243,23 +241,23 @@ class EnsembleCase(_ScheduledCase):
 
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattices, schedule = self.lattices(), self.schedule
-        series = np.zeros((3, len(lattices), schedule.samples), np.int64)
+        series = zero_counts(len(lattices), schedule.samples)
 
         def fill(block: SampleBlock) -> None:
             series[:, block.members, block.first : block.last] = block.counts
 
-        evolution = self.evolution(backend, lattices)
+        evolution = self.prepared(backend, lattices).evolution()
         endings = evolution.run(fill)
         times = schedule.times(0, schedule.samples)
         # How far a lattice is followed after it settles depends on the backend's speed.
         settled_at = endings.settled_at[:, np.newaxis]
         series[:, (settled_at != NEVER) & (times > settled_at)] = 0
-        yield from _measurements(Counts(*series), times, Model(lattices.shape[1:]))
+        yield from _measurements(Counts(*series), times, self.model)
         end = np.array([schedule.end_time])
         yield Observation("outcome", end, endings.outcome[:, np.newaxis])
         yield Observation("settled_at", end, settled_at)
         for name in "final_velocity", "period", "period_velocity":
             yield Observation(name, end, getattr(endings, name)[:, np.newaxis])
-        yield Observation("cars", end.repeat(2), evolution.cars.T.copy())
+        yield Observation("cars", end.repeat(2), evolution.running.cars.T.copy())
         final = [evolution.final_lattices[member] for member in range(len(lattices))]
         yield Observation(LATTICE, end, np.stack(final))

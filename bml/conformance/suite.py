@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from time import perf_counter
 
 from bml._util.errors import InputValueError
-from bml.backend.contract import Backend
+from bml.backend.contract import Backend, supports
 from bml.backend.registry import SPEC, backend_names, get_backend, status
 from bml.conformance import worked_example
 from bml.conformance.case import Case, Observation
@@ -100,7 +100,7 @@ def _check_case(
             if case.name in worked_example.ANSWERS:
                 results.append(_check_spec(case, backend, reproduce))
             continue
-        if not backend.supports_model(case.model):
+        if not supports(backend, case.model):
             results.append(Comparison(case.name, name, "skip", detail=_UNSUPPORTED))
             continue
         if not chosen and (reason := _reason_to_skip(case, backend)):

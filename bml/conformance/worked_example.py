@@ -23,8 +23,7 @@ CASES = [
     ContractCase(
         name="worked-example-noise",
         lattices=lambda: np.array([_NOISY_START], np.uint8),
-        skip=0.25,
-        turn=0.25,
+        rule={"skip": 0.25, "turn": 0.25},
         calls=[Record(8, 1)],
     ),
 ]

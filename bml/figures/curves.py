@@ -11,6 +11,7 @@ from bml._util.arrays import Floats
 from bml.analysis import Fit, NoFit
 from bml.analysis.relaxation import nearest_samples
 from bml.model.model import Model, model_of
+from bml.model.parameters import PARAMETERS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +23,7 @@ LABELS = {
     "velocity": "velocity",
 }
 TIME_LABEL = "$t$ (cycles)"
-DENSITY_LABEL = "density $p$"
+DENSITY_LABEL = PARAMETERS["density"].label
 
 _MOST_SAMPLES = 800
 

@@ -12,7 +12,8 @@ from bml.analysis.grouping import rows_by_model
 from bml.figures.curves import DENSITY_LABEL, LABELS, Curves
 from bml.figures.panels import LEGEND_ROWS, panels_by_model, styles
 from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
-from bml.model import Model
+from bml.model.model import model_of
+from bml.model.parameters import AXES, PARAMETERS
 
 _OUTCOMES = {
     "free_flow": "free flow",
@@ -20,7 +21,6 @@ _OUTCOMES = {
     "unsettled": "unsettled",
     "periodic": "of those, periodic",
 }
-_AXIS_LABELS = {"density": DENSITY_LABEL, "skip": "chance of skipping", "turn": "chance of turning"}
 
 
 def outcomes_figure(summary: pd.DataFrame) -> Figure:
@@ -86,8 +86,8 @@ def transition_figure(summary: pd.DataFrame, critical: pd.DataFrame) -> Figure:
 
 
 def steady_figure(summary: pd.DataFrame, against: str) -> Figure:
-    """The steady velocity, D and D⊥ against "density", "skip" or "turn"."""
-    others = [name for name in _AXIS_LABELS if name != against]
+    """The steady velocity, D and D⊥ against one axis of the sweep."""
+    others = [name for name in AXES if name != against]
     lines = summary.sort_values(against).groupby(["rows", "columns", *others])
     with new_figure(10.5, 3.2) as figure:
         panels = dict(zip(("velocity", "D", "D_perp"), figure.subplots(1, 3), strict=True))
@@ -96,14 +96,14 @@ def steady_figure(summary: pd.DataFrame, against: str) -> Figure:
             lines, styles(range(len(lines))).values(), strict=True
         ):
             fixed = rows.iloc[0].to_dict() | {against: 0.0}
-            model = Model((int(fixed["rows"]), int(fixed["columns"])), fixed["skip"], fixed["turn"])
+            model = model_of(fixed)
             label = model_label(model) + f", $p$ = {fixed['density']:g}" * (against != "density")
             for name, axes in panels.items():
                 mean, error = rows[f"steady_{name}"], rows[f"steady_{name}_sem"]
                 drawn = axes.errorbar(
                     rows[against], mean, error, c=colour, marker=marker, label=label
                 )
-                axes.set(xlabel=_AXIS_LABELS[against], ylabel=f"steady {LABELS[name]}")
+                axes.set(xlabel=PARAMETERS[against].label, ylabel=f"steady {LABELS[name]}")
             handles.append(drawn)
         chances = summary[against][summary[against] > 0]
         if against != "density" and chances.max() > 20 * chances.min():

@@ -12,13 +12,14 @@ from bml.figures import ensembles, summaries
 from bml.figures.curves import Curves
 from bml.figures.style import is_empty
 from bml.model.model import model_labels
+from bml.model.parameters import AXES, RULE
 
 _SERIES = {"distance": "D", "parallel": "D_parallel", "perp": "D_perp", "velocity": "velocity"}
 _COLUMNS = [
     *("size", "density", "instances", "tau", "tau_error", "gamma", "gamma_error", "amplitude"),
     *("window_first", "window_last", "reason", "tau_low", "tau_high"),
     *("tau_window_low", "tau_window_high", "left_out", "note"),
-    *("rows", "columns", "skip", "turn"),
+    *("rows", "columns", *RULE),
 ]
 
 
@@ -50,8 +51,8 @@ def write_report(
     figures["outcomes"] = summaries.outcomes_figure(summary)
     figures["transition"] = summaries.transition_figure(summary, critical)
     figures["periods"] = summaries.periods_figure(points)
-    if summary[["skip", "turn"]].any(axis=None):
-        for against in "density", "skip", "turn":
+    if summary[RULE].any(axis=None):
+        for against in AXES:
             if summary[against].nunique() > 1 or against == "density":
                 figures[f"steady_{against}"] = summaries.steady_figure(summary, against)
 

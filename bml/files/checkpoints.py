@@ -7,15 +7,18 @@ from time import monotonic
 
 import numpy as np
 
-from bml._util.arrays import Cells
 from bml._util.atomic import atomic_path
 from bml._util.errors import InputValueError
+from bml.backend.contract import Start
 from bml.files import binary
 from bml.files.outputs import Outputs
 from bml.files.series import write_series
-from bml.runs.evolution import Position
-from bml.runs.preparation import RunOptions
-from bml.runs.simulation import Checkpoint, Simulation
+from bml.model.lattice import as_lattice
+from bml.model.model import chances
+from bml.model.parameters import OPT_IN, RULE, among
+from bml.runs.resuming import Checkpoint
+from bml.runs.schedule import Schedule
+from bml.runs.simulation import Simulation
 
 SECONDS_APART = 30.0
 _WORK_PER_SAVE = 20
@@ -26,22 +29,14 @@ _MOST_SECONDS_APART = 600.0
 class CheckpointFiles:
     """The checkpoint of one run, which is a lattice file with more arrays, and its series."""
 
-    def __init__(self, outputs: Outputs, start: Cells, steps: int, options: RunOptions) -> None:
+    def __init__(self, outputs: Outputs, start: Start, schedule: Schedule) -> None:
         archives = [path for path in outputs.lattices if path.suffix.lower() == ".npz"]
         self._archive = _partial([*archives, *outputs.paths][0], ".npz")
         self._series = outputs.series and _partial(outputs.series, ".csv")
         self.paths = [path for path in (self._archive, self._series) if path]
         if taken := set(self.paths) & set(outputs.paths):
             raise InputValueError(f"{min(taken)} is needed for checkpoints; give another name")
-        run = {
-            "start": hashlib.sha256(np.ascontiguousarray(start).data).hexdigest(),
-            "start_time": options.start_time,
-            "steps": steps,
-            "every": options.every,
-            "shape": start.shape,
-            "noise": [options.skip, options.turn, options.seed, options.instance],
-        }
-        self._run = json.dumps(run)
+        self._run = _identity(start, schedule)
         self._due = monotonic() + SECONDS_APART
 
     def load(self, overwrite: bool) -> Checkpoint | None:
@@ -65,17 +60,10 @@ class CheckpointFiles:
         """Return the time that was saved, or None if that has to wait."""
         if not (so_far := simulation.so_far()):
             return None
-        (lattice, position, samples), run = so_far
+        checkpoint, run = so_far
+        arrays = checkpoint._asdict()
         with atomic_path(self._archive) as partial, partial.open("wb") as file:
-            binary.write_npz(
-                file,
-                lattice,
-                run.time,
-                run=self._run,
-                position=position[:-1],
-                probes=position.probes,
-                samples=samples,
-            )
+            binary.write_npz(file, arrays.pop("lattice"), run.time, run=self._run, **arrays)
         if self._series:
             write_series(self._series, run)
         return run.time
@@ -89,10 +77,22 @@ class CheckpointFiles:
             with self._archive.open("rb") as file, np.load(file) as arrays:
                 if arrays["run"].item() != self._run:
                     return None
-                position = Position._make([*arrays["position"].tolist(), arrays["probes"]])
-                return Checkpoint(arrays["lattice"], position, arrays["samples"])
+                found = Checkpoint._make(arrays[name] for name in Checkpoint._fields)
+                return found._replace(lattice=as_lattice(found.lattice))
         except (KeyError, TypeError, *binary.ZIP_ERRORS):
             return None
+
+
+def _identity(start: Start, schedule: Schedule) -> str:
+    """Stored checkpoints hold this text, so a newer parameter is in it only where it is used."""
+    older = [getattr(start.model, name) for name in RULE if name not in OPT_IN]
+    run = {
+        "start": hashlib.sha256(start.lattices().data).hexdigest(),
+        **vars(schedule),
+        "shape": start.model.shape,
+        "noise": [*older, start.seed, *start.instances.tolist()],
+    }
+    return json.dumps(run | among(OPT_IN, chances(start.model)))
 
 
 def _partial(output: Path, suffix: str) -> Path:

@@ -15,7 +15,7 @@ from bml.files.paths import PathLike, check_output
 from bml.model import Model
 from bml.model.lattice import in_moving_frame
 from bml.model.model import describe_model
-from bml.runs.preparation import PreparedRun, RunOptions, prepare
+from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
 from bml.runs.run import Run
 from bml.runs.stepping import Stepper
 
@@ -54,8 +54,9 @@ def save_movie(
     """
     target, co_moving = check_output(path, [".gif"]), checks.flag("co_moving", co_moving)
     frames = checks.movie_frames("frames", frames)
-    options = RunOptions(start_time, None, backend, threads, skip, turn, seed, instance)
-    film(target, prepare(lattice, steps, cycles, options), frames, co_moving)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    schedule = checked_schedule(start, steps, cycles)
+    film(target, prepare(start, schedule, backend, threads), frames, co_moving)
 
 
 def film(
@@ -67,12 +68,12 @@ def film(
 ) -> None:
     """`save_movie` for arguments that are already checked."""
     stepper, start_time = Stepper(prepared), prepared.start.time
-    times = frame_times(start_time, prepared.job.steps, frames)
+    times = frame_times(start_time, prepared.schedule.steps, frames)
 
     def images() -> Iterator[Image.Image]:
         for time in times:
             stepper.go_to(time)
-            progress(time - start_time, prepared.job.steps)
+            progress(time - start_time, prepared.schedule.steps)
             lattice = stepper.lattice()
             yield _frame(in_moving_frame(lattice, start_time, time) if co_moving else lattice, time)
 

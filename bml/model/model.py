@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from bml._util import checks
 from bml._util.errors import InputValueError
+from bml.model.parameters import RULE, among, check_fields, stated
 
 ModelKind = Literal["square", "rectangle", "noisy"]
 
@@ -32,8 +33,7 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", checks.lattice_shape(self.shape))
-        for name in "skip", "turn":
-            object.__setattr__(self, name, abs(checks.fraction(name, getattr(self, name))))
+        check_fields(self)
 
     @classmethod
     def square(cls, size: object) -> "Model":
@@ -69,33 +69,32 @@ class Model:
     @property
     def is_deterministic(self) -> bool:
         """Whether the rule is free of noise."""
-        return not (self.skip or self.turn)
+        return not chances(self)
 
     def steps_in(self, cycles: object) -> int:
         """Convert cycles, which may be fractional, to the nearest number of steps."""
-        steps = checks.real_number("cycles", cycles) * self.cycle
-        if steps < 0:
-            raise InputValueError(f"cycles must be at least 0, not {cycles}")
+        steps = checks.cycles("cycles", cycles) * self.cycle
         if steps > checks.MAX_TIME:
             most = checks.MAX_TIME // self.cycle
             raise InputValueError(f"cycles must be at most {most}, not {cycles}")
         return round(steps)
 
 
-def checked_model(size: object, skip: object = 0.0, turn: object = 0.0) -> Model:
-    return Model(size, skip, turn)  # type: ignore[arg-type]
+def checked_model(size: object, values: Mapping[Any, Any] | None = None) -> Model:
+    """`values` may hold the parameters of the rule, by name, among others."""
+    return Model(checks.lattice_shape(size), **among(RULE, values or {}))
 
 
 def model_of(labels: Mapping[Any, Any]) -> Model:
     """From a point's attributes or a row of a table. Early files give nothing but a size."""
     shape = (labels.get(side, labels["size"]) for side in ("rows", "columns"))
-    return checked_model(tuple(shape), labels.get("skip", 0.0), labels.get("turn", 0.0))
+    return checked_model(tuple(shape), labels)
 
 
 def model_labels(model: Model) -> dict[str, int | float]:
     """What such attributes and rows hold besides the size."""
     rows, columns = model.shape
-    return {"rows": rows, "columns": columns, "skip": model.skip, "turn": model.turn}
+    return {"rows": rows, "columns": columns, **among(RULE, vars(model))}
 
 
 def size_argument(model: Model) -> checks.Size:
@@ -110,7 +109,7 @@ def size_text(model: Model) -> str:
 
 def chances(model: Model) -> dict[str, float]:
     """The kinds of noise that it has."""
-    return {name: getattr(model, name) for name in ("skip", "turn") if getattr(model, name)}
+    return stated(among(RULE, vars(model)))
 
 
 def describe_model(model: Model) -> str:

@@ -15,6 +15,7 @@ from bml._util import checks
 from bml._util.arrays import Cells, Ints
 from bml.model.lattice import EMPTY, H_CAR, V_CAR, require_room_for
 from bml.model.model import Model, checked_model, size_text
+from bml.model.parameters import check_fields
 
 _Draws = NDArray[np.uint32]
 _Words = NDArray[np.uint64]
@@ -24,7 +25,7 @@ _DRAWS_AT_ONCE = 2**17
 _BUCKET_BITS = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Recipe:
     """How random starts are drawn. The fields are those of `random_lattice`.
 
@@ -38,9 +39,7 @@ class Recipe:
     exact: bool = False
 
     def __post_init__(self) -> None:
-        for name in "density", "h_share":
-            object.__setattr__(self, name, checks.fraction(name, getattr(self, name)))
-        object.__setattr__(self, "exact", checks.flag("exact", self.exact))
+        check_fields(self)
 
 
 def random_lattice(
@@ -74,7 +73,7 @@ def random_lattice(
         ((89, 144), 1602)
     """
     model, recipe = checked_model(size), Recipe(density, h_share, exact)
-    seed = checks.seed(seed)
+    seed = checks.seed("seed", seed)
     instance = checks.whole_number("instance", instance)
     require_room_for(model)
     return draw(model, recipe, seed, np.array([instance])).reshape(model.shape)

@@ -17,12 +17,12 @@ class Scale:
     def request(self, every: Every = LOG) -> Request:
         settings = Settings(float(published.CYCLES), seed=0, every=every)
         instances = {
-            settings.point(size, density): runs
+            settings.point(size, density=density): runs
             for size, runs in self.relaxation_runs.items()
             for density in published.TAU_DENSITIES
         }
         for size, runs in self.count_runs.items():
-            point = settings.point(size, published.COUNT_DENSITY)
+            point = settings.point(size, density=published.COUNT_DENSITY)
             instances[point] = max(runs, instances.get(point, 0))
         return Request(settings, dict(sorted(instances.items())))
 

@@ -10,7 +10,7 @@ import numpy as np
 from bml._util.arrays import Cells, Floats, Ints
 from bml.model import Model, observables
 from bml.model.lattice import free_moves
-from bml.model.model import chances, describe_model, size_text
+from bml.model.model import chances, checked_model, describe_model, size_text
 from bml.runs.schedule import Schedule
 from bml.runs.settling import Outcome
 
@@ -70,7 +70,7 @@ class Run:
     @property
     def model(self) -> Model:
         """The geometry and the rule."""
-        return Model(self.shape, self.skip, self.turn)
+        return checked_model(self.shape, vars(self))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml._util.machine import require_memory
+from bml.backend.counts import zero_counts
 from bml.model import Model
 from bml.runs.schedule import SampleBlock, Schedule
 
@@ -21,7 +22,7 @@ class Series:
 
     def __init__(self, schedule: Schedule, model: Model, earlier: Ints | None = None) -> None:
         self._schedule = schedule
-        self._blocks = [np.zeros((3, 0), np.int64) if earlier is None else earlier]
+        self._blocks = [zero_counts(0) if earlier is None else earlier]
         grace = schedule.samples_until(schedule.start_time + _GRACE_CYCLES * model.cycle)
         self._check_at: int | None = max(_GRACE_SAMPLES, grace)
 
@@ -39,7 +40,7 @@ class Series:
         self._blocks.append(np.concatenate(block.counts))
 
     def up_to(self, last_time: int | None) -> Ints:
-        """Return the three `Counts` of the samples so far, or of those until `last_time`."""
+        """Return the `Counts` of the samples so far, or of those until `last_time`."""
         samples = None if last_time is None else self._schedule.samples_until(last_time)
         self._blocks = [np.concatenate(self._blocks, axis=1)]
         return self._blocks[0][:, :samples]

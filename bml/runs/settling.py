@@ -1,6 +1,5 @@
 """Tells from a backend's three integers when a lattice became free-flowing or jammed."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ from bml.backend.contract import Counts
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.noise import CERTAIN, threshold
+from bml.runs.running import RunningBatch
 
 Outcome = Literal["free-flow", "jammed", "unsettled"]
 OUTCOMES: tuple[Outcome, ...] = ("free-flow", "jammed", "unsettled")
@@ -21,18 +21,19 @@ class SettlingDetector:
 
     Free flow shows in a single measurement. A jam shows only afterwards: a state is jammed exactly
     when the two steps that follow it move no car. Under noise only an empty lattice flows for
-    good, and a jam has to be seen on the lattices, which `fetch` returns by place in the batch.
+    good, and a jam has to be seen on the lattices.
     """
 
-    def __init__(self, model: Model, cars: Ints, time: int, fetch: Callable[[Ints], Cells]) -> None:
-        self._model, self._fetch = model, fetch
-        self._may_flow: Flags = (cars.sum(axis=0) == 0) | model.is_deterministic
-        self.outcomes = np.full(cars.shape[1], UNSETTLED)
-        self.since = np.full(cars.shape[1], time)
+    def __init__(self, running: RunningBatch) -> None:
+        self._running = running
+        self._may_flow: Flags = (running.cars.sum(axis=0) == 0) | running.model.is_deterministic
+        self.outcomes = np.full(len(running.members), UNSETTLED)
+        self.since = np.full(len(running.members), running.time)
         """The first measurement that was free-flow, or else after which no car has moved."""
 
-    def observe(self, members: Ints, counts: Counts, times: Ints) -> Flags:
-        """Take in measurements made at `times`, and say which of `members` have settled."""
+    def observe(self, counts: Counts, times: Ints) -> Flags:
+        """Take in measurements made at `times`, and say which lattices have settled."""
+        members = self._running.members
         stood_still = counts.moves[:, -1] == 0
         self.since[members[~stood_still]] = times[-1]
         if stood_still.any():
@@ -40,7 +41,7 @@ class SettlingDetector:
             last_moved = np.where(moved, times, 0).max(axis=1)
             still = members[stood_still]
             self.since[still] = np.maximum(self.since[still], last_moved)
-            self._find_jams(members, stood_still & (times[-1] - self.since[members] >= 2))
+            self._find_jams(stood_still & (times[-1] - self.since[members] >= 2))
 
         flowing = (counts.d_parallel[:, -1] + counts.d_perp[:, -1] == 0) & self._may_flow[members]
         if flowing.any():
@@ -49,18 +50,15 @@ class SettlingDetector:
             self.outcomes[members[flowing]] = FREE_FLOW
         return np.asarray(self.outcomes[members] != UNSETTLED)
 
-    def skip_to(self, members: Ints, time: int) -> None:
-        """Note that `members` advanced to `time` unobserved."""
-        self.since[members] = time
+    def look_past_the_end(self) -> None:
+        """Find the jams that the run itself was too short to confirm."""
+        self._find_jams(self._running.batch.record(2, 1).moves[:, 0] == 0)
 
-    def look_past_the_end(self, members: Ints, moves_in_two_steps: Ints) -> None:
-        """Find the jams among `members` that the run itself was too short to confirm."""
-        self._find_jams(members, moves_in_two_steps == 0)
-
-    def _find_jams(self, members: Ints, stood_for_two_steps: Flags) -> None:
-        jams = members[stood_for_two_steps]
-        if len(jams) and not self._model.is_deterministic:
-            jams = jams[~_can_move(self._fetch(np.flatnonzero(stood_for_two_steps)), self._model)]
+    def _find_jams(self, stood_for_two_steps: Flags) -> None:
+        running = self._running
+        jams = running.members[stood_for_two_steps]
+        if len(jams) and not running.model.is_deterministic:
+            jams = jams[~_can_move(running.fetch(stood_for_two_steps), running.model)]
         self.outcomes[jams] = JAMMED
 
 

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
 from bml._util.errors import warn
-from bml.backend.auto.chooser import Choice
-from bml.runs.evolution import Evolution, Position
-from bml.runs.preparation import PreparedRun, RunOptions, prepare
+from bml.backend.counts import IS_SUMMED, Counts
+from bml.model.parameters import RULE, among
+from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
+from bml.runs.resuming import Checkpoint, checkpoint_of, restore
 from bml.runs.run import Run
-from bml.runs.schedule import NEVER, Schedule
+from bml.runs.schedule import NEVER
 from bml.runs.series import Series
 from bml.runs.settling import OUTCOMES
 
@@ -80,8 +81,9 @@ def simulate(
     """
     checks.optional_function("progress", progress)
     density = None if density is None else checks.fraction("density", density)
-    options = RunOptions(start_time, every, backend, threads, skip, turn, seed, instance)
-    simulation = Simulation.of(prepare(lattice, steps, cycles, options), density)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    schedule = checked_schedule(start, steps, cycles, every)
+    simulation = Simulation(prepare(start, schedule, backend, threads), density)
     _ODD_END.warn_if_forgotten(lattice, start_time)
     _ODD_END.remember(run := simulation.finish(progress))
     return run
@@ -108,38 +110,18 @@ class _OddEnd:
 _ODD_END = _OddEnd()
 
 
-class Checkpoint(NamedTuple):
-    """A run that has not ended."""
-
-    lattice: Cells
-    position: Position
-    samples: Ints
-    """d_parallel, d_perp and the moves since the sample before, with shape (3, samples)."""
-
-
 class Simulation:
-    """One lattice on its way to a `Run`. Its evolution must keep its lattices."""
+    """One lattice on its way to a `Run`."""
 
-    def __init__(self, evolution: Evolution, choice: Choice, density: float | None = None) -> None:
-        self._evolution, self._choice, self._density = evolution, choice, density
-        self._series = Series(evolution.schedule, evolution.model)
-
-    @classmethod
-    def of(cls, prepared: PreparedRun, density: float | None = None) -> "Simulation":
-        return cls(prepared.evolution(), prepared.choice, density)
-
-    @classmethod
-    def resume(cls, checkpoint: Checkpoint, steps: int, options: RunOptions) -> "Simulation":
-        """Go on with the run of `steps` and `options` that made `checkpoint`."""
-        schedule, time = (
-            Schedule(options.start_time, steps, options.every),
-            checkpoint.position.time,
-        )
-        rest = options._replace(start_time=time)
-        simulation = cls.of(prepare(checkpoint.lattice, schedule.end_time - time, None, rest))
-        simulation._evolution.resume(schedule, checkpoint.position)
-        simulation._series = Series(schedule, simulation._evolution.model, checkpoint.samples)
-        return simulation
+    def __init__(
+        self, prepared: PreparedRun, density: float | None = None, earlier: Checkpoint | None = None
+    ) -> None:
+        """To go on from a checkpoint, `prepared` starts from its lattice and its time."""
+        self._choice, self._density = prepared.choice, density
+        self._evolution = prepared.evolution(is_resumed=earlier is not None)
+        self._series = Series(prepared.schedule, prepared.start.model, earlier and earlier.samples)
+        if earlier:
+            restore(self._evolution, earlier)
 
     def finish(self, progress: Callable[[int], object] | None = None) -> Run:
         evolution = self._evolution
@@ -159,34 +141,23 @@ class Simulation:
 
     def so_far(self) -> tuple[Checkpoint, Run] | None:
         """May be called by `progress`. There is none near the end, or while a period is checked."""
-        if not (found := self._evolution.position()):
+        if not (checkpoint := checkpoint_of(self._evolution, self._series.up_to(None))):
             return None
-        position, lattice = found
-        samples = self._series.up_to(None)
-        run = self._run(
-            samples.copy(),
-            lattice=lattice,
-            time=position.time,
-            outcome="unsettled",
-            settled_at=None,
-        )
-        return Checkpoint(lattice, position, samples), run
+        lattice, time, samples = checkpoint.lattice, checkpoint.time, checkpoint.samples.copy()
+        run = self._run(samples, lattice=lattice, time=time, outcome="unsettled", settled_at=None)
+        return checkpoint, run
 
     def _run(self, samples: Ints, **ending: Any) -> Run:
-        d_parallel, d_perp, moves = samples
-        evolution, density = self._evolution, self._density
-        h_cars, v_cars = evolution.cars[:, 0].tolist()
+        for row in np.flatnonzero(IS_SUMMED):
+            np.cumsum(samples[row], out=samples[row])
+        running, density = self._evolution.running, self._density
+        h_cars, v_cars = running.cars[:, 0].tolist()
         return Run(
-            t=evolution.schedule.times(0, len(moves)),
-            d_parallel=d_parallel,
-            d_perp=d_perp,
-            moves=np.cumsum(moves, out=moves),
-            density=(h_cars + v_cars) / evolution.model.cells if density is None else density,
+            t=self._evolution.schedule.times(0, samples.shape[1]),
+            density=(h_cars + v_cars) / running.model.cells if density is None else density,
             h_cars=h_cars,
             v_cars=v_cars,
             backend=self._choice.name,
             backend_reason=self._choice.reason,
-            skip=evolution.model.skip,
-            turn=evolution.model.turn,
-            **ending,
+            **Counts(*samples)._asdict() | among(RULE, vars(running.model)) | ending,
         )

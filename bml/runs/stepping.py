@@ -11,7 +11,7 @@ from bml._util import checks
 from bml._util.arrays import Cells
 from bml.backend.contract import Counts
 from bml.runs.pacing import Pacer
-from bml.runs.preparation import PreparedRun, RunOptions, prepare
+from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
 from bml.runs.schedule import Schedule
 
 _FAR_CYCLES = 256
@@ -39,14 +39,10 @@ class Stepper:
 
     def go_to(self, time: int) -> None:
         if time - self.time > _FAR_CYCLES * self.model.cycle:
-            start, job, choice = self._prepared
-            start = replace(start, time=self.time, source=self._batch.lattices())
-            evolution = PreparedRun(
-                start, replace(job, steps=time - self.time, every=None), choice
-            ).evolution()
-            evolution.run()
-            start = replace(start, time=time, source=evolution.final_lattices[0][np.newaxis])
-            self._prepared = PreparedRun(start, job, choice)
+            self._restart(self._batch.lattices(), self.time)
+            schedule = Schedule(self.time, time - self.time, None)
+            (evolution := self._prepared._replace(schedule=schedule).evolution()).run()
+            self._restart(evolution.final_lattices[0][np.newaxis], time)
             self._load()
         while self.time < time:
             steps = min(time - self.time, self.pacer.start_call())
@@ -54,9 +50,13 @@ class Stepper:
             self.pacer.end_call(steps)
             self.time += steps
 
+    def _restart(self, lattices: Cells, time: int) -> None:
+        start = replace(self._prepared.start, time=time, source=lattices)
+        self._prepared = self._prepared._replace(start=start)
+
     def _load(self) -> None:
-        start, job, choice = self._prepared
-        self._batch, self.cars = choice.backend.start_batch(start, job.threads)
+        start, _, choice, threads = self._prepared
+        self._batch, self.cars = choice.backend.start_batch(start, threads)
         self.time = start.time
 
 
@@ -90,10 +90,9 @@ def frames(
         1 [[0, 1], [0, 2]]
         2 [[0, 1], [0, 2]]
     """
-    every = checks.sampling(every)
-    options = RunOptions(start_time, None, backend, threads, skip, turn, seed, instance)
-    stepper = Stepper(prepared := prepare(lattice, steps, cycles, options))
-    schedule = Schedule(stepper.time, prepared.job.steps, every)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    schedule = checked_schedule(start, steps, cycles, checks.sampling("every", every))
+    stepper = Stepper(prepare(start, replace(schedule, every=None), backend, threads))
 
     def stepping() -> Iterator[tuple[int, Cells]]:
         for sample in range(schedule.samples):

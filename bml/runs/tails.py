@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bml._util.arrays import Cells, Floats, Ints
+from bml._util.arrays import Cells, Flags, Floats, Ints
 from bml._util.errors import InputValueError
 from bml.backend.contract import Counts
 from bml.model.lattice import flow_freely, free_moves
+from bml.runs.running import RunningBatch
 from bml.runs.schedule import SampleBlock, Schedule
-from bml.runs.settling import FREE_FLOW, UNSETTLED
+from bml.runs.settling import FREE_FLOW, JAMMED, UNSETTLED
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,18 @@ class Tail:
         for lattice, cars in zip(lattices, self.moving_cars.T, strict=True):
             if cars.any():
                 flow_freely(lattice, self.time, end_time)
+
+
+def tail_of(running: RunningBatch, outcomes: Ints, counts: Counts, sample_times: Ints) -> Tail:
+    """For the lattices that `counts` has just shown to be settled. The times are the next two."""
+    settled: Flags = outcomes != UNSETTLED
+    members, flowing, time = running.members[settled], outcomes[settled] == FREE_FLOW, running.time
+    d_perp = counts.d_perp[settled][:, [-1, -1]]
+    if not flowing.all() and ((sample_times - time) % 2).any():
+        jams = running.copy(running.fetch(outcomes == JAMMED), time + 1)
+        d_perp[~flowing, (time + 1) % 2] = jams.record(0, 1).d_perp[:, 0]
+    d_parallel, moving_cars = counts.d_parallel[settled, -1], running.cars[:, members] * flowing
+    return Tail(members, time, d_parallel, d_perp, moving_cars, bool(flowing.all()))
 
 
 def final_velocities(outcomes: Ints, over_last_cycle: Floats) -> Floats:

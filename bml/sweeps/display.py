@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bml.model.model import model_of, size_text
+from bml.model.parameters import AXES, PARAMETERS, RULE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,15 +22,16 @@ _SHORT_NAMES = {"instances": "runs", "free_flow": "free flow"}
 def point_columns(points: pd.DataFrame) -> pd.DataFrame:
     """The size and the density of each row as text, and the chances if any row has noise."""
     sizes = [size_text(model_of(row)) for row in points.to_dict("records")]
-    numbers = ["density", *(name for name in ("skip", "turn") if points[name].any())]
-    table = points[numbers].map("{:.12g}".format).rename(columns={"density": "p"})
+    numbers = [name for name in AXES if (points[name] != PARAMETERS[name].default).any()]
+    table = points[numbers].map("{:.12g}".format)
+    table.columns = [PARAMETERS[name].symbol or name for name in numbers]
     table.insert(0, "L", sizes)
     return table
 
 
 def short_table(summary: pd.DataFrame) -> pd.DataFrame:
     """Columns that would say nothing are left out, so that it fits a terminal."""
-    is_noisy = summary[["skip", "turn"]].any(axis=1)
+    is_noisy = summary[RULE].any(axis=1)
     counts = ["instances", "jammed"]
     if not is_noisy.all():
         counts = ["instances", "free_flow", "jammed", "unsettled"]

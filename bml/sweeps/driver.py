@@ -21,7 +21,7 @@ from bml.sweeps.storage.extension import Extension, finish_switch
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.lock import locked
 from bml.sweeps.storage.stores import FolderStore, MemoryStore, Store, saving
-from bml.sweeps.workers.sharing import run_locally
+from bml.sweeps.workers.local import run_locally
 from bml.sweeps.workers.tasks import Dispatcher, Finished, Task, cell_updates, jobs_for
 
 if TYPE_CHECKING:
@@ -96,10 +96,8 @@ def sweep(
         2    32       32      0.1       0
         3    32       32      0.6      10
     """
-    settings = Settings.checked(cycles, seed, every, h_share, exact)
-    request = Request.grid(
-        settings, instances, sizes=sizes, densities=densities, skips=skips, turns=turns
-    )
+    axes = {"density": densities, "skip": skips, "turn": turns}
+    request = Request.grid(Settings(cycles, seed, every, h_share, exact), instances, sizes, axes)
     folder = None if out is None else Folder(out)
     return run_request(request, folder, backend, workers, scheduler, progress)
 

@@ -1,41 +1,25 @@
 """What a sweep would do and cost, found without running it or touching its folder."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import harmonic_mean
+from typing import Any
 
 from bml.backend.auto import Job, choose_devices, estimate_seconds
+from bml.model.model import model_labels
 from bml.sweeps import footprint
 from bml.sweeps.driver import local_cores, suggest_log_sampling
 from bml.sweeps.parameters import Missing, Request
 from bml.sweeps.storage.extension import Extension
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
-from bml.sweeps.workers.local import plan_batches, run_ensemble
-from bml.sweeps.workers.sharing import share_cores
+from bml.sweeps.workers.local import plan_batches, run_ensemble, share_cores
 from bml.sweeps.workers.tasks import jobs_for
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """For the instances of one point that are still to do. Memory and disk are upper estimates."""
-
-    size: int
-    density: float
-    instances: int
-    backend: str
-    reason: str
-    seconds: float
-    memory_bytes: int
-    disk_bytes: int
-    rows: int
-    columns: int
-    skip: float
-    turn: float
 
 
 def estimate(
     request: Request, folder: Folder | None, backend: str, workers: int | None
-) -> list[Estimate]:
+) -> list[dict[str, Any]]:
+    """A row for each point with instances still to do. Memory and disk are upper estimates."""
     footprint.require_room(request, runs_here=True)
     cores = local_cores(backend, workers)
     suggest_log_sampling(request, folder)
@@ -52,21 +36,19 @@ def estimate(
         return harmonic_mean(alone) / len(alone)
 
     return [
-        Estimate(
-            point.model.size,
-            point.density,
-            job.instances,
-            ",".join(choice.name for choice in choices),
-            choices[0].reason,
-            seconds(job),
-            footprint.PROGRAM_MEMORY
+        {
+            "size": point.model.size,
+            "density": point.density,
+            "instances": job.instances,
+            "backend": ",".join(choice.name for choice in choices),
+            "reason": choices[0].reason,
+            "seconds": seconds(job),
+            "memory_bytes": footprint.PROGRAM_MEMORY
             + footprint.point_memory(point, job.instances)
             + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
-            footprint.point_disk(point, job.instances),
-            *point.model.shape,
-            point.model.skip,
-            point.model.turn,
-        )
+            "disk_bytes": footprint.point_disk(point, job.instances),
+            **model_labels(point.model),
+        }
         for point, job in jobs.items()
     ]
 

@@ -1,9 +1,10 @@
 """What a sweep is asked to compute."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bml.backend.contract import Start
 from bml.model import Model
 from bml.model.model import chances, checked_model, size_text
 from bml.model.noise import threshold, warn_if_rounded
+from bml.model.parameters import AXES, PARAMETERS, RECIPE, among, check_fields, stated
 from bml.model.random_start import Recipe, draws_alike
 from bml.runs.schedule import Schedule
 
@@ -34,24 +36,30 @@ class Point:
     """One ensemble. These values and an instance's number fix that instance's whole run."""
 
     model: Model
-    density: float
+    recipe: Recipe
     seed: int
     steps: int
     every: Every
-    h_share: float = 0.5
-    exact: bool = False
+
+    @property
+    def density(self) -> float:
+        return self.recipe.density
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Its parameters by name."""
+        return among(PARAMETERS, vars(self) | vars(self.model) | vars(self.recipe))
+
+    @property
+    def coordinates(self) -> dict[str, float]:
+        """With its size, what tells it from the other points of a sweep."""
+        return stated(among(AXES, self.values))
 
     @property
     def name(self) -> str:
         """Twelve digits make 0.15 and 3 * 0.05 the same point."""
-        numbers = {"p": self.density} | chances(self.model)
-        return "_".join(
-            [f"L{size_text(self.model)}", *(f"{k}{x:.12g}" for k, x in numbers.items())]
-        )
-
-    @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.density, self.h_share, self.exact)
+        parts = (f"_{PARAMETERS[k].symbol or k}{x:.12g}" for k, x in self.coordinates.items())
+        return f"L{size_text(self.model)}{''.join(parts)}"
 
     @property
     def schedule(self) -> Schedule:
@@ -84,13 +92,12 @@ class Point:
 
     def rounded(self) -> "Point":
         """Make 0.4 of the 0.39999999999999997 in an `arange`, if that changes no random bit."""
-        skip, turn = (
-            _rounded(x) if threshold(_rounded(x)) == threshold(x) else x
-            for x in (self.model.skip, self.model.turn)
-        )
-        point = replace(self, model=Model(self.model.shape, skip, turn))
-        tidy = replace(point, density=_rounded(self.density))
-        return tidy if draws_alike(self.model, tidy.recipe, self.recipe) else point
+        tidy = {name: _rounded(x) for name, x in chances(self.model).items()}
+        alike = {k: x for k, x in tidy.items() if threshold(x) == threshold(self.values[k])}
+        model = checked_model(self.model.shape, self.values | alike)
+        recipe = replace(self.recipe, density=_rounded(self.density))
+        is_alike = draws_alike(model, recipe, self.recipe)
+        return replace(self, model=model, recipe=recipe if is_alike else self.recipe)
 
 
 Missing = dict[Point, list[Instances]]
@@ -106,33 +113,21 @@ class Settings:
     h_share: float = 0.5
     exact: bool = False
 
-    @classmethod
-    def checked(
-        cls,
-        cycles: object,
-        seed: object,
-        every: object,
-        h_share: object = 0.5,
-        exact: object = False,
-    ) -> "Settings":
-        Model.square(1).steps_in(cycles)
-        return cls(
-            checks.real_number("cycles", cycles),
-            checks.seed(seed),
-            checks.sampling(every, maximum=MAX_EVERY),
-            checks.fraction("h_share", h_share),
-            checks.flag("exact", exact),
-        )
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if isinstance(self.every, int):
+            checks.whole_number("every", self.every, maximum=MAX_EVERY)
 
     def stated(self) -> dict[str, object]:
         """Those that have no default, or differ from it."""
         values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
         return {name: value for name, value, default in values if value != default}
 
-    def point(self, size: object, density: object, skip: object = 0.0, turn: object = 0.0) -> Point:
-        model, density = checked_model(size, skip, turn), abs(checks.fraction("density", density))
-        steps = model.steps_in(self.cycles)
-        return Point(model, density, self.seed, steps, self.every, self.h_share, self.exact)
+    def point(self, size: object, **coordinates: Any) -> Point:
+        if unknown := coordinates.keys() - AXES:
+            raise InputTypeError(f"a point has no '{min(unknown)}'; it has {', '.join(AXES)}")
+        model, recipe = checked_model(size, coordinates), among(RECIPE, vars(self) | coordinates)
+        return Point(model, Recipe(**recipe), self.seed, model.steps_in(self.cycles), self.every)
 
 
 @dataclass(frozen=True)
@@ -144,24 +139,19 @@ class Request:
 
     @classmethod
     def grid(
-        cls,
-        settings: Settings,
-        instances: object,
-        *,
-        sizes: object,
-        densities: object,
-        skips: object,
-        turns: object,
+        cls, settings: Settings, instances: object, sizes: object, axes: Mapping[str, object]
     ) -> "Request":
-        """Ask for as many instances at every combination of sizes, densities, skips and turns."""
+        """Ask for as many instances at every combination of the sizes and the values in `axes`."""
         count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
-        axes = {"sizes": sizes, "densities": densities, "skips": skips, "turns": turns}
-        values = [_values(name, given) for name, given in axes.items()]
+        values = [_values("sizes", sizes), *(_values(PARAMETERS[k].axis, axes[k]) for k in axes)]
         if math.prod(map(len, values)) > _MAX_POINTS:
             raise InputValueError(
                 f"a sweep takes at most {_MAX_POINTS:,} points; give shorter lists"
             )
-        points = [settings.point(*combination).rounded() for combination in product(*values)]
+        points = [
+            settings.point(size, **dict(zip(axes, others, strict=True))).rounded()
+            for size, *others in product(*values)
+        ]
         for noise in sorted({pair for point in points for pair in chances(point.model).items()}):
             warn_if_rounded(*noise)
         distinct = {point.name: point for point in points}.values()

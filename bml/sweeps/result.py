@@ -64,15 +64,14 @@ class Sweep:
         """Whether every instance that was asked for is there."""
         return not any(line["missing"] for line in self._lines)
 
-    def point(
-        self, size: int | tuple[int, int], density: float, *, skip: float = 0.0, turn: float = 0.0
-    ) -> "xr.Dataset":
+    def point(self, size: int | tuple[int, int], density: float, **others: float) -> "xr.Dataset":
         """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`.
 
+        Name any other parameter that the sweep varies, as in `point(64, 0.2, skip=0.01)`.
         For tables use `curves` and `runs`. A Dataset's own `to_dataframe` makes a row for every
         combination of its three dimensions, which can be hundreds of millions.
         """
-        point = self._find(self._settings.point(size, density, skip, turn))
+        point = self._find(self._settings.point(size, density=density, **others))
         if not (ensemble := self._read(point)):
             raise InputValueError(f"no instance of the point {_as_asked(point)} has finished yet")
         return self._dataset(point, ensemble)
@@ -130,7 +129,7 @@ def _as_asked(point: Point) -> str:
 
 def _in_float32(point: Point) -> tuple[object, ...]:
     """Either the stored numbers or those that are asked for may have been through one."""
-    return point.model.shape, *map(np.float32, (point.density, point.model.skip, point.model.turn))
+    return point.model.shape, {name: np.float32(x) for name, x in point.coordinates.items()}
 
 
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bml._util.atomic import atomic_path
 from bml.model.model import model_of
+from bml.model.parameters import AXES, in_column_order
 from bml.sweeps.statistics.variables import VARIABLES
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 Dimension = Literal["t", "instance"]
 
-_LABELS = ["size", "rows", "columns", "density", "skip", "turn"]
+_LABELS = ["size", "rows", "columns", *AXES]
 
 
 def whole(points: Iterable["xr.Dataset"], by: Dimension) -> pd.DataFrame:
@@ -33,7 +34,7 @@ def write_csv(path: Path, points: Iterable["xr.Dataset"], by: Dimension) -> None
 
 def _columns(by: Dimension) -> list[str]:
     first, *others = (name for name, v in VARIABLES.items() if v.dimensions == (by,))
-    return [*_LABELS, first, *(["cycles"] if by == "t" else []), *others]
+    return in_column_order([*_LABELS, first, *(["cycles"] if by == "t" else []), *others])
 
 
 def _table(point: "xr.Dataset", by: Dimension) -> pd.DataFrame:

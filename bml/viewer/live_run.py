@@ -9,13 +9,13 @@ from bml._util.arrays import Cells
 from bml.figures.lattice import block_densities, block_side, shade
 from bml.model import Model, observables
 from bml.model.lattice import free_moves, in_moving_frame
-from bml.runs.preparation import RunOptions, prepare
+from bml.runs.preparation import PreparedRun
 from bml.runs.stepping import Stepper
 
 _MOST_PIXELS = 640
 
-Starts = Callable[[int], tuple[Cells, RunOptions]]
-"""The first start, the second, and so on."""
+Starts = Callable[[int], PreparedRun]
+"""The first run, the second, and so on."""
 
 
 class Snapshot(NamedTuple):
@@ -34,9 +34,9 @@ class LiveRun:
         self._starts, self._started = starts, 0
 
     def start(self, co_moving: bool) -> Snapshot:
-        lattice, self._options = self._starts(self._started)
+        prepared = self._starts(self._started)
         self._started += 1
-        self._stepper = Stepper(prepare(lattice, None, 1, self._options))
+        self._stepper, self._start = Stepper(prepared), prepared.start
         return self.advance(0, co_moving)
 
     def advance(self, steps: int, co_moving: bool) -> Snapshot:
@@ -53,8 +53,7 @@ class LiveRun:
 
         lattice = stepper.lattice()
         if co_moving:
-            lattice = in_moving_frame(lattice, self._options.start_time, stepper.time)
+            lattice = in_moving_frame(lattice, self._start.time, stepper.time)
         pixels = shade(*block_densities(lattice, block_side(model.size, _MOST_PIXELS)))
-        return Snapshot(
-            model, density, self._options.instance, stepper.time, D.item(), velocity, pixels
-        )
+        [instance] = self._start.instances.tolist()
+        return Snapshot(model, density, instance, stepper.time, D.item(), velocity, pixels)

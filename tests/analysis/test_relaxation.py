@@ -5,7 +5,7 @@ import xarray as xr
 import bml
 from bml.sweeps.parameters import Point
 
-POINT = Point(model=bml.Model.square(64), density=0.1, seed=0, steps=128 * 30, every=2)
+POINT = Point(bml.Model.square(64), bml.Recipe(0.1), seed=0, steps=128 * 30, every=2)
 T = 2 * np.arange(POINT.samples)
 
 

@@ -6,6 +6,7 @@ import pytest
 import bml
 from bml.backend.numpy_backend import NumpyBatch
 from bml.runs.evolution import Evolution
+from bml.runs.schedule import Schedule
 from tests.plugins import install_plugins
 
 
@@ -58,7 +59,7 @@ def test_an_old_plug_in_is_never_handed_another_model(model, monkeypatch):
     monkeypatch.setattr(OldPlugIn, "load", lambda *_: pytest.fail("it was handed the lattice"))
     start = bml.Start(model, 0, np.zeros((1, *model.shape), np.uint8), np.arange(1))
     with pytest.raises(bml.BackendUnavailableError, match="does not support the model"):
-        Evolution(OldPlugIn(), start, 2, 2)
+        Evolution(OldPlugIn(), start, Schedule(0, 2, 2))
 
 
 def test_a_backend_that_asks_gets_the_recipe_and_the_instances(monkeypatch, tmp_path):

@@ -78,7 +78,7 @@ def test_what_is_lost_is_nan_and_the_warning_computes_it_again(
 
 @pytest.mark.parametrize(("delay", "is_lost"), [(2**-4, False), (0.75, True)])
 def test_a_sum_that_may_have_passed_63_bits_is_lost(delay, is_lost):
-    point, n = Point(bml.Model((4, 4), turn=0.5), 0.5, 0, 4, 2), 2**20
+    point, n = Point(bml.Model((4, 4), turn=0.5), bml.Recipe(0.5), 0, 4, 2), 2**20
     rows, stored = np.ones(n, row_type(point)), sums.zeros(3)
     stored[1:, sums.DELAY] = sums.words(int(n * delay * sums.DELAY_UNIT))
     stored[1:, sums.DELAY_SQUARED] = sums.words(int(n * (delay * sums.DELAY_UNIT) ** 2))

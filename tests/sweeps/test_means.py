@@ -116,7 +116,9 @@ def test_velocities_far_above_one_stay_exact():
     while n < MAX_INSTANCES:
         totals, n = sums.added(totals, totals), 2 * n
 
-    means = ensemble_means(Point(bml.Model((32768, 32768), turn=1), 0.5, 0, 1, 1), totals, n)
+    means = ensemble_means(
+        Point(bml.Model((32768, 32768), turn=1), bml.Recipe(0.5), 0, 1, 1), totals, n
+    )
     assert means["velocity"][1] == pytest.approx(velocities.mean(), rel=1e-14)
     assert means["velocity_sem"][1] == pytest.approx(velocities.std() / math.sqrt(n - 1), rel=1e-14)
 
@@ -130,7 +132,7 @@ def test_sums_stay_exact_for_the_largest_lattice_and_ensemble():
     while n < MAX_INSTANCES:
         totals, n = sums.added(totals, totals), 2 * n
 
-    means = ensemble_means(Point(bml.Model.square(32768), 1.0, 0, 2, 2), totals, n)
+    means = ensemble_means(Point(bml.Model.square(32768), bml.Recipe(1.0), 0, 2, 2), totals, n)
     assert means["D_perp"][1] == 1 - 2**-30
     assert means["velocity"][1] == 2**-29
     sem = 2**-30 / math.sqrt(n - 1)

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 import bml
 from bml.figures.lattice import block_densities, shade
 from bml.model.lattice import in_moving_frame
-from bml.runs.preparation import RunOptions
+from bml.runs.preparation import checked_schedule, checked_start, prepare
 from bml.viewer.window import Viewer
 
 
 def start(number):
-    return bml.random_lattice((12, 20), 0.3, instance=number), RunOptions(1, instance=number)
+    start = checked_start(bml.random_lattice((12, 20), 0.3, instance=number), 1, instance=number)
+    return prepare(start, checked_schedule(start, 2, None), "auto", None)
 
 
 def press(viewer, *keys):

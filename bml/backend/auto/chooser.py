@@ -21,7 +21,7 @@ from typing import NamedTuple
 from bml._util.errors import InputError
 from bml.backend.auto.job import Job, JobCategory, Runner
 from bml.backend.auto.timings import Timing, TimingCache
-from bml.backend.contract import Backend, BackendError, BackendUnavailableError
+from bml.backend.contract import Backend, BackendError, BackendUnavailableError, supports
 from bml.backend.registry import (
     SPEC,
     backend_names,
@@ -200,7 +200,7 @@ class Chooser:
             self._refused[name] = getattr(error, "reason", str(error))
             return None
         models = {job.model for job in jobs}
-        if not all(map(backend.supports_model, models)):
+        if not all(supports(backend, model) for model in models):
             return None
         try:
             return get_backend_for(name, models)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Backend, Counts, start_from
+from bml.backend.counts import Counts, joined, thinned
+from bml.runs.running import RunningBatch
 
 
 class Replayer(NamedTuple):
-    backend: Backend
-    time: int
-    threads: int
+    original: RunningBatch
     steps_per_call: int
     after_call: Callable[[], object]
 
@@ -22,24 +21,15 @@ class Replay:
 
     def __init__(self, replayer: Replayer, lattices: Cells) -> None:
         self._replayer, self._steps = replayer, 0
-        start = start_from(lattices, replayer.time)
-        self.batch, _ = replayer.backend.start_batch(start, replayer.threads)
+        self.batch = replayer.original.copy(lattices, replayer.original.time)
 
     def record_at(self, stops: Ints) -> Counts:
         """As a batch does, but in calls that are short enough for progress and Ctrl-C."""
-        if stops[-1] - self._steps <= self._replayer.steps_per_call:
+        if stops[-1] - self._steps <= (most := self._replayer.steps_per_call):
             return self._call(stops)
-        parts: list[Counts] = []
-        while len(stops):
-            unsampled: int | Ints = 0
-            while stops[0] > (limit := self._steps + self._replayer.steps_per_call):
-                unsampled = unsampled + self._call(np.array([limit])).moves[:, 0]
-            now, stops = np.split(stops, [stops.searchsorted(limit, side="right")])
-            counts = self._call(now)
-            moves = counts.moves.copy()
-            moves[:, 0] += unsampled
-            parts.append(counts._replace(moves=moves))
-        return Counts(*np.concatenate(parts, axis=2))
+        times = np.union1d(stops, pauses := np.arange(self._steps + most, stops[-1], most))
+        parts = [self._call(some) for some in np.split(times, times.searchsorted(pauses, "right"))]
+        return thinned(joined(parts), times.searchsorted(stops))
 
     def lattices_at(self, stop: int) -> Cells:
         self.record_at(np.array([stop]))

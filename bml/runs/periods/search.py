@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Flags, Ints
-from bml.backend.contract import Batch, Counts
+from bml.backend.contract import Batch
+from bml.backend.counts import IS_SUMMED, QUANTITIES, Counts, thinned, zero_counts
 from bml.model import Model
 from bml.runs.schedule import Schedule
 
 _SHORTEST_RUN, _EARLIEST_END, _WORTHWHILE_JUMP = 2, 8, 192
 """In cycles."""
 _COMPARISONS_AT_ONCE = 2**22
-_MOVES = 2
 
 
 class SearchWindow(NamedTuple):
@@ -71,20 +71,19 @@ class PeriodSearch:
 
     def __init__(self, model: Model, schedule: Schedule, time: int) -> None:
         """`time` is the last at which the batch has been measured."""
-        self._windows = deque(w for w in search_windows(model, schedule) if w.end > time)
+        self.windows = deque(w for w in search_windows(model, schedule) if w.end > time)
         self._members = self._times = np.zeros(0, np.int64)
-        self._table = np.zeros((3, 0, 0), np.int64)
-        """The `Counts` of each probe. The moves since the last one gather in the next column."""
+        self._table = zero_counts(0, 0)
+        """The `Counts` of each probe. Sums since the last one gather in the next column."""
         self._taken = 0
 
-    @property
-    def window(self) -> SearchWindow | None:
-        return self._windows[0] if self._windows else None
+    def is_probed(self, time: int) -> bool:
+        return bool(self.windows) and time >= self.windows[0].begin
 
     @property
     def so_far(self) -> Ints:
         """For a batch of one lattice, what `restore` needs."""
-        return self._table[:, :1, : self._taken + 1].reshape(3, -1).copy()
+        return self._table[:, :1, : self._taken + 1].reshape(QUANTITIES, -1).copy()
 
     def restore(self, so_far: Ints) -> None:
         if so_far.size:
@@ -93,61 +92,53 @@ class PeriodSearch:
 
     def record(self, batch: Batch, members: Ints, now: int, times: Ints) -> Counts:
         """Measure `batch` at `times`, which do not pass the window's end, and probe on the way."""
-        if not self.window or times[-1] < self.window.begin:
+        if not self.is_probed(times[-1]):
             return batch.record_at(times - now)
         if not len(self._times):
             self._open(members)
         probes = self._times[self._taken : self._times.searchsorted(times[-1], side="right")]
-        at = times.searchsorted(probes)
-        extra, stops = probes[times[at] != probes], times
-        if len(extra):
-            (stops := np.concatenate([times, extra])).sort()
-            at = stops.searchsorted(probes)
+        stops = times
+        if len(extra := probes[times[times.searchsorted(probes)] != probes]):
+            stops = np.sort(np.concatenate([times, extra]))
         counts = batch.record_at(stops - now)
 
         has_all = len(members) == len(self._members)
         rows = slice(None) if has_all else self._members.searchsorted(members)
-        first, self._taken = self._taken, self._taken + len(probes)
-        self._table[0, rows, first : self._taken] = counts.d_parallel.take(at, axis=1)
-        self._table[1, rows, first : self._taken] = counts.d_perp.take(at, axis=1)
-        moves = _moves_up_to(counts.moves, at)
-        self._table[_MOVES, rows, first : first + moves.shape[1]] += moves
-        if not len(extra):
-            return counts
-        at = stops.searchsorted(times)
-        d_parallel, d_perp = counts.d_parallel.take(at, axis=1), counts.d_perp.take(at, axis=1)
-        return Counts(d_parallel, d_perp, _moves_up_to(counts.moves, at))
+        at = stops.searchsorted(probes)
+        if not len(probes) or probes[-1] < stops[-1]:
+            at = np.append(at, len(stops) - 1)
+        columns = slice(self._taken, self._taken + len(at))
+        for table, found, is_summed in zip(
+            self._table, thinned(counts, at), IS_SUMMED, strict=True
+        ):
+            table[rows, columns] = table[rows, columns] + found if is_summed else found
+        self._taken += len(probes)
+        return thinned(counts, stops.searchsorted(times))
 
     def close_window(self, members: Ints) -> tuple[Ints, list[list[int]]]:
         """Return the places in `members` that seem periodic, and for each its likely periods.
 
         These are in steps, and ascend. A list longer than `most_lags` has been cut short.
         """
-        window = self._windows.popleft()
+        window = self.windows.popleft()
         table = self._table[:, self._members.searchsorted(members), :-1]
-        self._times, self._table, self._taken = self._times[:0], np.zeros((3, 0, 0), np.int64), 0
-        places, lags = _Probes(window, table).likely_lags()
+        self._times, self._table, self._taken = self._times[:0], zero_counts(0, 0), 0
+        places, lags = _Probes(window, Counts(*table)).likely_lags()
         firsts, steps = np.flatnonzero(np.diff(places, prepend=-1)), (2 * lags).tolist()
         return places[firsts], [steps[a:b] for a, b in pairwise([*firsts.tolist(), len(steps)])]
 
     def _open(self, members: Ints) -> None:
-        self._members, self._times = members, self._windows[0].probe_times()
-        self._table = np.zeros((3, len(members), len(self._times) + 1), np.int64)
-
-
-def _moves_up_to(moves: Ints, lasts: Ints) -> Ints:
-    """Sum them in stretches that end with the columns `lasts`, and then in one for any rest."""
-    firsts = np.concatenate([[0], lasts + 1])
-    return np.add.reduceat(moves, firsts[: -1 if firsts[-1] == moves.shape[1] else None], axis=1)
+        self._members, self._times = members, self.windows[0].probe_times()
+        self._table = zero_counts(len(members), len(self._times) + 1)
 
 
 class _Probes:
     """Lags are in double steps here."""
 
-    def __init__(self, window: SearchWindow, table: Ints) -> None:
+    def __init__(self, window: SearchWindow, probes: Counts) -> None:
         self._window = window
-        self._signatures = (table[0] * 0x9E3779B1 + table[1]).astype(np.uint32)
-        self._moves = table[_MOVES].cumsum(axis=1)
+        self._signatures = (probes.d_parallel * 0x9E3779B1 + probes.d_perp).astype(np.uint32)
+        self._moves = probes.moves.cumsum(axis=1)
 
     def likely_lags(self) -> tuple[Ints, Ints]:
         """Return pairs of a lattice and a lag, sorted."""

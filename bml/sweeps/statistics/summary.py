@@ -7,6 +7,7 @@ import numpy as np
 from bml._util.arrays import Floats
 from bml.analysis.fit import Z_95
 from bml.model.model import model_labels
+from bml.model.parameters import in_column_order
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW, OUTCOMES
 from bml.sweeps.parameters import Instances, Point
@@ -35,7 +36,6 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     line["final_velocity"], line["final_velocity_sem"] = _mean_and_sem(rows["final_velocity"])
     for name, count in counts.items():
         line |= _share(name, count, len(rows))
-    # Later columns go last, for programs that count them.
     periodic = rows["period_velocity"][rows["period"] != NEVER]
     line |= model_labels(point.model) | {"periodic": len(periodic)}
     line |= _share("periodic", len(periodic), len(rows))
@@ -43,7 +43,7 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     means["steady_D"] = rows["steady_D_parallel"] + rows["steady_D_perp"]
     for name, values in means.items():
         line[name], line[f"{name}_sem"] = _mean_and_sem(values)
-    return line
+    return {name: line[name] for name in in_column_order(line)}
 
 
 def _share(name: str, count: int, runs: int) -> SummaryRow:

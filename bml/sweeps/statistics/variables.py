@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from bml.model.parameters import PARAMETERS, RECIPE, RULE
 from bml.runs.schedule import NEVER
 from bml.runs.settling import OUTCOMES
 from bml.sweeps.parameters import Point
@@ -46,6 +47,12 @@ def _with_never_for_nan(times: Array) -> Array:
 
 def _optional(meaning: str) -> Variable:
     return Variable(("instance",), meaning, default=np.nan)
+
+
+def _attribute(name: str) -> Attribute:
+    """A file holds a flag as 0 or 1."""
+    row = PARAMETERS[name]
+    return Attribute(row.meaning, lambda point: +point.values[name], row.default)
 
 
 def _mean(name: str, meaning: str) -> dict[str, Variable]:
@@ -108,10 +115,7 @@ ATTRIBUTES = {
     "every": Attribute("the steps between samples, or the text log", lambda point: point.every),
     "rows": Attribute("the number of rows", lambda point: point.model.shape[0], SIZE),
     "columns": Attribute("the number of columns", lambda point: point.model.shape[1], SIZE),
-    "skip": Attribute("the chance of skipping", lambda point: point.model.skip, 0.0),
-    "turn": Attribute("the chance of turning", lambda point: point.model.turn, 0.0),
-    "h_share": Attribute("the share of H cars", lambda point: point.h_share, 0.5),
-    "exact": Attribute("1 if the numbers of cars are exact", lambda point: int(point.exact), 0),
+    **{name: _attribute(name) for name in (*RULE, *RECIPE) if name != "density"},
 }
 
 

@@ -11,7 +11,8 @@ from uuid import uuid4
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.model.model import chances, size_argument
+from bml.model.model import size_argument
+from bml.model.parameters import AXES, PARAMETERS, among
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
@@ -21,10 +22,7 @@ VERSION = 4
 A parameter that version 1 lacks is written only where it is not the default.
 """
 
-_KNOWN_KEYS = {
-    *("cycles", "seed", "every", "h_share", "exact"),
-    *("size", "density", "skip", "turn", "instances"),
-}
+_KNOWN_KEYS = {"size", "instances", *PARAMETERS}
 
 Session = dict[str, Any]
 
@@ -42,12 +40,7 @@ class Manifest:
             "version": self.version,
             "parameters": self.request.settings.stated(),
             "points": [
-                {
-                    "size": size_argument(point.model),
-                    "density": point.density,
-                    **chances(point.model),
-                    "instances": instances,
-                }
+                {"size": size_argument(point.model), **point.coordinates, "instances": instances}
                 for point, instances in self.request.instances.items()
             ],
             "provenance": self.provenance,
@@ -76,11 +69,11 @@ class Manifest:
 
     @classmethod
     def _from_document(cls, document: dict[str, Any]) -> "Manifest":
-        settings = Settings.checked(**document["parameters"])
+        settings = Settings(**document["parameters"])
         instances = {
-            settings.point(
-                entry["size"], entry["density"], entry.get("skip", 0), entry.get("turn", 0)
-            ): checks.whole_number("instances", entry["instances"])
+            settings.point(entry["size"], **among(AXES, entry)): checks.whole_number(
+                "instances", entry["instances"]
+            )
             for entry in document["points"]
         }
         sessions = [s | {"seconds": float(s["seconds"])} for s in document["provenance"]]

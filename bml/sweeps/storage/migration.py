@@ -10,7 +10,8 @@ import logging
 import numpy as np
 
 from bml._util.arrays import Floats
-from bml.model.model import chances, size_text
+from bml.model.model import size_text
+from bml.model.parameters import PARAMETERS, stated
 from bml.runs.settling import JAMMED
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
@@ -67,16 +68,16 @@ def warn_of_losses(point: Point, ensemble: EnsembleSums) -> None:
     if not ensemble.sums[:, sums.LOST_DELAYS :].any():
         return
     has_means = not ensemble.sums[:, sums.LOST_DELAYS].any()
-    options = {"size": size_text(point.model), "density": point.density, **chances(point.model)}
-    options |= {"instances": ensemble.rows["instance"][-1] + 1, "seed": point.seed}
-    options |= {"cycles": point.steps / point.model.cycle, "every": point.every}
+    values = stated(point.values | {"cycles": point.steps / point.model.cycle})
+    options = [
+        f"--size {size_text(point.model)} --instances {ensemble.rows['instance'][-1] + 1}",
+        *(f"{PARAMETERS[name].flag} {x}".removesuffix(" True") for name, x in values.items()),
+    ]
     log.warning(
         "%s was stored by version 0.2.0, which lost its %s at some times; those values are NaN. "
-        "All else is right. This computes the point again: bml sweep %s --h-share %s%s --out %s",
+        "All else is right. This computes the point again: bml sweep %s --out %s-again",
         point.name,
         "velocity_sem" if has_means else "velocity and velocity_sem",
-        " ".join(f"--{name} {value}" for name, value in options.items()),
-        point.h_share,
-        " --exact" * point.exact,
-        f"{point.name}-again",
+        " ".join(options),
+        point.name,
     )

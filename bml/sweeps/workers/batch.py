@@ -46,8 +46,8 @@ def run_batch(
             start = replace(start, source=start.lattices())
         with _turn(backend, backend.batches_at_once):
             on_progress(0, len(instances))
-            evolution = Evolution(backend, start, point.steps, point.every, threads=threads)
+            evolution = Evolution(backend, start, point.schedule, threads)
             del start
-            collector = Collector(point, instances, evolution.cars)
+            collector = Collector(point, instances, evolution.running.cars)
             endings = evolution.run(collector.add, on_progress)
     return collector.finish(endings)

@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
@@ -17,18 +17,20 @@ from bml._util.release import release
 from bml.backend.auto import Choice, choose_backend
 from bml.backend.auto.job import Job
 from bml.backend.contract import batch_length
-from bml.sweeps.parameters import Missing
+from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.workers.batch import gpu_lanes
 from bml.sweeps.workers.cluster_monitor import ANSWER_SECONDS, ClusterMonitor, wrong_release
+from bml.sweeps.workers.dispatch import Dispatch
 from bml.sweeps.workers.local import run_ensemble
 from bml.sweeps.workers.tasks import (
     Dispatcher,
     Finished,
     GpuWorker,
+    Keep,
     Origin,
     Task,
-    dispatch,
+    Workers,
     jobs_for,
     task_length,
 )
@@ -48,7 +50,9 @@ _JOBS_SENT = 32
 _choosing = threading.Lock()
 
 
-class ClusterWorkers:
+class ClusterWorkers(Workers):
+    tasks_per_lane = 2
+
     def __init__(self, client: Client, backend: str) -> None:
         self._client = client
         self._backend = backend
@@ -57,22 +61,20 @@ class ClusterWorkers:
         self._meant_for: dict[Task, str] = {}
         """The card that each unfinished task was cut for, if any."""
         self._jobs: tuple[Job, ...] = ()
+        self._instances: dict[Point, int] = {}
         self._announced: set[tuple[str, str]] = set()
         self._monitor = ClusterMonitor(client)
 
-    def tasks(self, missing: Missing) -> Iterator[Task]:
+    def run(self, missing: Missing, keep: Keep) -> Generator[float, None, None]:
         jobs = jobs_for(missing, threads=1)
         self._jobs = tuple(nlargest(_JOBS_SENT, jobs.values(), lambda job: job.likely_updates))
-        for point, gaps in missing.items():
-            most = max(1, min(_MAX_TASK_LENGTH, _UPDATES_PER_TASK // point.cell_updates))
-            for gap in gaps:
-                while gap:
-                    yield (task := self._first_task(Task(point, gap), jobs[point].instances, most))
-                    gap = gap[len(task.instances) :]
+        self._instances = {point: job.instances for point, job in jobs.items()}
+        for fraction in Dispatch([self], missing).run(keep):
+            self._monitor.look()
+            yield fraction
 
-    def capacity(self) -> int:
-        self._monitor.look()
-        return 2 * max(_MIN_THREADS, sum(self._monitor.threads.values()))
+    def lanes(self, point: Point) -> int:
+        return max(_MIN_THREADS, sum(self._monitor.threads.values()))
 
     def submit(self, task: Task) -> Future[Finished]:
         without_card = (
@@ -89,9 +91,6 @@ class ClusterWorkers:
         future.add_done_callback(partial(self._learn_from, task))
         return future
 
-    def fraction_done(self, task: Task) -> float:
-        return 0.0
-
     def close(self) -> None:
         """Cancel what has not started. Dask cannot stop a running task, and drops its result."""
         for executor in self._executors.values():
@@ -100,8 +99,9 @@ class ClusterWorkers:
             cancel.start()
             cancel.join(0 if self._monitor.is_frozen else ANSWER_SECONDS)
 
-    def _first_task(self, gap: Task, instances: int, most: int) -> Task:
+    def first_task(self, offered: Task) -> Task:
         """Cut a whole batch for a GPU that needs one, and otherwise a task for one core."""
+        point, instances = offered.point, self._instances[offered.point]
         cards = [
             self._cards[address] for address in self._monitor.threads if address in self._cards
         ]
@@ -110,11 +110,10 @@ class ClusterWorkers:
         if not card or (
             queued[card.address] >= card.batches and len(cards) < len(self._monitor.threads)
         ):
-            return gap._replace(
-                instances=gap.instances[: task_length(instances, most, self.capacity())]
-            )
-        most = max(1, card.batch_cells // gap.point.model.cells)
-        task = gap._replace(instances=gap.instances[: task_length(instances, most, len(cards))])
+            most = max(1, min(_MAX_TASK_LENGTH, _UPDATES_PER_TASK // point.cell_updates))
+            return offered.split(task_length(instances, most, 2 * self.lanes(point)))[0]
+        most = max(1, card.batch_cells // point.model.cells)
+        task = offered.split(task_length(instances, most, len(cards)))[0]
         self._meant_for[task] = card.address
         return task
 
@@ -145,7 +144,7 @@ def cluster_workers(scheduler: object, backend: str) -> Iterator[Dispatcher]:
         workers = ClusterWorkers(scheduler, backend)
         stack.callback(workers.close)
         try:
-            yield partial(dispatch, workers)
+            yield workers.run
         except KilledWorker as error:
             raise RuntimeError(
                 "one task was running on several workers when they died, perhaps for lack of "

@@ -1,15 +1,16 @@
 """Workers that are threads of this process. The kernels release the GIL."""
 
+import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import NamedTuple
 
 from bml._util.arrays import Ints
 from bml._util.machine import available_memory
-from bml.backend.auto import Choice
+from bml.backend.auto import Choice, choose_devices
 from bml.backend.auto.job import Job
 from bml.backend.contract import Backend, batch_length
 from bml.model import Model
@@ -18,19 +19,11 @@ from bml.sweeps import footprint
 from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.workers.batch import gpu_lanes
-from bml.sweeps.workers.tasks import (
-    Finished,
-    Origin,
-    Task,
-    cut,
-    dispatch,
-    jobs_for,
-    point_of,
-    task_length,
-)
+from bml.sweeps.workers.dispatch import Dispatch
+from bml.sweeps.workers.tasks import Finished, Keep, Origin, Task, jobs_for, point_of, task_length
 from bml.sweeps.workers.time_limit import TimeLimit
 
-_TASKS_PER_THREAD = 4
+log = logging.getLogger("bml")
 
 
 class Batching(NamedTuple):
@@ -57,6 +50,34 @@ def plan_batches(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[P
     return plans
 
 
+def run_locally(
+    backend: str, cores: int, missing: Missing, keep: Keep
+) -> Generator[float, None, None]:
+    """The `Dispatcher` for this machine."""
+    if jobs := list(jobs_for(missing, cores).values()):
+        for choice in (choices := choose_devices(backend, jobs, run_ensemble)):
+            log.info("Running with %s", Origin.of(choice))
+        yield from run_on(choices, cores, missing, keep)
+
+
+def run_on(
+    choices: Sequence[Choice], cores: int, missing: Missing, keep: Keep
+) -> Generator[float, None, None]:
+    with ExitStack() as stack:
+        devices = [
+            stack.enter_context(closing(LocalWorkers(choice, missing, share)))
+            for choice, share in zip(choices, share_cores(choices, cores), strict=True)
+        ]
+        yield from Dispatch(devices, missing).run(keep)
+
+
+def share_cores(choices: Sequence[Choice], cores: int) -> list[int]:
+    """Each GPU needs a core to feed it, and the backends on the CPU divide the rest."""
+    cards = sum(choice.backend.on_gpu for choice in choices)
+    each = max(1, (cores - cards) // max(1, len(choices) - cards))
+    return [1 if choice.backend.on_gpu else each for choice in choices]
+
+
 def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums]:
     """Run jobs exactly as one sweep would, but store nothing."""
     missing: Missing = {point_of(job): [range(job.instances)] for job in jobs}
@@ -65,9 +86,8 @@ def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums
     def keep(task: Task, finished: Finished) -> None:
         ensembles[task.point] += finished.ensemble
 
-    with closing(LocalWorkers(Choice("", backend, ""), missing, jobs[0].threads)) as workers:
-        for _ in dispatch(workers, missing, keep):
-            pass
+    for _ in run_on([Choice("", backend, "")], jobs[0].threads, missing, keep):
+        pass
     return ensembles
 
 
@@ -79,6 +99,8 @@ def run_ensemble(backend: Backend, job: Job) -> Ints:
 
 class LocalWorkers:
     """Runs tasks with one backend. On a CPU, each holds as many of `cores` as it has threads."""
+
+    tasks_per_lane = 4
 
     def __init__(self, choice: Choice, missing: Missing, cores: int) -> None:
         self.choice = choice
@@ -92,12 +114,14 @@ class LocalWorkers:
         self._cores_freed = threading.Condition()
         self._closed = False
 
-    def tasks(self, missing: Missing) -> Iterator[Task]:
-        for point, gaps in missing.items():
-            yield from cut(point, gaps, self.plans[point].length)
+    def __str__(self) -> str:
+        return f"{self.choice.name} on {self.choice.backend.device}"
 
-    def capacity(self) -> int:
-        return _TASKS_PER_THREAD * self._cores
+    def lanes(self, point: Point) -> int:
+        return self.plans[point].at_once
+
+    def first_task(self, offered: Task) -> Task:
+        return offered.split(self.plans[offered.point].length)[0]
 
     def submit(self, task: Task) -> Future[Finished]:
         self._cancelled.discard(task)
@@ -107,7 +131,6 @@ class LocalWorkers:
         return self._fractions.get(task, 0.0)
 
     def cancel(self, task: Task) -> None:
-        """It stops at its next report; nobody waits for that."""
         self._cancelled.add(task)
 
     def close(self) -> None:

@@ -1,25 +1,18 @@
-"""The pieces that a sweep is cut into, and handing them to any set of workers."""
+"""The pieces that a sweep is cut into, and what workers do with them."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from itertools import chain, islice
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
 from bml.backend.auto import Choice, Job
+from bml.model.random_start import Recipe
 from bml.sweeps.parameters import Instances, Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-
-_POLL_SECONDS = 0.1
 
 
 class Task(NamedTuple):
     point: Point
     instances: Instances
-
-    @property
-    def cell_updates(self) -> int:
-        return len(self.instances) * self.point.cell_updates
 
     def split(self, length: int) -> tuple["Task", "Task"]:
         return Task(self.point, self.instances[:length]), Task(self.point, self.instances[length:])
@@ -61,15 +54,23 @@ Dispatcher = Callable[[Missing, Keep], Generator[float, None, None]]
 
 
 class Workers(Protocol):
-    def tasks(self, missing: Missing) -> Iterator[Task]:
-        """Cut up the work; the points come one after another, so that few are open at once."""
+    """A device of this machine, or a whole cluster."""
 
-    def capacity(self) -> int:
-        """How many tasks to have submitted at a time."""
+    tasks_per_lane: int
+
+    def lanes(self, point: Point) -> int:
+        """How many tasks it runs at once."""
+
+    def first_task(self, offered: Task) -> Task:
+        """As many of the first instances as it takes in one task."""
 
     def submit(self, task: Task) -> Future[Finished]: ...
 
-    def fraction_done(self, task: Task) -> float: ...
+    def fraction_done(self, task: Task) -> float:
+        return 0.0
+
+    def cancel(self, task: Task) -> None:
+        """Stop it soon, if that can be done. Nobody waits for that."""
 
 
 def jobs_for(missing: Missing, threads: int) -> dict[Point, Job]:
@@ -81,7 +82,7 @@ def jobs_for(missing: Missing, threads: int) -> dict[Point, Job]:
 
 def point_of(job: Job) -> Point:
     assert job.every is not None
-    return Point(job.model, job.density, 0, job.steps, job.every)
+    return Point(job.model, Recipe(job.density), 0, job.steps, job.every)
 
 
 def whole_tasks(missing: Missing) -> list[Task]:
@@ -89,60 +90,10 @@ def whole_tasks(missing: Missing) -> list[Task]:
 
 
 def cell_updates(missing: Missing) -> int:
-    return sum(task.cell_updates for task in whole_tasks(missing))
-
-
-class FractionDone:
-    """It never falls, even when work is taken back from a worker."""
-
-    def __init__(self, missing: Missing) -> None:
-        self._total, self._done, self._shown = cell_updates(missing), 0, 0.0
-
-    @property
-    def is_all(self) -> bool:
-        return self._done == self._total
-
-    def add(self, finished: Task) -> None:
-        self._done += finished.cell_updates
-
-    def with_running(self, fractions: Iterable[tuple[Task, float]]) -> float:
-        partly = sum(task.cell_updates * fraction for task, fraction in fractions)
-        self._shown = max(self._shown, min(1.0, (self._done + partly) / self._total))
-        return self._shown
-
-
-def next_to_finish(running: Iterable[Future[Finished]]) -> list[Future[Finished]]:
-    """Wait a moment at most. Failures go last, so that what finished beside them is kept."""
-    # Without a timeout, Ctrl-C would not get through on Windows.
-    finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
-    return sorted(finished, key=lambda f: f.cancelled() or f.exception() is not None)
-
-
-def dispatch(workers: Workers, missing: Missing, keep: Keep) -> Generator[float, None, None]:
-    """The `Dispatcher` for workers that are all alike."""
-    fresh, done = workers.tasks(missing), FractionDone(missing)
-    left_over: deque[Task] = deque()
-    running: dict[Future[Finished], Task] = {}
-    while not done.is_all:
-        waiting = chain((left_over.popleft() for _ in range(len(left_over))), fresh)
-        for task in islice(waiting, max(0, workers.capacity() - len(running))):
-            running[workers.submit(task)] = task
-        for future in next_to_finish(running):
-            task, rest = running.pop(future).split(len(future.result().ensemble))
-            keep(task, future.result())
-            done.add(task)
-            if rest.instances:
-                left_over.append(rest)
-        yield done.with_running((task, workers.fraction_done(task)) for task in running.values())
+    return sum(len(instances) * point.cell_updates for point, instances in whole_tasks(missing))
 
 
 def task_length(instances: int, most: int, workers: int) -> int:
     """The longest tasks of up to `most` instances that give each worker as many as the next."""
     rounds = -(-instances // (most * workers))
     return -(-instances // (rounds * workers))
-
-
-def cut(point: Point, gaps: list[Instances], length: int) -> Iterator[Task]:
-    for gap in gaps:
-        for first in range(0, len(gap), length):
-            yield Task(point, gap[first : first + length])

@@ -1,0 +1,44 @@
+"""Stopping the evolution of one lattice, and going on with it later."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml.backend.counts import IS_SUMMED
+from bml.runs.evolution import Evolution
+
+
+class Checkpoint(NamedTuple):
+    """All that an unsettled run needs to go on. Files hold the fields under these names."""
+
+    lattice: Cells
+    position: Ints
+    """The time, the sums since the last sample, the last cycle's moves, and the last movement."""
+    probes: Ints
+    """Of the search for a period."""
+    samples: Ints
+    """The `Counts` so far, indexed by quantity and sample."""
+
+    @property
+    def time(self) -> int:
+        return int(self.position[0])
+
+
+def checkpoint_of(evolution: Evolution, samples: Ints) -> Checkpoint | None:
+    """Call this during `on_progress`. There is none at the end, or while a period is checked."""
+    running, sampler = evolution.running, evolution.sampler
+    has_ended = not len(running.members) or running.time == evolution.schedule.end_time
+    if has_ended or evolution.is_replaying:
+        return None
+    sums = sampler.unsampled[IS_SUMMED, 0]
+    position = np.hstack([running.time, sums, sampler.last_cycle_moves, evolution.detector.since])
+    probes = evolution.periods.search.so_far
+    return Checkpoint(running.batch.lattices()[0], position, probes, samples)
+
+
+def restore(evolution: Evolution, checkpoint: Checkpoint) -> None:
+    """`evolution` has been started from the checkpoint's lattice and time."""
+    evolution.sampler.unsampled[IS_SUMMED, 0] = checkpoint.position[1:-2]
+    evolution.sampler.last_cycle_moves[0], evolution.detector.since[0] = checkpoint.position[-2:]
+    evolution.periods.search.restore(checkpoint.probes)
