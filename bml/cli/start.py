@@ -77,11 +77,10 @@ class StartOptions:
     def _read(self, source: Path) -> tuple["Cells", int]:
         from bml.files import load_lattice
 
-        unused = {"--size": self.size} | {
-            PARAMETERS[k].flag: self.parameters.get(k) for k in RECIPE
-        }
+        unused: dict[str, object] = {"--size": self.size}
         if not stated(among(RULE, self.parameters)):  # Otherwise these two select the noise.
             unused |= {"--seed": self.parameters.get("seed"), "--instance": self.instance}
+        unused |= {PARAMETERS[name].flag: self.parameters.get(name) for name in RECIPE}
         if flags := [flag for flag, value in unused.items() if value is not None]:
             raise InputValueError(
                 f"--from cannot be combined with options for a random lattice: {', '.join(flags)}"

@@ -84,6 +84,7 @@ def simulate(
     start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
     schedule = checked_schedule(start, steps, cycles, every)
     simulation = Simulation(prepare(start, schedule, backend, threads), density)
+    del start  # It may hold a converted copy of the lattice.
     _ODD_END.warn_if_forgotten(lattice, start_time)
     _ODD_END.remember(run := simulation.finish(progress))
     return run

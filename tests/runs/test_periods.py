@@ -11,6 +11,8 @@ from bml.runs import evolution
 from bml.runs.pacing import Pacer
 from bml.runs.periods import confirmation, search
 from bml.runs.periods.replay import Replayer
+from bml.runs.preparation import checked_start
+from bml.runs.running import RunningBatch
 from tests.model import oracle
 
 CPU = "numba-cpu"
@@ -65,7 +67,8 @@ def test_a_shorter_run_gives_the_least_period_or_none(instance):
 
 def test_a_multiple_of_the_period_is_cut_down_to_it():
     lattices = bml.simulate(EXAMPLE, 120).lattice[np.newaxis]
-    replayer = Replayer(get_backend("numpy"), 0, 1, 10, lambda: None)
+    start = checked_start(lattices[0])
+    replayer = Replayer(RunningBatch(get_backend("numpy"), start, 1), 10, lambda: None)
     lags, window = [[10, 12 * 12]], search.SearchWindow(0, 100)
     assert confirmation.confirm_periods(replayer, lattices, lags, window) == {0: (12, 50)}
 

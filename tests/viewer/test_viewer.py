@@ -38,14 +38,17 @@ def picture(lattice):
 def test_the_controls_step_the_true_run():
     viewer = Viewer(Figure(), start)
     assert press(viewer, " ").time == 1
-    run, shown = bml.simulate(start(0)[0], 3, start_time=1, every=1), press(viewer, *["right"] * 3)
+    run, shown = (
+        bml.simulate(start(0).start.lattices()[0], 3, start_time=1, every=1),
+        press(viewer, *["right"] * 3),
+    )
     assert (shown.time, shown.D, shown.velocity) == (4, run.D[-1], run.velocity[-1])
     assert np.array_equal(shown.pixels, picture(run.lattice))
     assert np.array_equal(press(viewer, "c").pixels, picture(in_moving_frame(run.lattice, 1, 4)))
 
     fresh = press(viewer, "n")
     assert (fresh.time, fresh.instance) == (1, 1)
-    assert np.array_equal(fresh.pixels, picture(start(1)[0]))
+    assert np.array_equal(fresh.pixels, picture(start(1).start.lattices()[0]))
     press(viewer, "up", "up", "down", " ")
     viewer.poll()
     assert press(viewer, " ").time == 1 + 4

@@ -30,7 +30,6 @@ from bml.sweeps.workers.tasks import (
     Keep,
     Origin,
     Task,
-    Workers,
     jobs_for,
     task_length,
 )
@@ -50,7 +49,7 @@ _JOBS_SENT = 32
 _choosing = threading.Lock()
 
 
-class ClusterWorkers(Workers):
+class ClusterWorkers:
     tasks_per_lane = 2
 
     def __init__(self, client: Client, backend: str) -> None:
@@ -91,8 +90,14 @@ class ClusterWorkers(Workers):
         future.add_done_callback(partial(self._learn_from, task))
         return future
 
+    def fraction_done(self, task: Task) -> float:
+        return 0.0
+
+    def cancel(self, task: Task) -> None:
+        """Dask cannot stop a running task."""
+
     def close(self) -> None:
-        """Cancel what has not started. Dask cannot stop a running task, and drops its result."""
+        """Cancel what has not started. The results of running tasks are dropped."""
         for executor in self._executors.values():
             # This waits for the scheduler's answer, which may never come.
             cancel = threading.Thread(target=executor.shutdown, args=[False], daemon=True)

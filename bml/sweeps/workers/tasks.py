@@ -66,8 +66,7 @@ class Workers(Protocol):
 
     def submit(self, task: Task) -> Future[Finished]: ...
 
-    def fraction_done(self, task: Task) -> float:
-        return 0.0
+    def fraction_done(self, task: Task) -> float: ...
 
     def cancel(self, task: Task) -> None:
         """Stop it soon, if that can be done. Nobody waits for that."""
