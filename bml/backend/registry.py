@@ -138,7 +138,7 @@ def _open(full_name: str) -> Backend:
     except Exception as error:  # One broken plug-in must not take the others down.
         raise BackendUnavailableError(
             f"loading {point.value} raised {type(error).__name__}: {error}",
-            f"reinstall or remove the package {_package_of(point)}",
+            f"update, reinstall or remove the package {_package_of(point)}",
         ) from error
     if not isinstance(backend, Backend):
         raise BackendUnavailableError(

@@ -1,6 +1,6 @@
 """A quick known-answer test, so that a bad driver or device is refused and not believed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -26,10 +26,15 @@ _FIX = "use another backend, and report this with the output of `bml conformance
 def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
     squares = map(Model.square, _GPU_SIZES if backend.on_gpu else _SIZES)
-    for model in filter(backend.supports_model, _OTHER_MODELS.get(kind, squares)):
+    compare_with_spec(backend, filter(backend.supports_model, _OTHER_MODELS.get(kind, squares)))
+
+
+def compare_with_spec(backend: Backend, models: Iterable[Model], steps_before: int = 0) -> None:
+    """The self-test on these models, with so many steps before the first measurement."""
+    for model in models:
         where = describe_model(model)
         try:
-            answers = list(_answers(backend, model))
+            answers = list(_answers(backend, model, steps_before))
         except BackendUnavailableError:
             raise
         except Exception as error:
@@ -37,7 +42,7 @@ def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
             raise BackendUnavailableError(
                 f"its self-test at {where} raised {type(error).__name__}: {cause}", fix or _FIX
             ) from error
-        expected = _answers(NumpyBackend(), model)
+        expected = _answers(NumpyBackend(), model, steps_before)
         for (what, answer), (_, right) in zip(answers, expected, strict=True):
             if not np.array_equal(answer, right):
                 raise BackendUnavailableError(
@@ -47,12 +52,12 @@ def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
                 )
 
 
-def _answers(backend: Backend, model: Model) -> Iterator[tuple[str, np.ndarray]]:
+def _answers(backend: Backend, model: Model, steps_before: int) -> Iterator[tuple[str, np.ndarray]]:
     source = fastest_influence(model.shape) if model.size in _HALO_SIZES else Recipe(0.35)
     time = model.size % 2 if model.is_deterministic else 2**32 - 9
     batch, cars = backend.start_batch(Start(model, time, source, np.arange(2)), 1)
     yield "the number of cars", cars
-    for every, samples in (0, 1), (3, 2):
+    for every, samples in (steps_before, 1), (3, 2):
         yield from zip(Counts._fields, batch.record(every, samples), strict=True)
     yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 9])), strict=True)
     batch.keep(np.array([1]))

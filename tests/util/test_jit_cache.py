@@ -1,5 +1,6 @@
 import errno
 
+import llvmlite
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
@@ -51,3 +52,56 @@ def test_a_full_disk_costs_a_compile_and_is_named(fresh_kernel, tmp_path, monkey
     assert str(tmp_path) in caplog.text
     assert "No space left" in caplog.text
     assert not is_cached(fresh_kernel(), 0.25)
+
+
+def checks_made(kernel, check=None):
+    calls = []
+    jit.check_once(kernel, lambda: calls.append(check() if check else kernel(4)))
+    return len(calls)
+
+
+def test_a_check_is_made_once_for_each_compilation(fresh_kernel, tmp_path):
+    assert [checks_made(fresh_kernel()) for _ in range(2)] == [1, 0]
+    [code] = tmp_path.rglob("*.nbc")
+    code.unlink()
+    assert checks_made(fresh_kernel()) == 1
+
+
+@pytest.mark.parametrize("library", [numba, llvmlite])
+def test_another_compiler_is_checked_again(fresh_kernel, monkeypatch, library):
+    assert checks_made(fresh_kernel()) == 1
+    monkeypatch.setattr(library, "__version__", "99")
+    assert [checks_made(fresh_kernel()) for _ in range(2)] == [1, 0]
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_a_check_that_did_not_pass_is_made_again_though_the_code_is_cached(fresh_kernel, error):
+    def fail():
+        first(4)
+        raise error
+
+    first = fresh_kernel()
+    for _ in range(2):
+        with pytest.raises(error):
+            checks_made(first, fail)
+    assert is_cached(later := fresh_kernel())
+    assert checks_made(later) == 1
+
+
+@pytest.mark.parametrize("unwritable", ["tempfile.TemporaryFile", "pathlib.Path.touch"])
+def test_without_a_writable_cache_each_process_checks_once(fresh_kernel, monkeypatch, unwritable):
+    def refuse(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr(unwritable, refuse)
+    first, second = fresh_kernel(), fresh_kernel()
+    assert [checks_made(kernel) for kernel in (first, first, second)] == [1, 0, 1]
+
+
+def test_a_helper_is_compiled_once_for_all_constants_and_without_wrappers():
+    helper = jit.inline(lambda x: 2 * x)
+    assert numba.njit(lambda: helper(1) + helper(2))() == 6
+    assert helper.signatures == [(numba.int64,)]
+    assert {"no_cpython_wrapper", "no_cfunc_wrapper", "_nrt", "forceinline"} <= set(
+        helper.targetoptions
+    )

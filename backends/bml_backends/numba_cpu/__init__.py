@@ -2,23 +2,27 @@
 
 import math
 
+import numba
+
+from bml._util.jit import check_once
 from bml.backend.contract import BackendUnavailableError, Start
+from bml.backend.self_test import compare_with_spec, run_self_test
 from bml.model import Model
 from bml_backends.built_in import BuiltInBackend
 from bml_backends.numba_cpu.batch import CpuBatch, Tuning
-from bml_backends.numba_cpu.rows.batch import CpuRowBatch
+from bml_backends.numba_cpu.dense import waves
+from bml_backends.numba_cpu.progress import EPOCH
+from bml_backends.numba_cpu.rows.batch import CpuRowBatch, _record
 from bml_backends.numba_cpu.simd import LANES
+from bml_backends.numba_cpu.sparse import epochs
+from bml_backends.numba_cpu.sparse.layout import SMALLEST_SIZE
 from bml_backends.row_words import needs_rows
 
 _CELLS_PER_BATCH = 2**21
 _LATTICES_PER_BATCH = 2048
 
 
-class NumbaCpuBackend(BuiltInBackend):
-    """`numba-cpu:dense` never skips work, which makes it a check on the shortcuts."""
-
-    needs_self_test = False
-
+class _UntestedBackend(BuiltInBackend):
     def __init__(self, device: str | None = None) -> None:
         if device not in (None, "dense"):
             raise BackendUnavailableError(
@@ -34,3 +38,36 @@ class NumbaCpuBackend(BuiltInBackend):
 
     def batch_size(self, size: int) -> int:
         return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // Model.square(size).cells))
+
+
+class NumbaCpuBackend(_UntestedBackend):
+    """`numba-cpu:dense` never skips work, which makes it a check on the shortcuts."""
+
+    needs_self_test = False  # Each engine is tested on its own, once for each compilation.
+
+    def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
+        try:
+            if needs_rows(start.model):
+                check_once(_record, _test_row_engine)
+            else:
+                check_once(waves.advance, lambda: run_self_test(_UntestedBackend("dense")))
+                if start.model.size >= SMALLEST_SIZE and self.tuning.cells_per_event < math.inf:
+                    check_once(epochs.advance, _test_sparse_engine)
+        except BackendUnavailableError as error:
+            cause = error.reason.splitlines()[0]  # Numba's errors go on for pages.
+            raise BackendUnavailableError(
+                f"backend 'numba-cpu' cannot run with Numba {numba.__version__}: {cause}",
+                "install another version of Numba, or choose the backend numpy or jax",
+            ) from error
+        return super().new_batch(start, threads)
+
+
+def _test_row_engine() -> None:
+    run_self_test(_UntestedBackend(), "rectangle")
+    run_self_test(_UntestedBackend(), "noisy")
+
+
+def _test_sparse_engine() -> None:
+    backend = _UntestedBackend()
+    backend.tuning = Tuning(cells_per_event=1)  # Any lattice then turns sparse after one epoch.
+    compare_with_spec(backend, map(Model.square, (SMALLEST_SIZE, SMALLEST_SIZE + 1)), 2 * EPOCH)
