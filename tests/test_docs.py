@@ -5,16 +5,25 @@ import re
 import runpy
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib as mpl
 import pandas as pd
 import pytest
 import typer
+from matplotlib.figure import Figure
 
 import bml
+from bml.bench import workloads
 from bml.cli import app
+from bml.conformance import suite
+from bml.conformance.catalogue import all_cases
+from bml.paper import published, scales
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES
+from bml.viewer import window
+from tests.bench.samples import BRIEF
+from tests.plugins import install_plugins
 from tools import reference
 
 mpl.use("agg")
@@ -23,6 +32,13 @@ ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+# With some of what each prints when it has done its work.
+LONG_COMMANDS = {
+    "bench": "Recommendation",
+    "conformance": " passed, 0 failed",
+    "reproduce": "verdict",
+    "view": "shown",
+}
 
 
 def read(path):
@@ -44,17 +60,37 @@ def test_python_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
 
+def readme_commands():
+    lines = re.findall(r"(?:^|/)bml (.*)", "".join(blocks(README, "sh")), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
 def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"(?:^|/)bml (.*)", "".join(blocks(README, "sh")), re.MULTILINE)
-    assert commands[0].startswith("sweep --size 256,1024")
+    commands = [command for command in readme_commands() if command[0] not in LONG_COMMANDS]
+    assert commands[0][:3] == ["sweep", "--size", "256,1024"]
     for command in commands:
-        arguments = shlex.split(command, comments=True)
-        if arguments[0] in ("bench", "conformance", "reproduce", "view"):
-            arguments.append("--help")  # These take long, so only their options are checked.
-        assert cli(*arguments).code == 0, command
+        assert cli(*command).code == 0, command
     assert (tmp_path / "runs/first/distance.png").exists()
     assert pd.read_csv(tmp_path / "runs/first/figures/fits.csv")["tau"].notna().all()
+
+
+@pytest.mark.parametrize("name", LONG_COMMANDS)
+def test_the_readmes_long_commands_run_on_less_work(cli, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(workloads, "QUICK", replace(BRIEF, sizes=(16,)))
+    monkeypatch.setattr(suite, "all_cases", lambda: all_cases()[:1])
+    monkeypatch.setitem(scales.SCALES, "quick", scales.Scale({256: 10}, {32: 10}))
+    monkeypatch.setattr(published, "TAU_DENSITIES", published.CURVE_DENSITIES)
+    monkeypatch.setattr(window, "open_window", Figure)
+    monkeypatch.setattr(window.Viewer, "show", lambda viewer: print("shown"))
+    if name == "bench":  # It starts a process for each backend.
+        install_plugins(monkeypatch, tmp_path, {}, alone=True)
+    [command] = [command for command in readme_commands() if command[0] == name]
+    done = cli(*command)
+    assert done.code == 0, done.err
+    assert LONG_COMMANDS[name] in done.out
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -64,7 +100,9 @@ def test_ci_runs_the_readmes_test_command():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page)):
+    markdown = re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page))
+    html = re.findall(r"""\b(?:src|href)=["'](?!https:)([^"'#]*)#?([^"']*)""", read(page))
+    for target, anchor in markdown + html:
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:

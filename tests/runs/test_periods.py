@@ -60,9 +60,10 @@ def test_the_least_period_is_found_within_three_times_its_onset(lattice, time, m
 def test_a_shorter_run_gives_the_least_period_or_none(instance):
     lattice = bml.random_lattice((5, 8), 0.45, instance=instance)
     transient, period = oracle.transient_and_period(lattice, 0)
-    for steps in range(0, 3 * (transient + period), 7):
-        found = bml.simulate(lattice, steps, backend=CPU).period
-        assert found is None or (found == period and steps >= transient)
+    lengths = range(0, 3 * (transient + period), 7)
+    found = {steps: bml.simulate(lattice, steps, backend=CPU).period for steps in lengths}
+    assert set(found.values()) == {None, period}
+    assert min(steps for steps in lengths if found[steps]) >= transient
 
 
 def test_a_multiple_of_the_period_is_cut_down_to_it():
