@@ -21,5 +21,5 @@ nav:
   - Learn: [tutorial.md, gallery.md, model.md, glossary.md]
   - Use: [watching.md, lattices.md, sweeps.md, analysis.md, cluster.md, backends.md]
   - Results: [paper.md, performance.md]
-  - Reference: [cli.md, python.md, changelog.md]
+  - Reference: [parameters.md, cli.md, python.md, changelog.md]
   - Develop: [architecture.md, writing-a-backend.md, cpu-kernel.md, gpu.md]

@@ -47,9 +47,19 @@ def types(session: nox.Session) -> None:
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the tests, with every optional dependency that works without a GPU."""
+    """Run all but the slow tests, with every optional dependency that works without a GPU."""
+    _pytest(session, "not slow")
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """Run the slow tests."""
+    _pytest(session, "slow")
+
+
+def _pytest(session: nox.Session, markers: str) -> None:
     session.install("-e", ".[test,cluster,jax,cuda-test]")
-    session.run("pytest", *IN_PARALLEL, *session.posargs)
+    session.run("pytest", *IN_PARALLEL, "-m", markers, *session.posargs)
 
 
 @nox.session
@@ -100,7 +110,7 @@ def oldest(session: nox.Session) -> None:
 @nox.session(python="3.13")
 def newest(session: nox.Session) -> None:
     """Run the tests on Python 3.13, which also gets the newest JAX."""
-    tests(session)
+    _pytest(session, "")
 
 
 @nox.session

@@ -19,6 +19,7 @@ from bml.bench import workloads
 from bml.cli import app
 from bml.conformance import suite
 from bml.conformance.catalogue import all_cases
+from bml.model.parameters import PARAMETERS, RECIPE, RULE
 from bml.paper import published, scales
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES
 from bml.viewer import window
@@ -118,7 +119,8 @@ def test_the_reference_has_every_public_name_and_is_up_to_date():
     assert sorted(name for names in reference.TOPICS.values() for name in names) == sorted(
         bml.__all__
     )
-    assert read("docs/python.md") == reference.page()
+    for name, text in reference.pages().items():
+        assert read(f"docs/{name}") == text
 
 
 @pytest.mark.parametrize("name", sorted(set(bml.__all__) - {"Backend", "Batch", "BackendError"}))
@@ -153,7 +155,9 @@ def test_every_option_is_in_the_reference():
     )
     for name, command in typer.main.get_command(app).commands.items():
         options = {flag for option in command.params for flag in option.opts if flag[0] == "-"}
-        assert options == set(re.findall(r"`(--[\w-]+)", sections[name])), name
+        named = set(re.findall(r"`(--[\w-]+)", sections[name]))
+        linked = {row.flag for row in PARAMETERS.values() if "(parameters.md)" in sections[name]}
+        assert named <= options <= named | linked, name
 
 
 def test_the_citation_names_this_version():
@@ -164,5 +168,6 @@ def test_the_manual_follows_the_table_of_variables():
     rows = [
         f"| `{n}` | `{'`, `'.join(v.dimensions)}` | {v.meaning} |" for n, v in VARIABLES.items()
     ]
-    rows += [f"| `{name}` | {attribute.meaning} |" for name, attribute in ATTRIBUTES.items()]
+    others = [pair for pair in ATTRIBUTES.items() if pair[0] not in (*RULE, *RECIPE)]
+    rows += [f"| `{name}` | {attribute.meaning} |" for name, attribute in others]
     assert [row for row in rows if row not in read("docs/sweeps.md")] == []

@@ -1,4 +1,4 @@
-"""Writes docs/python.md from the docstrings: python -m tools.reference."""
+"""Writes the two generated pages of the manual: python -m tools.reference."""
 
 import inspect
 import textwrap
@@ -9,8 +9,9 @@ from typing import Any
 import griffe
 
 import bml
+from bml.model.parameters import PARAMETERS
 
-PAGE = Path(__file__).parents[1] / "docs/python.md"
+DOCS = Path(__file__).parents[1] / "docs"
 TOPICS = {
     "One run": ["random_lattice", "frames", "save_movie", "simulate", "Run"],
     "Files": ["load_lattice", "save_lattice"],
@@ -31,10 +32,34 @@ against them keep working in later releases. Submodules are internal.
 A wrong argument raises `TypeError` or `ValueError` before any work starts. Values from a result can
 be passed back as they are, such as `seed=point.seed`, `instance=point.instance[3]` or a size of
 64.0."""
+_PARAMETERS = """<!-- Made from bml/model/parameters.py by `python -m tools.reference`. -->
+
+# Parameters
+
+These parameters describe a run. Each has the same name as a Python argument, as an attribute of a
+sweep's point, and as a column of a table. A sweep can vary those that have an entry in the third
+column, and its option on the command line then takes a list.
+
+| name | option | list in `bml.sweep` | default | meaning |
+|---|---|---|---|---|
+"""
 _TABLE_HEADINGS = {"parameters": "argument", "attributes": "attribute", "raises": "raises"}
 
 
-def page() -> str:
+def pages() -> dict[str, str]:
+    return {"python.md": _python_page(), "parameters.md": _parameters_page()}
+
+
+def _parameters_page() -> str:
+    rows = (
+        f"| `{row.name}` | `{row.flag}` | {row.axis and f'`{row.axis}`'} "
+        f"| {'' if row.default is None else row.default} | {row.meaning} |\n"
+        for row in PARAMETERS.values()
+    )
+    return _PARAMETERS + "".join(rows)
+
+
+def _python_page() -> str:
     parts = [_INTRODUCTION]
     for topic, names in TOPICS.items():
         parts.append(f"## {topic}")
@@ -92,4 +117,5 @@ def _table(heading: str, rows: list[tuple[str, str]]) -> str:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for file, text in pages().items():
+        (DOCS / file).write_text(text, encoding="utf-8")

@@ -17,7 +17,7 @@ from bml.backend.counts import joined
 from bml.model import Model
 from bml.model.lattice import count_cars
 from bml.model.model import chances, describe_model
-from bml.model.parameters import OPT_IN
+from bml.model.parameters import OPT_IN, among
 from bml.model.random_start import Recipe, draw
 
 
@@ -184,10 +184,8 @@ class Backend(ABC):
 
 def supports(backend: Backend, model: Model) -> bool:
     """Ask this rather than `supports_model`, which may date from before a parameter existed."""
-    features = (name for name in chances(model) if name in OPT_IN)
-    return all(name in backend.model_features for name in features) and backend.supports_model(
-        model
-    )
+    features = among(OPT_IN, chances(model)).keys()
+    return features <= set(backend.model_features) and backend.supports_model(model)
 
 
 def require_support(name: str, backend: Backend, model: Model) -> None:

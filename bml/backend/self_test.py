@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start
+from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start, supports
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.extremes import fastest_influence
@@ -26,7 +26,9 @@ _FIX = "use another backend, and report this with the output of `bml conformance
 def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
     squares = map(Model.square, _GPU_SIZES if backend.on_gpu else _SIZES)
-    compare_with_spec(backend, filter(backend.supports_model, _OTHER_MODELS.get(kind, squares)))
+    compare_with_spec(
+        backend, (m for m in _OTHER_MODELS.get(kind, squares) if supports(backend, m))
+    )
 
 
 def compare_with_spec(backend: Backend, models: Iterable[Model], steps_before: int = 0) -> None:

@@ -25,6 +25,7 @@ def differences(found, released, where=""):
         yield f"{where} is {found!r}, and was {released!r}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "part"),
     [pytest.param(r, part, id=f"{r.name}-{part}") for r in RELEASES for part in RELEASES[r]],

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bml._util.arrays import Floats, Ints
+from bml.backend.counts import zero_counts
 from bml.model import observables
 from bml.model.lattice import free_moves
 from bml.runs.evolution import Endings
@@ -16,7 +17,7 @@ class SteadyState:
     def __init__(self, point: Point, lattices: int) -> None:
         self._point, self._schedule = point, point.schedule
         self._first = self._schedule.samples_until(point.steps // 2)
-        self._sums = np.zeros((3, lattices), np.int64)
+        self._sums = zero_counts(lattices)
         self._last_d_parallel = np.zeros(lattices, np.int64)
 
     def add(self, block: SampleBlock) -> None:
