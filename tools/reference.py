@@ -36,9 +36,8 @@ _PARAMETERS = """<!-- Made from bml/model/parameters.py by `python -m tools.refe
 
 # Parameters
 
-These parameters describe a run. Each has the same name as a Python argument, as an attribute of a
-sweep's point, and as a column of a table. A sweep can vary those that have an entry in the third
-column, and its option on the command line then takes a list.
+These parameters describe a run. Each is a Python argument and an option on the command line. A
+sweep can vary those that have an entry in the third column, and its option then takes a list.
 
 | name | option | list in `bml.sweep` | default | meaning |
 |---|---|---|---|---|
