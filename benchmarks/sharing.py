@@ -9,7 +9,7 @@ from bml import Backend, Batch, Counts, Model, Recipe
 from bml._util.arrays import Cells, Ints
 from bml.backend.auto import Choice
 from bml.sweeps.parameters import Point
-from bml.sweeps.workers.local import run_on
+from bml.sweeps.workers.local import UNNAMED, run_on
 
 # Too short for a search for periods, to which a stand-in would seem periodic.
 _POINT = Point(Model.square(32), Recipe(0.35), seed=0, steps=64, every=64)
@@ -54,7 +54,7 @@ def share_of_summed_rates(cards: list[float], core: float, seconds: float = 10) 
 
 
 def _seconds_for(backends: list[_Sleeping], cores: int, instances: int) -> float:
-    choices = [Choice("stand-in", backend, "") for backend in backends]
+    choices = [Choice(UNNAMED, backend, "") for backend in backends]
     began = perf_counter()
     for _ in run_on(choices, cores, {_POINT: [range(instances)]}, lambda *_: None):
         pass

@@ -26,6 +26,8 @@ def plain(value: object) -> object:
 
 def whole_number(name: str, value: object, *, minimum: int = 0, maximum: int = MAX_TIME) -> int:
     """Floats such as 64.0 and 1e18 count too, unless they have lost digits."""
+    if type(value) is int and minimum <= value <= maximum:  # Each batch of a sweep comes by here.
+        return value
     value = plain(value)
     if isinstance(value, float) and value.is_integer() and Decimal(repr(value)) == Decimal(value):
         value = int(value)
@@ -60,7 +62,7 @@ def real_number(name: str, value: object) -> float:
 
 
 def fraction(name: str, value: object) -> float:
-    number = real_number(name, value)
+    number = value if type(value) is float and 0 <= value <= 1 else real_number(name, value)
     if not 0 <= number <= 1:
         raise InputValueError(f"{name} must be between 0 and 1, not {value}")
     return abs(number)  # -0.0 would make another file name.

@@ -14,16 +14,27 @@ _core_limits = cache(cgroups.core_limits)  # Reading them costs more than a smal
 
 
 def usable_cores() -> int:
-    """Cores open to this process, respecting `taskset`, CPU quotas and NUMBA_NUM_THREADS."""
+    """Cores open to this process, respecting `taskset`, CPU quotas, SLURM and NUMBA_NUM_THREADS."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    cap = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(cores, int(cap) if cap.isdecimal() else cores, *_core_limits()))
+    return max(1, min([cores, *_core_limits(), *_settings("NUMBA_NUM_THREADS"), *_slurm_cores()]))
 
 
 def available_memory() -> int:
     """Bytes that can be allocated without swapping or passing a container's or job's limit."""
-    return min([psutil.virtual_memory().available, *cgroups.memory_limits()])
+    per_core = [size * cores for size in _settings("SLURM_MEM_PER_CPU") for cores in _slurm_cores()]
+    slurm = [size * 2**20 for size in (*_settings("SLURM_MEM_PER_NODE"), *per_core) if size]
+    return min([psutil.virtual_memory().available, *cgroups.memory_limits(), *slurm])
+
+
+def _slurm_cores() -> list[int]:
+    """Not every cluster enforces what a job has been given."""
+    return _settings("SLURM_CPUS_PER_TASK") or _settings("SLURM_CPUS_ON_NODE")
+
+
+def _settings(name: str) -> list[int]:
+    """The number in an environment variable, if it holds one."""
+    return [int(text)] if (text := os.environ.get(name, "")).isdecimal() else []
 
 
 def require_memory(needed: int, what: str, advice: str) -> None:

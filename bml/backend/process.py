@@ -1,25 +1,16 @@
-"""A backend in a process of its own, so that a crash, a hang or a lack of memory ends only that.
+"""A backend that is timed in a process of its own, so that a crash or a hang ends only that."""
 
-The process reads a pickled `(function, arguments)` from stdin, and writes the pickled result of
-`function(backend, *arguments)`, or a `BackendError`, to stdout. Without a function, it
-writes the device and the seconds that starting the backend took.
-"""
-
-import os
-import pickle
 import pkgutil
-import signal
-import subprocess
-import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
-from tempfile import TemporaryFile
+from functools import cache, partial
 from threading import Timer
 from time import monotonic, perf_counter
-from typing import TypeVar, cast
+from typing import TypeVar
 
-from bml.backend.contract import BackendError, BackendUnavailableError
+from bml._util.process import ChildProcess, ProcessDiedError
+from bml.backend.contract import Backend, BackendError, BackendUnavailableError
 from bml.backend.registry import get_real_backend
 
 T = TypeVar("T")
@@ -50,83 +41,54 @@ class BackendProcess:
 
     def __init__(self, name: str, factory: str = "") -> None:
         self.name, self._factory = name, factory
-        self._child: subprocess.Popen[bytes] | None = None
+        self._child: ChildProcess | None = None
 
     def start(self, timeout: float) -> BackendInfo:
-        device, seconds = cast(tuple[str, float], self.call(timeout, None))
-        return BackendInfo(self.name, device, seconds, is_backend=not self._factory)
+        return self._ask(timeout, partial(_describe, self.name, self._factory))
 
-    def call(self, timeout: float, function: Callable[..., T] | None, *arguments: object) -> T:
-        """Return what `function` gives over there, or raise `BackendError`."""
-        child = self._child = self._child or self._spawn()
-        assert child.stdin and child.stdout  # noqa: PT018
-        deadline, watchdog = monotonic() + timeout, Timer(timeout, child.kill)
-        try:
-            watchdog.start()
-            try:
-                child.stdin.write(pickle.dumps((function, arguments)))
-                child.stdin.flush()
-                reply = pickle.load(child.stdout)
-            except (OSError, EOFError, pickle.UnpicklingError):
-                late = OutOfTimeError(f"no answer within {max(timeout, 0):.2g} s")
-                reply = late if monotonic() >= deadline else self._cause_of_death(child.wait())
-            if isinstance(reply, BackendError):
-                raise reply
-            return cast(T, reply)
-        except BaseException:
-            self.close()  # A device that has failed once is not to be trusted.
-            raise
-        finally:
-            watchdog.cancel()
+    def call(self, timeout: float, function: Callable[..., T], *arguments: object) -> T:
+        """Return `function(backend, *arguments)` from that process, or raise `BackendError`."""
+        return self._ask(timeout, partial(_apply, self.name, self._factory, function, arguments))
 
     def close(self) -> None:
         if self._child is not None:
-            with suppress(OSError), self._log, self._child:
-                self._child.kill()
+            self._child.close()
             self._child = None
 
-    def _spawn(self) -> subprocess.Popen[bytes]:
-        code = f"from {__name__} import serve; serve({self.name!r}, {self._factory!r})"
+    def _ask(self, timeout: float, function: Callable[[], T]) -> T:
+        deadline = monotonic() + timeout
         try:
-            self._log = TemporaryFile()  # noqa: SIM115
-            return subprocess.Popen(
-                [sys.executable, "-P", "-c", code],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=self._log,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            )
-        except OSError as error:
-            raise BackendError(f"cannot start a process: {error}") from error
+            child = self._child = self._child or ChildProcess()
+            with ExitStack() as stack:
+                stack.callback((watchdog := Timer(timeout, child.kill)).cancel)
+                watchdog.start()
+                return child.call(function)
+        except BaseException as error:
+            self.close()  # A device that has failed once is not to be trusted.
+            if isinstance(error, WrongResultError) or not isinstance(error, Exception):
+                raise
+            if isinstance(error, ProcessDiedError) and monotonic() >= deadline:
+                raise OutOfTimeError(f"no answer within {max(timeout, 0):.2g} s") from None
+            raise BackendError(self._explained(error)) from error
 
-    def _cause_of_death(self, code: int) -> BackendError:
-        cause = f"exit status {code}" if code >= 0 else signal.strsignal(-code)
-        if sys.platform != "win32" and code == -signal.SIGKILL:
-            cause = "killed, most likely for lack of memory"
-        self._log.seek(0)
-        said = self._log.read().decode(errors="replace").strip().splitlines()
-        return BackendError(": ".join([f"its process died ({cause})", *said[-1:]]))
+    def _explained(self, error: Exception) -> str:
+        if isinstance(error, BackendUnavailableError):
+            return error.reason.removeprefix(f"backend '{self.name}' cannot run here: ")
+        if isinstance(error, MemoryError):
+            return f"out of memory. {error}".strip()
+        return f"{type(error).__name__}: {error}".removeprefix("ProcessDiedError: ")
 
 
-def serve(name: str, factory: str) -> None:
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A backend may print.
-    backend = None
-    while sys.stdin.buffer.peek():  # type: ignore[union-attr]
-        function, arguments = pickle.load(sys.stdin.buffer)
-        try:
-            if backend is None:
-                began = perf_counter()
-                backend = pkgutil.resolve_name(factory)() if factory else get_real_backend(name)
-                description = backend.device, perf_counter() - began
-            reply = function(backend, *arguments) if function else description
-        except WrongResultError as error:
-            reply = error
-        except BackendUnavailableError as error:
-            reply = BackendError(error.reason.removeprefix(f"backend '{name}' cannot run here: "))
-        except MemoryError as error:
-            reply = BackendError(f"out of memory. {error}".strip())
-        except Exception as error:
-            reply = BackendError(f"{type(error).__name__}: {error}")
-        pickle.dump(reply, replies)
-        replies.flush()
+@cache
+def _backend(name: str, factory: str) -> Backend:
+    return pkgutil.resolve_name(factory)() if factory else get_real_backend(name)
+
+
+def _describe(name: str, factory: str) -> BackendInfo:
+    began = perf_counter()
+    device = _backend(name, factory).device
+    return BackendInfo(name, device, perf_counter() - began, is_backend=not factory)
+
+
+def _apply(name: str, factory: str, function: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    return function(_backend(name, factory), *arguments)

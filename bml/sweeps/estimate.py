@@ -12,7 +12,8 @@ from bml.sweeps.parameters import Missing, Request
 from bml.sweeps.storage.extension import Extension
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
-from bml.sweeps.workers.local import plan_batches, run_ensemble, share_cores
+from bml.sweeps.workers.local import run_ensemble
+from bml.sweeps.workers.planning import count_processes, is_long_sweep, plan_batches, share_cores
 from bml.sweeps.workers.tasks import jobs_for
 
 
@@ -35,6 +36,13 @@ def estimate(
         ]
         return harmonic_mean(alone) / len(alone)
 
+    times = {point: seconds(job) for point, job in jobs.items()}
+    processes = sum(
+        count_processes(jobs, plan, choice.backend, share)
+        for (choice, share), plan in zip(devices, plans, strict=True)
+        # The sweep judges its length for itself, so this leaves a margin.
+        if is_long_sweep(2 * share * sum(times.values()), share)
+    )
     return [
         {
             "size": point.model.size,
@@ -42,8 +50,9 @@ def estimate(
             "instances": job.instances,
             "backend": ",".join(choice.name for choice in choices),
             "reason": choices[0].reason,
-            "seconds": seconds(job),
+            "seconds": times[point],
             "memory_bytes": footprint.PROGRAM_MEMORY
+            + processes * footprint.WORKER_MEMORY
             + footprint.point_memory(point, job.instances)
             + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
             "disk_bytes": footprint.point_disk(point, job.instances),

@@ -8,6 +8,8 @@ from bml.sweeps.statistics.variables import row_type
 
 PROGRAM_MEMORY = 300_000_000
 """Python with its libraries and compiled kernels."""
+WORKER_MEMORY = 200_000_000
+"""The same for a worker process, which needs fewer libraries."""
 
 _BYTES_PER_CELL = 2
 _MEANS_BYTES_PER_SAMPLE = 9 * 8

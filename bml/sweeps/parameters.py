@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from itertools import islice, product
 from typing import Any
 
@@ -72,12 +73,7 @@ class Point:
     @property
     def marks(self) -> Ints:
         """The samples at which each instance's own d_perp is kept: eight to an octave."""
-        schedule, marks, mark = self.schedule, [], 0
-        [last] = schedule.times(self.samples - 1, self.samples) // schedule.first_gap
-        while mark < last:
-            marks.append(mark)
-            mark += 1 << max(0, (mark // _MARKS_PER_OCTAVE).bit_length() - 1)
-        return schedule.next_sample(schedule.first_gap * np.array([*marks, last], np.int64))
+        return _marks(self.schedule)
 
     @property
     def cell_updates(self) -> int:
@@ -171,6 +167,18 @@ class Request:
     def lasting(self, cycles: float) -> "Request":
         instances = {point.lasting(cycles): count for point, count in self.instances.items()}
         return Request(replace(self.settings, cycles=cycles), instances)
+
+
+@lru_cache(maxsize=256)
+def _marks(schedule: Schedule) -> Ints:
+    [last] = schedule.times(schedule.samples - 1, schedule.samples) // schedule.first_gap
+    gaps, mark = [], 0
+    while mark < last:
+        gaps.append(mark)
+        mark += 1 << max(0, (mark // _MARKS_PER_OCTAVE).bit_length() - 1)
+    marks = schedule.next_sample(schedule.first_gap * np.array([*gaps, last], np.int64))
+    marks.flags.writeable = False
+    return marks
 
 
 def _rounded(number: float) -> float:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bml
-from bml.backend.numpy_backend import NumpyBatch
+from bml.backend import contract
+from bml.backend.numpy_backend import NumpyBackend, NumpyBatch
 from bml.runs.evolution import Evolution
 from bml.runs.schedule import Schedule
 from tests.plugins import install_plugins
@@ -69,3 +70,14 @@ def test_a_backend_that_asks_gets_the_recipe_and_the_instances(monkeypatch, tmp_
     start = DrawsItsOwn.starts[-1]
     assert (start.model, start.source, start.seed) == (bml.Model((6, 6)), bml.Recipe(0.3), 8)
     assert start.instances.tolist() == [0, 1, 2]
+
+
+def test_a_plug_in_gets_a_newer_parameter_only_if_it_names_it(monkeypatch):
+    class Released(NumpyBackend):
+        model_features = ()
+
+    monkeypatch.setattr(contract, "OPT_IN", ["turn"])
+    old, new = bml.Model((4, 6), skip=0.1), bml.Model((4, 6), turn=0.1)
+    assert [contract.supports(Released(), model) for model in (old, new)] == [True, False]
+    Released.model_features = ["turn"]
+    assert contract.supports(Released(), new)

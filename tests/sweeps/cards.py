@@ -1,9 +1,14 @@
 """Plug-ins that pose as GPUs, and compute with the spec."""
 
+import os
+import sys
 import threading
 from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 
 from bml import BackendError, BackendUnavailableError
+from bml._util import jit
 from bml.backend.numpy_backend import NumpyBackend
 
 loaded = Counter()
@@ -48,3 +53,37 @@ class FirstIsBroken(Cards):
         if self.device.endswith("0"):
             raise BackendUnavailableError("it is broken")
         return super().load(lattices, time, threads)
+
+
+class Noting(NumpyBackend):
+    """Notes the process of each batch in a file. In a worker it makes the trouble asked for."""
+
+    def __init__(self, device=None):
+        self._is_worker = os.environ["PARENT"] != str(os.getpid())
+        self._trouble = os.environ.get("TROUBLE") if self._is_worker else None
+        if self._trouble == "refuse":
+            raise BackendUnavailableError("the device is taken")
+
+    def batch_size(self, size):
+        return 5
+
+    def load(self, lattices, time, threads):
+        if time == 0:
+            with Path(os.environ["NOTES"]).open("a") as notes:
+                print(os.getpid(), file=notes)
+        if self._is_worker and "DIE_ONCE" in os.environ:
+            with suppress(FileExistsError):
+                Path(os.environ["DIE_ONCE"]).mkdir()
+                os._exit(9)
+        if self._trouble == "die":
+            os._exit(9)
+        return 1 / 0 if self._trouble == "raise" else super().load(lattices, time, threads)
+
+
+class NotingCard(Noting):
+    on_gpu = True
+
+
+def compilations():
+    """Whether this process has compiled a kernel, and the modules that it has loaded."""
+    return jit._report_compiling.cache_info().currsize, set(sys.modules)

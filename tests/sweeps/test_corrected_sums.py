@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -39,7 +40,12 @@ def test_a_folder_opens_with_the_right_velocities(tmp_path, caplog):
 @pytest.mark.parametrize("more", [{}, {"instances": 15}, {"cycles": 9}], ids=str)
 def test_resuming_and_extending_give_the_files_of_a_new_sweep(tmp_path, name, more):
     folder = small_sweep(**TURNING, **more, out=copy_of(name, tmp_path)).path
-    assert results(folder) == results(small_sweep(**TURNING, **more, out=tmp_path / "new").path)
+    new = small_sweep(**TURNING, **more, out=tmp_path / "new").path
+    assert results(folder).keys() == results(new).keys()
+    assert results(folder)["summary.csv"] == results(new)["summary.csv"]
+    for file, group in product(new.glob("*.nc"), [None, "exact"]):
+        found, expected = (xr.load_dataset(each / file.name, group=group) for each in (folder, new))
+        xr.testing.assert_identical(found, expected)
     assert json.loads((folder / "sweep.json").read_text())["version"] == 4
 
 

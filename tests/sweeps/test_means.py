@@ -14,7 +14,7 @@ from bml.model.lattice import free_moves
 from bml.sweeps.parameters import MAX_INSTANCES, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.means import ensemble_means
-from bml.sweeps.statistics.summary import wilson_interval
+from bml.sweeps.statistics.summary import exact_sum, wilson_interval
 from tests.sweeps.support import assert_same, small_sweep, use_batches_of
 
 
@@ -139,3 +139,9 @@ def test_sums_stay_exact_for_the_largest_lattice_and_ensemble():
     assert means["D_perp_sem"][1] == pytest.approx(sem, rel=1e-14, abs=0)
     assert means["velocity_sem"][1] == pytest.approx(sem, rel=1e-14, abs=0)
     assert means["D_sem"][1] == pytest.approx(3 * sem, rel=1e-14, abs=0)
+
+
+@given(st.lists(st.floats(-1e30, 1e30), max_size=40), st.integers(1, 300))
+def test_the_summarys_sum_has_the_bits_of_fsum(values, copies):
+    many = np.outer(1 + np.arange(copies) / 7, values).ravel()
+    assert exact_sum(many) == math.fsum(many.tolist())

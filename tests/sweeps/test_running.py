@@ -7,7 +7,7 @@ import pytest
 
 import bml
 from bml.backend.numpy_backend import NumpyBackend
-from bml.sweeps.workers import time_limit
+from bml.sweeps.workers import runner
 from bml.sweeps.workers.tasks import task_length
 from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_of
 
@@ -62,28 +62,28 @@ def test_progress_rises_to_one():
 def test_a_batch_that_would_take_hours_is_cut_to_minutes(monkeypatch, backend):
     """The clock charges a second for every 20 steps of a lattice."""
     clock, kept = threading.local(), []
-    run_batch = time_limit.run_batch
+    run_batch = runner.run_batch
 
     def on_the_clock(backend, point, instances, threads, watch):
-        began, steps = time_limit.monotonic(), [0]
+        began, steps = runner.monotonic(), [0]
 
         def tick(done, running):
-            clock.now = time_limit.monotonic() + running * (done - steps[-1]) / 20
+            clock.now = runner.monotonic() + running * (done - steps[-1]) / 20
             steps.append(done)
             watch(done, running)
 
         ensemble = run_batch(backend, point, instances, threads, tick)
-        kept.append(time_limit.monotonic() - began)
+        kept.append(runner.monotonic() - began)
         return ensemble
 
     options = {"densities": 0.4, "instances": 40, "cycles": 20, "workers": 1}
     expected = small_sweep(**options)
-    monkeypatch.setattr(time_limit, "monotonic", lambda: getattr(clock, "now", 0.0))
-    monkeypatch.setattr(time_limit, "run_batch", on_the_clock)
-    monkeypatch.setattr(time_limit, "_FEWEST_CELLS_ON_A_CPU", 1)
+    monkeypatch.setattr(runner, "monotonic", lambda: getattr(clock, "now", 0.0))
+    monkeypatch.setattr(runner, "run_batch", on_the_clock)
+    monkeypatch.setattr(runner, "_FEWEST_CELLS_ON_A_CPU", 1)
     monkeypatch.setattr("bml.runs.pacing.Pacer.start_call", lambda self: 8)
     assert_same(small_sweep(**options, backend=backend), expected)
-    assert max(kept) <= 4 * time_limit.SECONDS_PER_BATCH < sum(kept)
+    assert max(kept) <= 4 * runner.SECONDS_PER_BATCH < sum(kept)
 
 
 def test_stopping_ends_the_runs_in_flight():
@@ -142,7 +142,7 @@ def test_a_gpu_gets_one_batch_at_a_time(loads, monkeypatch):
 
 
 def test_short_memory_means_fewer_batches_at_once(loads, monkeypatch):
-    monkeypatch.setattr("bml.sweeps.workers.local.available_memory", lambda: 0)
+    monkeypatch.setattr("bml.sweeps.workers.planning.available_memory", lambda: 0)
     small_sweep(densities=0.25, workers=4)
     assert loads == [(4, 1)] * 4
 

@@ -12,6 +12,20 @@ def test_numba_num_threads_caps_the_cores(monkeypatch):
     assert machine.usable_cores() == 1
 
 
+@pytest.mark.parametrize(
+    ("job", "cores", "megabytes"),
+    [
+        ({"CPUS_PER_TASK": 3, "CPUS_ON_NODE": 12, "MEM_PER_CPU": 10}, 3, 30),
+        ({"CPUS_ON_NODE": 12, "MEM_PER_NODE": 20}, 12, 20),
+    ],
+)
+def test_what_slurm_grants_counts_even_if_it_is_not_enforced(monkeypatch, job, cores, megabytes):
+    monkeypatch.setattr(machine, "_core_limits", list)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(os, "environ", {f"SLURM_{name}": str(n) for name, n in job.items()})
+    assert (machine.usable_cores(), machine.available_memory()) == (cores, megabytes * 2**20)
+
+
 VERSION_2 = {
     "own": "0::/slurm/job",
     "slurm/memory.max": "1000",

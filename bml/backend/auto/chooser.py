@@ -148,14 +148,10 @@ class Chooser:
         }
 
     def _rate(self, name: str, job: Job) -> float:
-        for row in self.cache.near(category := job.category):
+        for row in self.cache.near(job.category):
             if name in row and row[name].rate:
                 return row[name].rate
-        # A guess at the default's speed, which errs towards not timing.
-        if category.kind == "noisy":
-            return 5e9 * category.threads
-        skipping = max(1, category.size / 1024) if category.relaxing else 1
-        return min(3e11, 1e9 * category.size) * skipping * category.threads
+        return job.guessed_rate * job.threads
 
     def _expected_seconds(self, name: str, job: Job) -> float:
         trusted = replace(job, steps=min(job.steps, _TRUSTED_CYCLES * job.model.cycle))

@@ -74,6 +74,15 @@ class Job:
         return self.instances * self.model.cells * steps
 
     @property
+    def guessed_rate(self) -> float:
+        """Cell updates a second on one core of the default backend, erring on the fast side."""
+        category = self.category
+        if category.kind == "noisy":
+            return 5e9
+        skipping = max(1, category.size / 1024) if category.relaxing else 1
+        return min(3e11, 1e9 * category.size) * skipping
+
+    @property
     def category(self) -> JobCategory:
         fills_a_device = self.instances * self.model.cells >= _CELLS_THAT_FILL_A_DEVICE
         kind = kind_of(self.model)

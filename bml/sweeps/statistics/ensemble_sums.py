@@ -39,8 +39,11 @@ class EnsembleSums:
     @cached_property
     def rows(self) -> Rows:
         """The rows in order of instance."""
-        rows = np.concatenate(self.row_groups)
-        return rows.take(np.argsort(rows["instance"]))
+        groups = sorted(self.row_groups, key=lambda rows: rows["instance"][:1].tolist())
+        # NumPy copies records field by field, and holds the GIL meanwhile.
+        rows = np.concatenate([rows.view(np.uint8) for rows in groups]).view(groups[0].dtype)
+        numbers = rows["instance"]
+        return rows if (numbers[1:] > numbers[:-1]).all() else rows.take(np.argsort(numbers))
 
 
 class Labelled(NamedTuple):

@@ -15,6 +15,7 @@ from bml.sweeps.statistics.ensemble_sums import Rows
 
 SummaryRow = dict[str, float]
 
+_FEW = 100
 _STEADY = "steady_velocity", "steady_D_parallel", "steady_D_perp"
 
 
@@ -63,8 +64,21 @@ def wilson_interval(count: int, trials: int) -> tuple[float, float]:
 
 
 def _mean_and_sem(values: Floats) -> tuple[float, float]:
-    # fsum rounds once, so every machine gets the same bits.
     n = len(values)
-    mean = math.fsum(values.tolist()) / n if n else math.nan
-    squares = math.fsum(((values - mean) ** 2).tolist())
+    mean = exact_sum(values) / n if n else math.nan
+    squares = exact_sum((values - mean) ** 2)
     return mean, math.sqrt(squares / (n * (n - 1))) if n > 1 else math.nan
+
+
+def exact_sum(values: Floats) -> float:
+    """As `math.fsum`, it rounds once, so every machine gets the same bits. It is much faster.
+
+    Each pass splits off leading digits that add up without error (Rump, Ogita and Oishi, 2008).
+    """
+    parts = []
+    while len(values) > _FEW and 0 < (largest := np.abs(values).max()) < 2.0**900:
+        scale = math.ldexp(1, math.frexp(largest)[1] + (len(values) + 1).bit_length())
+        leading = (scale + values) - scale
+        parts.append(leading.sum())
+        values = (rest := values - leading)[rest != 0]
+    return math.fsum([*parts, *values[values != 0].tolist()])

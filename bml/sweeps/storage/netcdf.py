@@ -1,19 +1,23 @@
 """An ensemble as the bytes of a netCDF-4 file, followed by their SHA-256, which readers ignore.
 
 HDF5 works only on memory here. It may crash on a full disk or a damaged file, and sees neither.
+The file is made with h5py, because h5netcdf would hold the GIL four times as long.
 """
 
 import hashlib
 import io
 import math
 import zlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from bml._util.machine import usable_cores
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
@@ -22,21 +26,24 @@ from bml.sweeps.storage import migration
 
 _DIGEST_BYTES = 32
 _VALUES_PER_BLOCK = 2**14
+_VALUES_PER_THREAD, _MOST_THREADS = 2**18, 16
+_FILTERS = {"shuffle": True, "compression": "gzip"}
+_ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def encode(point: Point, ensemble: EnsembleSums, *, with_means: bool) -> bytes:
-    contents = labelled(point, ensemble, with_means=with_means)
     exact = Labelled(("sample", "moment", "word"), sums.shortest(ensemble.sums), {})
     buffer = io.BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update(attributes(point))
-        _declare(file, contents)
-        _declare(file.create_group("exact"), {"sums": exact})
-    with h5py.File(buffer, "r+") as file:
-        for name, variable in (contents | {"exact/sums": exact}).items():
-            if file[name].chunks:
-                _fill(file[name], variable.values)
-    return buffer.getvalue() + hashlib.sha256(buffer.getbuffer()).digest()
+    with h5py.File(buffer, "w", track_order=True) as file:
+        for name, value in attributes(point).items():
+            file.attrs[name] = value if isinstance(value, str) else [value]
+        dimensions = _write(file, labelled(point, ensemble, with_means=with_means), 0)
+        _write(file.create_group("exact", track_order=True), {"sums": exact}, dimensions)
+    with buffer.getbuffer() as data:
+        digest = hashlib.sha256(data).digest()
+    buffer.seek(0, io.SEEK_END)
+    buffer.write(digest)
+    return buffer.getvalue()
 
 
 def is_intact(data: bytes) -> bool:
@@ -72,31 +79,60 @@ def has_wrong_means(point: Point, data: bytes) -> bool:
         return bool(file["exact/sums"].shape[1] == sums.MOMENTS)
 
 
-def _declare(group: h5netcdf.Group, contents: dict[str, Labelled]) -> None:
-    """Create the variables. Text is written too, and numbers are left to `_fill`."""
-    for name, (dimensions, values, labels) in contents.items():
-        for dimension, length in zip(dimensions, values.shape, strict=True):
-            if dimension not in group.dimensions:
-                group.dimensions[dimension] = length
-        if values.dtype.kind == "U":
-            text = values.astype(object)
-            variable = group.create_variable(name, dimensions, h5py.string_dtype(), data=text)
-        else:
-            # Blocks that hold one moment each compress far better.
-            across = (1, 1) if values.ndim == 3 else values.shape[1:]
-            block = (min(len(values), _VALUES_PER_BLOCK // math.prod(across)), *across)
-            variable = group.create_variable(
-                name, dimensions, values.dtype, chunks=block, shuffle=True, compression="gzip"
-            )
-        variable.attrs.update(labels)
+def _write(group: h5py.Group, contents: dict[str, Labelled], first_id: int) -> int:
+    """Return the next free id of a dimension. To HDF5, each is a dimension scale."""
+    lengths = {
+        dimension: length
+        for dimensions, values, _ in contents.values()
+        for dimension, length in zip(dimensions, values.shape, strict=True)
+    }
+    datasets = {name: _create(group, name, variable.values) for name, variable in contents.items()}
+    for number, (name, length) in enumerate(lengths.items(), first_id):
+        if name not in contents:
+            datasets[name] = group.create_dataset(name, [length], ">f4", track_order=True)
+        datasets[name].make_scale(name if name in contents else f"{_ONLY_A_DIMENSION}{length:10}")
+        datasets[name].attrs["_Netcdf4Dimid"] = np.int32(number)
+    for name, (dimensions, _, labels) in contents.items():
+        datasets[name].attrs.update(labels)
+        for axis, dimension in enumerate(dimensions if name not in lengths else ()):
+            h5py.h5ds.attach_scale(datasets[name].id, datasets[dimension].id, axis)
+    return first_id + len(lengths)
 
 
-def _fill(dataset: h5py.Dataset, values: NDArray[Any]) -> None:
+def _create(group: h5py.Group, name: str, values: NDArray[Any]) -> h5py.Dataset:
+    if values.dtype.kind == "U":
+        dataset = group.create_dataset(name, values.shape, h5py.string_dtype(), track_order=True)
+        # The text is ASCII. As bytes of a fixed length, it needs no Python object for each value.
+        text = values.view(np.uint32).astype(np.uint8).view(f"S{values.itemsize // 4}")
+        kind = h5py.h5t.py_create(h5py.string_dtype(length=text.itemsize))
+        dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, text, kind)
+        return dataset
+    # Blocks that hold one moment each compress far better.
+    across = (1, 1) if values.ndim == 3 else values.shape[1:]
+    block = (min(len(values), _VALUES_PER_BLOCK // math.prod(across)), *across)
+    dataset = group.create_dataset(
+        name, values.shape, values.dtype, chunks=block, track_order=True, **_FILTERS
+    )
+    for corner, data in _compressed(values, block):
+        dataset.id.write_direct_chunk(corner, data)
+    return dataset
+
+
+def _compressed(
+    values: NDArray[Any], shape: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, ...], bytes]]:
     """Do the work of HDF5's shuffle and gzip filters, with zlib's much faster run-length mode."""
-    for where in dataset.iter_chunks():
-        block = np.zeros(dataset.chunks, values.dtype)
-        block[: len(values[where])] = values[where]
-        shuffled = block.view(np.uint8).reshape(block.size, -1).T.tobytes()
+
+    def compress(corner: tuple[int, ...]) -> bytes:
+        part = values[tuple(map(slice, corner, np.add(corner, shape)))]
+        block = np.zeros(shape, values.dtype)
+        block[: len(part)] = part
+        shuffled = np.ascontiguousarray(block.view(np.uint8).reshape(block.size, -1).T)
         deflater = zlib.compressobj(strategy=zlib.Z_RLE)
-        data = deflater.compress(shuffled) + deflater.flush()
-        dataset.id.write_direct_chunk([axis.start for axis in where], data)
+        return deflater.compress(shuffled.data) + deflater.flush()
+
+    corners = list(product(*map(range, [0] * len(shape), values.shape, shape)))
+    if (threads := min(values.size // _VALUES_PER_THREAD, usable_cores(), _MOST_THREADS)) < 2:
+        return zip(corners, map(compress, corners), strict=True)
+    with ThreadPoolExecutor(threads) as pool:
+        return zip(corners, pool.map(compress, corners), strict=True)

@@ -8,21 +8,20 @@ from concurrent.futures import CancelledError, Executor, Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from heapq import nlargest
-from time import monotonic
 
 from distributed import Client, KilledWorker, get_worker
 
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.release import release
-from bml.backend.auto import Choice, choose_backend
+from bml.backend.auto import choose_backend
 from bml.backend.auto.job import Job
 from bml.backend.contract import batch_length
 from bml.sweeps.parameters import Missing, Point
-from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.workers.batch import gpu_lanes
 from bml.sweeps.workers.cluster_monitor import ANSWER_SECONDS, ClusterMonitor, wrong_release
 from bml.sweeps.workers.dispatch import Dispatch
 from bml.sweeps.workers.local import run_ensemble
+from bml.sweeps.workers.runner import SECONDS_PER_BATCH, runner_for
 from bml.sweeps.workers.tasks import (
     Dispatcher,
     Finished,
@@ -33,7 +32,6 @@ from bml.sweeps.workers.tasks import (
     jobs_for,
     task_length,
 )
-from bml.sweeps.workers.time_limit import SECONDS_PER_BATCH, TimeLimit
 
 log = logging.getLogger("bml")
 
@@ -47,6 +45,7 @@ _JOBS_SENT = 32
 """Each task carries the heaviest points of its sweep, for the worker to choose a backend by."""
 
 _choosing = threading.Lock()
+_choose = lru_cache(maxsize=64)(choose_backend)
 
 
 class ClusterWorkers:
@@ -185,20 +184,10 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, expected: str) -> 
     if release() != expected:  # A worker may get a task before the monitor has seen it.
         raise wrong_release(get_worker().address, f"bml-traffic {release()}", expected)
     with _choosing:
-        choice, time_limit = _choose(backend, jobs)
-    ensemble, deadline = EnsembleSums.empty(task.point), monotonic() + SECONDS_PER_BATCH
-    length = batch_length(choice.backend, task.point.model)
-    while len(ensemble) < len(task.instances) and (not ensemble or monotonic() < deadline):
-        batch = task.split(len(ensemble))[1].split(length)[0]
-        ensemble += time_limit.run_first(batch, 1, lambda fraction: None)
+        choice = _choose(backend, jobs, run_ensemble)
+    ensemble = runner_for(choice.name, task).run(task, 1, SECONDS_PER_BATCH, lambda fraction: None)
     if not choice.backend.on_gpu:
         return Finished(ensemble, Origin.of(choice))
     cells = max(batch_length(choice.backend, job.model) * job.model.cells for job in jobs)
     card = GpuWorker(get_worker().address, cells, gpu_lanes(choice.backend))
     return Finished(ensemble, Origin.of(choice), card)
-
-
-@lru_cache(maxsize=64)
-def _choose(backend: str, jobs: tuple[Job, ...]) -> tuple[Choice, TimeLimit]:
-    choice = choose_backend(backend, jobs, run_ensemble)
-    return choice, TimeLimit(choice.backend)

@@ -1,0 +1,156 @@
+"""A child process that calls functions for its parent, and never outlives it.
+
+loky starts it, so the main script needs no guard. loky's pools are not used, because the death of
+one worker ends a whole pool.
+"""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import TypeVar, cast
+
+import psutil
+from loky.backend import get_context
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_REPORTS = 0.2
+_ENVIRONMENT = {
+    "PYTHONSAFEPATH": "1",  # A file such as random.py in the working directory is not imported.
+    "OPENBLAS_NUM_THREADS": "1",  # NumPy would start a thread for each core, in each child.
+}
+_starting = threading.Lock()
+
+
+class ProcessDiedError(RuntimeError):
+    pass
+
+
+class ChildProcess:
+    """Each lane takes one call at a time, and has a thread of its own in the child."""
+
+    def __init__(self, lanes: int = 1) -> None:
+        context = get_context("loky")
+        self._pipes, ends = zip(*(context.Pipe() for _ in range(lanes)), strict=True)
+        self._log = NamedTemporaryFile(prefix="bml-", delete=False)  # noqa: SIM115
+        env = _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        self._process = context.Process(
+            target=_serve, args=(ends, self._log.name, os.getpid()), env=env, daemon=True
+        )
+        with _starting:
+            # Python lets no daemon, such as a Dask worker, have children, for fear of orphans.
+            parent = multiprocessing.current_process()
+            was_daemon, parent.daemon = parent.daemon, False
+            try:
+                self._process.start()
+            finally:
+                parent.daemon = was_daemon
+        for end in ends:
+            end.close()
+
+    def call(
+        self,
+        function: Callable[[], T] | Callable[[Callable[[float], None]], T],
+        on_progress: Callable[[float], object] | None = None,
+        lane: int = 0,
+    ) -> T:
+        """Return or raise what `function` does. With `on_progress`, it is given one to call."""
+        message = self._exchange(lane, (function, on_progress is not None))
+        while on_progress and isinstance(message, float):
+            on_progress(message)
+            message = self._exchange(lane)
+        result, error = cast("tuple[T, Exception | None]", message)
+        if error:
+            raise error
+        return result
+
+    def kill(self) -> None:
+        """Any thread may do this. Calls that are waiting raise `ProcessDiedError`."""
+        with suppress(psutil.Error):
+            if self._process.is_alive():
+                psutil.Process(self._process.pid).kill()
+        with suppress(OSError):
+            Path(self._log.name).unlink()
+
+    def close(self) -> None:
+        """Kill the child, once no call is waiting."""
+        self.kill()
+        self._process.join()
+        for file in self._log, *self._pipes:
+            file.close()
+
+    def _exchange(self, lane: int, request: object = None) -> object:
+        try:
+            if request:
+                self._pipes[lane].send(request)
+            return self._pipes[lane].recv()
+        except (OSError, EOFError):
+            raise ProcessDiedError(self._cause_of_death()) from None
+
+    def _cause_of_death(self) -> str:
+        self._process.join()
+        code = self._process.exitcode or 0
+        cause = f"exit status {code}" if code >= 0 else signal.strsignal(-code)
+        if sys.platform != "win32" and code == -signal.SIGKILL:
+            cause = "killed, most likely for lack of memory"
+        self._log.seek(0)
+        said = self._log.read().decode(errors="replace").strip().splitlines()
+        return ": ".join([f"its process died ({cause})", *said[-1:]])
+
+
+def _serve(pipes: list[Connection], log: str, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which decides.
+    multiprocessing.current_process().daemon = False  # A backend may start processes too.
+    with Path(log).open("ab") as file:
+        for stream in 1, 2:  # A backend may print.
+            os.dup2(file.fileno(), stream)
+    with suppress(OSError):
+        Path(log).unlink()
+    for pipe in pipes:
+        threading.Thread(target=_answer, args=[pipe]).start()
+    with suppress(psutil.Error):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(1)
+    os._exit(1)
+
+
+def _answer(pipe: Connection) -> None:
+    reported_at = 0.0
+
+    def report(fraction: float) -> None:
+        nonlocal reported_at
+        if time.monotonic() > reported_at + _SECONDS_BETWEEN_REPORTS:
+            reported_at = time.monotonic()
+            pipe.send(float(fraction))
+
+    try:
+        while True:
+            function, is_watched = pipe.recv()
+            reported_at = time.monotonic()
+            try:
+                pipe.send((function(report) if is_watched else function(), None))
+            except Exception as error:
+                error.add_note(f"In another process:\n{traceback.format_exc()}")
+                pipe.send((None, _portable(error)))
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return cast(Exception, pickle.loads(pickle.dumps(error)))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,202 @@
+"""Long sweeps in worker processes. Here every sweep counts as long after its first batch."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import bml
+from bml.backend.auto import Job
+from bml.backend.numpy_backend import NumpyBackend
+from bml.backend.registry import get_backend
+from bml.sweeps import footprint
+from bml.sweeps.workers import local, planning, processes
+from bml.sweeps.workers.forecast import Forecast
+from bml.sweeps.workers.tasks import point_of
+from tests.plugins import install_plugins
+from tests.sweeps import cards
+from tests.sweeps.support import assert_same, results, small_sweep
+
+WORK = {"instances": 40, "workers": 2}
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+@pytest.fixture
+def pids(monkeypatch, tmp_path):
+    """Returns the process that ran each batch of the plug-ins."""
+    plugins = {"noting": cards.Noting, "card": cards.NotingCard}
+    install_plugins(monkeypatch, tmp_path / "plugins", plugins)
+    monkeypatch.setenv("NOTES", str(notes := tmp_path / "notes"))
+    monkeypatch.setenv("PARENT", str(os.getpid()))
+    monkeypatch.setattr(processes, "_PAUSE_SECONDS", 0)
+    notes.touch()
+    return lambda: list(map(int, notes.read_text().split()))
+
+
+@pytest.fixture
+def long(monkeypatch):
+    monkeypatch.setattr(local, "is_long_sweep", lambda seconds, cores: True)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_short_sweep_starts_no_process(pids):
+    small_sweep(backend="noting", **WORK)
+    assert set(pids()) == {os.getpid()}
+
+
+def test_processes_write_the_same_files_and_then_end(pids, long, tmp_path):
+    small_sweep(backend="noting", out=tmp_path / "processes", **WORK)
+    small_sweep(out=tmp_path / "thread", **WORK | {"workers": 1})
+    assert results(tmp_path / "processes") == results(tmp_path / "thread")
+    workers = set(pids()) - {os.getpid()}
+    assert len(workers) == 2
+    wait_until(lambda: all(map(has_ended, workers)))
+
+
+def test_each_card_gets_one_process(pids, long, monkeypatch):
+    start = processes.WorkerProcesses.__init__
+
+    def start_and_wait(self, *arguments):
+        start(self, *arguments)
+        self.have_started.wait()
+
+    monkeypatch.setattr(processes.WorkerProcesses, "__init__", start_and_wait)
+    expected = small_sweep(instances=200, workers=1)
+    assert_same(small_sweep(backend="card:0,card:1", instances=200), expected)
+    assert len(set(pids()) - {os.getpid()}) == 2
+
+
+def test_a_killed_worker_costs_only_its_batch(pids, long, monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("DIE_ONCE", str(tmp_path / "died"))
+    assert_same(small_sweep(backend="noting", **WORK), small_sweep(**WORK | {"workers": 1}))
+    assert caplog.text.count("was lost, as its process died (exit status 9)") == 1
+    assert len(set(pids()) - {os.getpid()}) <= 3
+
+
+@pytest.mark.parametrize(
+    ("trouble", "error", "message"),
+    [
+        ("die", bml.BackendError, "3 times over, a batch of L8_p0.25 on noting was lost"),
+        ("raise", ZeroDivisionError, "division by zero"),
+    ],
+)
+def test_lasting_trouble_in_a_worker_reaches_the_caller(
+    pids, long, monkeypatch, trouble, error, message
+):
+    monkeypatch.setenv("TROUBLE", trouble)
+    with pytest.raises(error, match=message):
+        small_sweep(backend="noting", **WORK)
+
+
+def test_a_backend_that_opens_only_here_stays_in_threads(pids, long, monkeypatch, caplog):
+    monkeypatch.setenv("TROUBLE", "refuse")
+    assert_same(small_sweep(backend="noting", **WORK), small_sweep(**WORK | {"workers": 1}))
+    assert set(pids()) == {os.getpid()}
+    assert caplog.text.count("stays in threads") == 1
+
+
+def test_a_daemon_may_start_workers_too(pids, long, monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    small_sweep(backend="noting", **WORK)
+    assert set(pids()) - {os.getpid()}
+
+
+def test_workers_compile_nothing_that_the_parent_has(long, monkeypatch, caplog):
+    options = {"backend": "numba-cpu", "sizes": 64, "instances": 3000, "cycles": 1, "workers": 2}
+    expected = small_sweep(**options | {"workers": 1})
+    close, answers = processes.WorkerProcesses.close, []
+
+    def ask_and_close(self):
+        answers.extend(child.call(cards.compilations) for child in self._children)
+        close(self)
+
+    monkeypatch.setattr(processes.WorkerProcesses, "close", ask_and_close)
+    assert_same(small_sweep(**options), expected)
+    assert [(compiled, "pandas" in loaded) for compiled, loaded in answers] == [(0, False)] * 2
+
+
+UNGUARDED = """
+import signal, sys, bml, bml.sweeps.workers.local
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
+bml.sweeps.workers.local.is_long_sweep = lambda seconds, cores: True
+try:
+    bml.sweep(8, 0.4, 10**5, cycles=6, backend="noting", workers=2, out="out")
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+@posix
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_stopped_script_leaves_its_work_and_no_worker(pids, tmp_path, stop):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    command = ["script.py"] if stop == "SIGKILL" else ["-c", UNGUARDED]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with subprocess.Popen(
+        [sys.executable, *command],
+        cwd=tmp_path,
+        env=env,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as script:
+        try:
+            wait_until(lambda: len(set(pids()) - {script.pid}) == 2 and len(pids()) > 12)
+            family = [child.pid for child in psutil.Process(script.pid).children()]
+            (os.kill if stop == "SIGKILL" else os.killpg)(script.pid, getattr(signal, stop))
+            wait_until(lambda: all(map(has_ended, family)))
+            assert script.communicate()[1] == ""
+        finally:
+            script.kill()
+    if stop != "SIGKILL":
+        assert script.returncode == 130
+        assert bml.open_sweep(tmp_path / "out").summary["instances"][0] >= 8 * 5
+
+
+def jobs(*work):
+    made = [Job(bml.Model.square(size), count, 1000, 2, 1, p) for size, count, p in work]
+    return {point_of(job): job for job in made}
+
+
+def test_the_forecast_ignores_the_first_round_and_scales_the_rest():
+    [point] = work = jobs((64, 1000, 0.35))
+    forecast = Forecast(work, lanes=2)
+    for _ in range(2):
+        forecast.learn(point, 10, seconds=30)
+    assert (forecast.seconds_per_instance(point), forecast.seconds_left < 1) == (None, True)
+    forecast.learn(point, 10, seconds=1)
+    assert forecast.seconds_per_instance(point) == pytest.approx(0.1)
+    assert forecast.seconds_left == pytest.approx(97)
+
+
+@pytest.mark.parametrize(("room", "count"), [(200, 64), (20, 20), (7, 0)])
+def test_each_process_counts_against_the_memory(monkeypatch, room, count):
+    memory = (room + 0.5) * footprint.WORKER_MEMORY
+    monkeypatch.setattr(planning, "available_memory", lambda: int(memory))
+    work, backend = jobs((16, 10**4, 0.3)), get_backend("numpy")
+    plans = planning.plan_batches(work, backend, 64)
+    assert planning.count_processes(work, plans, backend, 64) == count
+
+
+def test_light_points_are_not_cut_up_for_many_cores():
+    work = jobs((1024, 1000, 0.3), *((size, 100, 0.3) for size in range(16, 32)))
+    _, *light = planning.plan_batches(work, NumpyBackend(), 128).values()
+    assert set(light) == {(100, 128)}
