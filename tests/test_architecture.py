@@ -25,15 +25,18 @@ SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.
 SIGNATURES = {
     "random_lattice": "size, density, *, seed=0, instance=0, h_share=0.5, exact=False",
     "simulate": "lattice, steps=None, *, cycles=None, start_time=0, every=2, backend='auto', "
-    "density=None, threads=None, progress=None, skip=0.0, turn=0.0, seed=0, instance=0",
+    "density=None, threads=None, progress=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "inflow=None",
     "sweep": "sizes, densities, instances=100, *, cycles=100, seed=0, every=2, out=None, "
     "backend='auto', workers=None, scheduler=None, progress=None, skips=0.0, turns=0.0, "
-    "h_share=0.5, exact=False",
+    "h_share=0.5, exact=False, inflows=None, h_shares=None, stalls=0",
+    "avalanches": "lattice, stalls, *, seed=0, instance=0, backend='auto', threads=None",
     "open_sweep": "path",
     "frames": "lattice, steps=None, *, cycles=None, every=2, start_time=0, backend='auto', "
-    "threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
+    "threads=None, skip=0.0, turn=0.0, seed=0, instance=0, inflow=None",
     "save_movie": "path, lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
-    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0",
+    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "inflow=None",
     "load_lattice": "path, *, return_time=False, shape=None, transpose=False, cells=None, "
     "flip=False",
     "save_lattice": "path, lattice, time=0",
@@ -42,7 +45,7 @@ SIGNATURES = {
     "diagonal_profiles": "lattice, time=0",
 }
 CLASSES = [
-    *("Backend", "BackendError", "BackendUnavailableError", "Batch", "Counts"),
+    *("Backend", "BackendError", "BackendUnavailableError", "Batch", "Counts", "OpenCounts"),
     *("Fit", "NoFit", "Run", "Sweep", "Model", "Recipe", "Start"),
 ]
 

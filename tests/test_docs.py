@@ -168,6 +168,6 @@ def test_the_manual_follows_the_table_of_variables():
     rows = [
         f"| `{n}` | `{'`, `'.join(v.dimensions)}` | {v.meaning} |" for n, v in VARIABLES.items()
     ]
-    others = [pair for pair in ATTRIBUTES.items() if pair[0] not in (*RULE, *RECIPE)]
+    others = [pair for pair in ATTRIBUTES.items() if pair[0] not in (*RULE, *RECIPE, "stalls")]
     rows += [f"| `{name}` | {attribute.meaning} |" for name, attribute in others]
     assert [row for row in rows if row not in read("docs/sweeps.md")] == []

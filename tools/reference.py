@@ -9,16 +9,16 @@ from typing import Any
 import griffe
 
 import bml
-from bml.model.parameters import PARAMETERS
+from bml.model.parameters import PARAMETERS, REQUIRED
 
 DOCS = Path(__file__).parents[1] / "docs"
 TOPICS = {
-    "One run": ["random_lattice", "frames", "save_movie", "simulate", "Run"],
+    "One run": ["random_lattice", "frames", "save_movie", "simulate", "Run", "avalanches"],
     "Files": ["load_lattice", "save_lattice"],
     "Ensembles": ["sweep", "open_sweep", "Sweep"],
     "Analysis": ["fit_relaxation", "Fit", "NoFit", "critical_density", "diagonal_profiles"],
     "Writing a backend": [
-        *("Backend", "Batch", "Counts", "Model", "Start", "Recipe"),
+        *("Backend", "Batch", "Counts", "OpenCounts", "Model", "Start", "Recipe"),
         *("BackendError", "BackendUnavailableError"),
     ],
 }
@@ -52,7 +52,7 @@ def pages() -> dict[str, str]:
 def _parameters_page() -> str:
     rows = (
         f"| `{row.name}` | `{row.flag}` | {row.axis and f'`{row.axis}`'} "
-        f"| {'' if row.default is None else row.default} | {row.meaning} |\n"
+        f"| {'' if row.default is REQUIRED else row.default} | {row.meaning} |\n"
         for row in PARAMETERS.values()
     )
     return _PARAMETERS + "".join(rows)

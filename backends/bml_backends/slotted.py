@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Batch, Counts
+from bml.backend.contract import Batch
+from bml.backend.counts import AnyCounts
 
 
 class SlottedBatch(Batch):
@@ -16,7 +17,7 @@ class SlottedBatch(Batch):
     cars: Ints
     _slots: NDArray[Any]
 
-    def record(self, every: int, samples: int) -> Counts:
+    def record(self, every: int, samples: int) -> AnyCounts:
         return self.record_at(every * np.arange(1, samples + 1))
 
     def lattices(self) -> Cells:

@@ -11,6 +11,7 @@ from bml._util.errors import InputTypeError, InputValueError
 MAX_SIZE = 32768
 MAX_TIME = 2**62
 DEFAULT_FRAMES, _MOST_FRAMES = 100, 1000
+_MOST_STALLS = 10**7
 
 Size = int | tuple[int, int]
 """The side L of a square, or rows and columns."""
@@ -66,6 +67,14 @@ def fraction(name: str, value: object) -> float:
     if not 0 <= number <= 1:
         raise InputValueError(f"{name} must be between 0 and 1, not {value}")
     return abs(number)  # -0.0 would make another file name.
+
+
+def optional_fraction(name: str, value: object) -> float | None:
+    return None if plain(value) is None else fraction(name, value)
+
+
+def stalls(name: str, value: object) -> int:
+    return whole_number(name, value, maximum=_MOST_STALLS)
 
 
 def cycles(name: str, value: object) -> float:

@@ -58,7 +58,8 @@ def fit_relaxation(
         raise InputTypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
     model, total = model_of(point.attrs), point.sizes["instance"]
     if not model.is_deterministic:
-        return NoFit("under noise D levels off and does not decay; use the summary's steady values")
+        cause = "with open edges" if model.is_open else "under noise"
+        return NoFit(f"{cause} D levels off and does not decay; use the summary's steady values")
     if model.diagonals == 1 and not model.is_square:
         return NoFit("with coprime sides D_perp never changes; take sides with a common factor")
     selection = select_runs(point)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bml._util import checks
 from bml._util.errors import InputTypeError
-from bml.analysis.grouping import rows_by_model
-from bml.model.model import model_labels
+from bml.analysis.grouping import rows_by_model, table_of
+from bml.model.model import Model, model_labels
 
 
 class Summarised(Protocol):
@@ -41,11 +41,12 @@ def critical_density(sweep: Summarised, level: float = 0.5) -> pd.DataFrame:
         level: The mean final velocity that defines `p_c`.
 
     Returns:
-        A row for each shape and noise. `p_c` is where the mean final velocity falls to `level`,
-        interpolated linearly between the densities `below` and `above`. `p_c_error` combines the
-        errors of their velocities with their distance apart. Where there is no estimate these are
-        NaN, and `reason` says why. `p_free` is where half of the runs reach free flow, and has the
-        same four companions, such as `p_free_error`. Both depend on the runs' length, `cycles`.
+        A row for each model and share of H cars. `p_c` is where the mean final velocity falls to
+        `level`, interpolated linearly between the densities `below` and `above`. `p_c_error`
+        combines the errors of their velocities with their distance apart. Where there is no
+        estimate these are NaN, and `reason` says why. `p_free` is where half of the runs reach free
+        flow, and has the same four companions, such as `p_free_error`. Both depend on the runs'
+        length, `cycles`.
 
     Examples:
         >>> result = bml.sweep(32, [0.2, 0.3, 0.4, 0.5], every="log")
@@ -58,20 +59,18 @@ def critical_density(sweep: Summarised, level: float = 0.5) -> pd.DataFrame:
         raise InputTypeError(f"give a result of sweep or open_sweep, not {type(sweep).__name__}")
     level = checks.fraction("level", level)
     parameters = getattr(sweep, "parameters", {})
-    cycles, has_both = parameters.get("cycles", math.nan), parameters.get("h_share") not in (0, 1)
-    rows = []
-    for model, points in rows_by_model(summary.sort_values("density")).items():
-        free_flow = _Crossing(reason="noise ends all free flow")
-        if model.is_deterministic:
-            free_flow = _end_of_free_flow(points)
-            if free_flow.reason and model.diagonals == 1 and has_both:
-                free_flow = _Crossing(
-                    reason="with coprime sides, two species never flow freely; "
-                    "take sides with a common factor"
-                )
-        labels = model_labels(model)
-        rows.append((model.size, *_slowing(points, level), *free_flow, cycles, *labels.values()))
-    return pd.DataFrame(rows, columns=["size", *_SLOWING, *_FREE_FLOW, "cycles", *labels])
+    cycles, rows = parameters.get("cycles", math.nan), []
+    shares = summary.get("h_share", pd.Series(parameters.get("h_share", 0.5), summary.index))
+    for model, alike in rows_by_model(summary.sort_values("density")).items():
+        for share, points in alike.groupby(shares):
+            rows.append(
+                {"size": model.size}
+                | dict(zip(_SLOWING, _slowing(points, level), strict=True))
+                | dict(zip(_FREE_FLOW, _end_of_free_flow(model, share, points), strict=True))
+                | {"cycles": cycles, **model_labels(model)}
+                | ({"h_share": share} if "h_share" in summary else {})
+            )
+    return table_of(rows)
 
 
 def _slowing(points: pd.DataFrame, level: float) -> _Crossing:
@@ -79,11 +78,20 @@ def _slowing(points: pd.DataFrame, level: float) -> _Crossing:
     return _crossing("the mean final velocity", curve, level)
 
 
-def _end_of_free_flow(points: pd.DataFrame) -> _Crossing:
+def _end_of_free_flow(model: Model, h_share: object, points: pd.DataFrame) -> _Crossing:
+    if not model.is_deterministic:
+        cause = "open edges end" if model.is_open else "noise ends"
+        return _Crossing(reason=f"{cause} all free flow")
     curve = points.reindex(columns=["density", "free_flow_fraction", "instances"])
     share, runs = curve["free_flow_fraction"], curve.pop("instances")
     curve["error"] = (share * (1 - share) / (runs - 1)) ** 0.5
-    return _crossing("the share in free flow", curve, 0.5)
+    crossing = _crossing("the share in free flow", curve, 0.5)
+    if crossing.reason and model.diagonals == 1 and h_share not in (0, 1):
+        return _Crossing(
+            reason="with coprime sides, two species never flow freely; "
+            "take sides with a common factor"
+        )
+    return crossing
 
 
 def _crossing(name: str, curve: pd.DataFrame, level: float) -> _Crossing:

@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
+from bml.backend.counts import AnyCounts, joined
 from bml.backend.counts import Counts as Counts
-from bml.backend.counts import joined
 from bml.model import Model
 from bml.model.lattice import count_cars
 from bml.model.model import chances, describe_model
@@ -87,13 +87,14 @@ class Batch(ABC):
     """
 
     @abstractmethod
-    def record(self, every: int, samples: int) -> Counts:
+    def record(self, every: int, samples: int) -> AnyCounts:
         """Advance `every` steps and measure, `samples` times over.
 
-        `samples` is at least 1. `record(0, 1)` measures the present state.
+        `samples` is at least 1. `record(0, 1)` measures the present state. The result is
+        `Counts` for a torus, and `OpenCounts` for open edges.
         """
 
-    def record_at(self, steps: Ints) -> Counts:
+    def record_at(self, steps: Ints) -> AnyCounts:
         """Measure after each of `steps`, which count from now, ascend, and are not empty.
 
         Worth overriding where a call to `record` has a fixed cost.
@@ -137,8 +138,8 @@ class Backend(ABC):
             timed or chosen by `auto`.
         needs_self_test: Whether it must match the spec in a quick test before its first use.
         model_features: The names of the parameters of `Model`, beyond the shape and the two
-            chances of version 0.2.0, that the backend computes. It is never given a model that
-            uses any other, whatever `supports_model` says.
+            chances of version 0.2.0, that the backend computes, such as "inflow". It is never given
+            a model that uses any other, whatever `supports_model` says.
     """
 
     device: str = "CPU"

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bml._util.arrays import Ints
+from bml._util.arrays import Flags, Ints
+from bml.model import Model
+from bml.model.lattice import free_moves
 
 
 class Counts(NamedTuple):
@@ -26,26 +28,73 @@ class Counts(NamedTuple):
     moves: Ints
 
 
+class OpenCounts(NamedTuple):
+    """What a backend measures with open edges: the `Counts`, and three more arrays like them.
+
+    Attributes:
+        cars: The cars on the lattice.
+        exits: The cars that left in the steps that led to each sample.
+        free_moves: Over those steps, the sum of the cars whose turn it was, before each step.
+
+    Examples:
+        >>> bml.OpenCounts._fields[3:]
+        ('cars', 'exits', 'free_moves')
+    """
+
+    d_parallel: Ints
+    d_perp: Ints
+    moves: Ints
+    cars: Ints
+    exits: Ints
+    free_moves: Ints
+
+
+AnyCounts = Counts | OpenCounts
+
+_SUMMED = "moves", "exits", "free_moves"
+"""These add up the steps since the sample before. The others describe a state."""
 QUANTITIES = len(Counts._fields)
-IS_SUMMED = np.isin(Counts._fields, ["moves"])
-"""For each, whether it adds up the steps since the sample before. The others describe a state."""
+IS_SUMMED = np.isin(Counts._fields, _SUMMED)
 
 
-def zero_counts(*shape: int) -> Ints:
-    """Indexed by quantity, and then by `shape`."""
-    return np.zeros((QUANTITIES, *shape), np.int64)
+def counts_type(model: Model) -> type[AnyCounts]:
+    return OpenCounts if model.is_open else Counts
 
 
-def joined(parts: Sequence[Counts]) -> Counts:
-    return Counts(*np.concatenate(parts, axis=2)) if parts[1:] else parts[0]
+def is_summed(model: Model) -> Flags:
+    return np.isin(OpenCounts._fields, _SUMMED) if model.is_open else IS_SUMMED
 
 
-def thinned(counts: Counts, kept: Ints) -> Counts:
+def as_counts(arrays: Ints | Sequence[Ints]) -> AnyCounts:
+    return (Counts if len(arrays) == QUANTITIES else OpenCounts)._make(arrays)
+
+
+def zero_counts(*shape: int, model: Model | None = None) -> Ints:
+    """Indexed by quantity, and then by `shape`. Without a model they are those of a torus."""
+    return np.zeros((len(counts_type(model)._fields) if model else QUANTITIES, *shape), np.int64)
+
+
+def joined(parts: Sequence[AnyCounts]) -> AnyCounts:
+    return as_counts(np.concatenate(parts, axis=2)) if parts[1:] else parts[0]
+
+
+def thinned(counts: AnyCounts, kept: Ints) -> AnyCounts:
     """What would have been measured at only the samples `kept`, which ascend."""
     if len(kept) == counts.moves.shape[1]:
         return counts
     firsts = np.concatenate([[0], kept[:-1] + 1])
-    return Counts._make(
-        np.add.reduceat(each[:, : kept[-1] + 1], firsts, axis=1) if is_summed else each[:, kept]
-        for each, is_summed in zip(counts, IS_SUMMED, strict=True)
+    return as_counts(
+        [
+            np.add.reduceat(each[:, : kept[-1] + 1], firsts, 1)
+            if name in _SUMMED
+            else each[:, kept]
+            for name, each in zip(counts._fields, counts, strict=True)
+        ]
     )
+
+
+def moves_due(counts: AnyCounts, cars: Ints, start: int | Ints, end: int | Ints) -> Ints:
+    """The moves that free flow would have made. A torus keeps the H and V `cars` of its start."""
+    if isinstance(counts, OpenCounts):
+        return counts.free_moves
+    return free_moves(cars[0], cars[1], start, end)

@@ -4,10 +4,10 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Backend, Batch, Counts, Start
-from bml.backend.counts import zero_counts
+from bml.backend.counts import AnyCounts, OpenCounts, zero_counts
 from bml.model import Model, spec
 from bml.model.lattice import count_cars
-from bml.model.noise import SKIPPING, TURNING, events, noise_keys
+from bml.model.noise import SKIPPING, TURNING, entrance_events, events, noise_keys
 from bml.model.parameters import OPT_IN
 
 
@@ -17,7 +17,7 @@ class NumpyBatch(Batch):
         self.V = (lattices == 2).astype(np.uint8)
         self.t = time
 
-    def record(self, every: int, samples: int) -> Counts:
+    def record(self, every: int, samples: int) -> AnyCounts:
         counts = Counts(*zero_counts(len(self.H), samples))
         for sample in range(samples):
             counts.moves[:, sample] = self._take_steps(every)
@@ -56,9 +56,39 @@ class NoisyNumpyBatch(NumpyBatch):
         self._keys = self._keys[indices]
 
     def _step(self) -> tuple[Cells, Cells, Ints]:
+        return spec.noisy_step(self.H, self.V, self.t, *self._events())
+
+    def _events(self) -> tuple[Cells, Cells]:
         turn = events(self._model.shape, self._keys, self.t, TURNING, self._model.turn)
         skip = events(self._model.shape, self._keys, self.t, SKIPPING, self._model.skip)
-        return spec.noisy_step(self.H, self.V, self.t, turn, skip)
+        return turn, skip
+
+
+class OpenNumpyBatch(NoisyNumpyBatch):
+    def record(self, every: int, samples: int) -> AnyCounts:
+        counts = OpenCounts(*zero_counts(len(self.H), samples, model=self._model))
+        for sample in range(samples):
+            for _ in range(every):
+                counts.free_moves[:, sample] += spec.total(self.V if self.t % 2 else self.H)
+                moves, exits = self._open_step()
+                counts.moves[:, sample] += moves
+                counts.exits[:, sample] += exits
+            counts.d_parallel[:, sample] = spec.d_parallel(*map(spec.with_margin, (self.H, self.V)))
+            counts.d_perp[:, sample] = spec.d_perp(self.H, self.V, self.t, is_open=True)
+            counts.cars[:, sample] = spec.total(self.H + self.V)
+        return counts
+
+    def advance(self, steps: int) -> None:
+        for _ in range(steps):
+            self._open_step()
+
+    def _open_step(self) -> tuple[Ints, Ints]:
+        entering = entrance_events(self._model.shape, self._keys, self.t, self._model.inflow or 0)
+        self.H, self.V, moves, exits = spec.open_step(
+            self.H, self.V, self.t, *self._events(), entering
+        )
+        self.t += 1
+        return moves, exits
 
 
 class NumpyBackend(Backend):
@@ -76,5 +106,5 @@ class NumpyBackend(Backend):
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         if start.model.is_deterministic:
             return super().start_batch(start, threads)
-        batch = NoisyNumpyBatch(start)
+        batch = OpenNumpyBatch(start) if start.model.is_open else NoisyNumpyBatch(start)
         return batch, count_cars(batch.lattices())

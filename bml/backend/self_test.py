@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bml.backend.contract import Backend, BackendUnavailableError, Counts, Start, supports
+from bml.backend.contract import Backend, BackendUnavailableError, Start, supports
+from bml.backend.counts import counts_type
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.extremes import fastest_influence
@@ -19,6 +20,7 @@ _HALO_SIZES = (301, 545, 1024)
 _OTHER_MODELS = {
     "rectangle": (Model((7, 40)), Model((84, 545)), Model((301, 129))),
     "noisy": (Model((40, 70), skip=0.3), Model((130, 130), skip=0.01, turn=0.4)),
+    "open": (Model((70, 130), inflow=0.3), Model((33, 40), skip=0.1, turn=0.2, inflow=0.9)),
 }
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
@@ -60,8 +62,8 @@ def _answers(backend: Backend, model: Model, steps_before: int) -> Iterator[tupl
     batch, cars = backend.start_batch(Start(model, time, source, np.arange(2)), 1)
     yield "the number of cars", cars
     for every, samples in (steps_before, 1), (3, 2):
-        yield from zip(Counts._fields, batch.record(every, samples), strict=True)
-    yield from zip(Counts._fields, batch.record_at(np.array([2, 4, 9])), strict=True)
+        yield from zip(counts_type(model)._fields, batch.record(every, samples), strict=True)
+    yield from zip(counts_type(model)._fields, batch.record_at(np.array([2, 4, 9])), strict=True)
     batch.keep(np.array([1]))
     batch.advance(49)
     yield "the lattice", batch.lattices()

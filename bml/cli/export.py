@@ -21,23 +21,26 @@ def export(
     runs: Annotated[
         Path | None, option("--runs", "FILE.csv", "The outcomes: a row for each run.")
     ] = None,
+    avalanches: Annotated[
+        Path | None, option("--avalanches", "FILE.csv", "The avalanches: a row for each stall.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a sweep's curves and runs as CSV, for other programs."""
+    """Write a sweep's curves, runs and avalanches as CSV, for other programs."""
     from bml.files.paths import check_output, require_distinct, require_new
-    from bml.sweeps import tables
-    from bml.sweeps.result import open_sweep
+    from bml.sweeps.result import open_sweep, table_by
+    from bml.sweeps.tables import Dimension
 
-    wanted: dict[tables.Dimension, Path | None] = {"t": curves, "instance": runs}
+    wanted: dict[Dimension, Path | None] = {"t": curves, "instance": runs, "stall": avalanches}
     paths = {by: check_output(path, [".csv"]) for by, path in wanted.items() if path}
     if not paths:
-        raise InputValueError("give --curves FILE.csv, --runs FILE.csv, or both")
+        raise InputValueError("give --curves FILE.csv, --runs FILE.csv or --avalanches FILE.csv")
     require_distinct(list(paths.values()))
     for path in paths.values():
         require_new(path, overwrite)
     with showing_notes(), progress_bar("Exporting"):
         result = open_sweep(folder)
-        for by, path in paths.items():
-            tables.write_csv(path, result.points(), by)
+        for path, table in [(path, table_by(result, by)) for by, path in paths.items()]:
+            table.write_csv(path)
             note(f"Wrote {path}")
     note_if_partial(result)

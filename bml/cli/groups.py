@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from bml.cli.options import integer_option, option, parse_every, parse_fractions
-from bml.model.parameters import PARAMETERS, Parameter
+from bml.model.parameters import PARAMETERS, REQUIRED, Parameter
 
 T = TypeVar("T")
 
@@ -48,20 +48,24 @@ def flags_for(names: Iterable[str], as_lists: bool = False) -> Callable[..., dic
     return given
 
 
+def with_empty_start(parameters: dict[str, Any], no_density: object) -> dict[str, Any]:
+    """With open edges the lattice usually starts empty, so the density may be left out."""
+    return {"density": no_density} | parameters if "inflow" in parameters else parameters
+
+
 def _argument(row: Parameter, is_list: bool) -> Argument:
     text = row.meaning + " Takes a list: 0.1,0.2 or first:last:step." * is_list
-    text += "" if row.default is None else f"  [default: {row.default:g}]"
+    text += "" if row.default in (None, REQUIRED) else f"  [default: {row.default:g}]"
     kind: Any = list[str] if is_list else str if row.name == "every" else float
     info = option(row.flag, "LIST" if is_list else row.metavar, text)
     if row.default is False:
         kind, info = bool, typer.Option(row.flag, help=row.meaning)
-    elif row.name == "seed":
+    elif row.name != "every" and isinstance(row.default, int):
         kind, info = int, integer_option(row.flag, row.metavar, text)
-    is_required = is_list and row.default is None
     return Argument(
         row.name,
         Argument.KEYWORD_ONLY,
-        default=Argument.empty if is_required else None,
+        default=None,
         annotation=Annotated[kind | None, info],
     )
 

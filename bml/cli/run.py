@@ -86,6 +86,10 @@ def run(
     convention = Convention.checked(given.cells, given.flip, given.transpose)
     outputs = Outputs.checked(save or [], series, plot, movie, convention)
     start = given.load()
+    if co_moving:
+        from bml.files.movie import check_co_moving
+
+        check_co_moving(start.model, co_moving)
     outputs.protect_existing(given.source, overwrite)
     cycles, every = (timing.get(name, PARAMETERS[name].default) for name in ("cycles", "every"))
     schedule = checked_schedule(start, steps, cycles if steps is None else None, every)
@@ -177,9 +181,9 @@ def _print_summary(result: Run, outputs: Outputs) -> None:
 
 
 def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]:
-    from bml.files.series import COLUMNS
+    from bml.files.series import series_of
 
-    last = {name: getattr(result, name)[-1].item() for name in COLUMNS}
+    last = {name: values[-1].item() for name, values in series_of(result).items()}
     return {
         **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
         "start_time": start_time,

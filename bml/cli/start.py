@@ -8,7 +8,7 @@ import typer
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.cli.groups import flags_for, grouping
+from bml.cli.groups import flags_for, grouping, with_empty_start
 from bml.cli.options import integer_option, option, parse_size
 from bml.cli.output import note, showing_notes
 from bml.model.parameters import PARAMETERS, RECIPE, RULE, among, stated
@@ -67,11 +67,12 @@ class StartOptions:
     def _draw(self) -> "Cells":
         from bml.model.random_start import random_lattice
 
-        if self.size is None or "density" not in self.parameters:
+        parameters = with_empty_start(self.parameters, 0.0)
+        if self.size is None or "density" not in parameters:
             raise InputValueError("give --size and --density for a random lattice, or --from FILE")
         if self.shape is not None or self.cells is not None or self.transpose or self.flip:
             raise InputValueError("--shape, --cells, --flip and --transpose are for --from FILE")
-        size, recipe = parse_size(self.size, "--size"), among(["seed", *RECIPE], self.parameters)
+        size, recipe = parse_size(self.size, "--size"), among(["seed", *RECIPE], parameters)
         return random_lattice(size, instance=self.instance or 0, **recipe)
 
     def _read(self, source: Path) -> tuple["Cells", int]:

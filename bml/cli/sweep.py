@@ -14,7 +14,7 @@ from bml.cli.ensembles import (
     print_summary,
     watching_sweep,
 )
-from bml.cli.groups import flags_for, grouping
+from bml.cli.groups import flags_for, grouping, with_empty_start
 from bml.cli.options import Devices, Json, integer_option, parse_sizes
 from bml.cli.output import note, print_json, showing_notes
 from bml.model.parameters import AXES, PARAMETERS, among
@@ -45,12 +45,14 @@ def sweep(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Run ensembles over sizes, densities and noise.
+    """Run ensembles over sizes, densities, noise and inflows.
 
     The same command resumes a sweep that was stopped, and a larger or longer one adds only what is
     missing.
     """
     sizes = parse_sizes(*size)
+    if "density" not in (parameters := with_empty_start(parameters, [0.0])):
+        raise InputValueError("give --density, or --inflow for an open lattice that starts empty")
     if out is None and not dry_run:
         raise InputValueError("give a folder for the results, with --out DIR")
     if dry_run and scheduler is not None:
@@ -91,9 +93,8 @@ def _plot_distance(result: "Sweep", path: Path) -> bool:
 
 
 def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:
-    import pandas as pd
-
     from bml._util.machine import format_bytes
+    from bml.analysis.grouping import table_of
     from bml.sweeps.display import duration, point_columns
 
     seconds = sum(point["seconds"] for point in points)
@@ -105,7 +106,7 @@ def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:
     elif not points:
         print("Nothing to do: the folder has all of these instances.")
     else:
-        table = point_columns(pd.DataFrame(points))
+        table = point_columns(table_of(points))
         table["to run"] = [point["instances"] for point in points]
         print_frame(table.assign(time=[duration(point["seconds"]) for point in points]))
         print(f"\nIt would run with {points[0]['backend']}: {points[0]['reason']}.")

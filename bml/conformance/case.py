@@ -11,8 +11,8 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml._util.checks import Every
 from bml.backend.auto import Choice
-from bml.backend.contract import Backend, Batch, Counts, Start
-from bml.backend.counts import zero_counts
+from bml.backend.contract import Backend, Batch, Start
+from bml.backend.counts import AnyCounts, as_counts, counts_type, zero_counts
 from bml.model import Model, observables
 from bml.model.lattice import as_lattice
 from bml.runs.preparation import PreparedRun
@@ -23,6 +23,7 @@ from bml.runs.simulation import Simulation
 LATTICE = "lattice"
 
 _RUN_SERIES = ("d_parallel", "d_perp", "moves", "D_parallel", "D_perp", "D", "velocity", "t")
+_RUN_SERIES_OF_EDGES = ("cars", "exits", "free_moves", "outflow")
 _ANY_DENSITY = 0.25
 
 
@@ -188,10 +189,12 @@ class SplitCase(ContractCase):
         yield from ContractCase.observe(second, backend)
 
 
-def _measurements(counts: Counts, times: Ints, model: Model) -> Iterator[Observation]:
+def _measurements(counts: AnyCounts, times: Ints, model: Model) -> Iterator[Observation]:
     parallel = observables.normalise_parallel(counts.d_parallel, model, _ANY_DENSITY)
     perp = observables.normalise_perp(counts.d_perp, model, _ANY_DENSITY)
-    for quantity, values in zip((*Counts._fields, "D"), (*counts, parallel + perp), strict=True):
+    for quantity, values in zip(
+        (*counts_type(model)._fields, "D"), (*counts, parallel + perp), strict=True
+    ):
         yield Observation(quantity, times, values)
 
 
@@ -225,7 +228,7 @@ class RunCase(_ScheduledCase):
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattice = as_lattice(self.held_as(self.lattices()[0]))
         run = Simulation(self.prepared(backend, lattice[np.newaxis])).finish()
-        for quantity in _RUN_SERIES:
+        for quantity in _RUN_SERIES + _RUN_SERIES_OF_EDGES * run.model.is_open:
             yield Observation(quantity, run.t, getattr(run, quantity)[np.newaxis])
         end = np.array([run.time])
         yield Observation("outcome", end, np.array([[OUTCOMES.index(run.outcome)]]))
@@ -241,7 +244,7 @@ class EnsembleCase(_ScheduledCase):
 
     def observe(self, backend: Backend) -> Iterator[Observation]:
         lattices, schedule = self.lattices(), self.schedule
-        series = zero_counts(len(lattices), schedule.samples)
+        series = zero_counts(len(lattices), schedule.samples, model=self.model)
 
         def fill(block: SampleBlock) -> None:
             series[:, block.members, block.first : block.last] = block.counts
@@ -252,7 +255,7 @@ class EnsembleCase(_ScheduledCase):
         # How far a lattice is followed after it settles depends on the backend's speed.
         settled_at = endings.settled_at[:, np.newaxis]
         series[:, (settled_at != NEVER) & (times > settled_at)] = 0
-        yield from _measurements(Counts(*series), times, self.model)
+        yield from _measurements(as_counts(series), times, self.model)
         end = np.array([schedule.end_time])
         yield Observation("outcome", end, endings.outcome[:, np.newaxis])
         yield Observation("settled_at", end, settled_at)

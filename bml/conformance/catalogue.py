@@ -8,7 +8,7 @@ import numpy as np
 from bml._util.arrays import Cells
 from bml._util.checks import LOG
 from bml.backend.contract import Start
-from bml.conformance import beyond_the_paper, states, worked_example
+from bml.conformance import beyond_the_paper, open_edges, states, worked_example
 from bml.conformance.case import (
     Advance,
     Call,
@@ -53,6 +53,7 @@ def all_cases() -> list[Case]:
         _few_blocked_cars(),
         _long_runs(),
         beyond_the_paper.cases(),
+        open_edges.cases(),
     )
     return [*worked_example.CASES, *(case for group in groups for case in group)]
 

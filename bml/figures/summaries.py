@@ -88,7 +88,7 @@ def transition_figure(summary: pd.DataFrame, critical: pd.DataFrame) -> Figure:
 def steady_figure(summary: pd.DataFrame, against: str) -> Figure:
     """The steady velocity, D and D⊥ against one axis of the sweep."""
     others = [name for name in AXES if name != against]
-    lines = summary.sort_values(against).groupby(["rows", "columns", *others])
+    lines = summary.sort_values(against).groupby(["rows", "columns", *others], dropna=False)
     with new_figure(10.5, 3.2) as figure:
         panels = dict(zip(("velocity", "D", "D_perp"), figure.subplots(1, 3), strict=True))
         handles: list[Artist | Container] = []

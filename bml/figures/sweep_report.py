@@ -8,11 +8,12 @@ import pandas as pd
 
 from bml._util.atomic import atomic_path
 from bml.analysis import Fit, NoFit
+from bml.analysis.grouping import with_all_axes
 from bml.figures import ensembles, summaries
 from bml.figures.curves import Curves
 from bml.figures.style import is_empty
 from bml.model.model import model_labels
-from bml.model.parameters import AXES, RULE
+from bml.model.parameters import AXES, OPT_IN, RULE
 
 _SERIES = {"distance": "D", "parallel": "D_parallel", "perp": "D_perp", "velocity": "velocity"}
 _COLUMNS = [
@@ -39,12 +40,15 @@ def fit_table(points: Sequence[Curves]) -> pd.DataFrame:
         instances = len(curves.cycles_to_free_flow)
         row |= {"size": curves.model.size, "density": curves.density, "instances": instances}
         rows.append(row | model_labels(curves.model))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    return (table := pd.DataFrame(rows, columns=_COLUMNS)).drop(
+        columns=[name for name in OPT_IN if table[name].isna().all()]
+    )
 
 
 def write_report(
     out: Path, points: Sequence[Curves], summary: pd.DataFrame, critical: pd.DataFrame
 ) -> list[Path]:
+    summary = with_all_axes(summary)
     figures = {name: ensembles.series_figure(points, series) for name, series in _SERIES.items()}
     figures["settling"] = ensembles.settling_figure(points)
     figures["relaxation"] = ensembles.relaxation_figure(points)

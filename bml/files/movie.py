@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.atomic import atomic_path
+from bml._util.errors import InputValueError
 from bml.figures.lattice import block_densities, block_side, shade
 from bml.files.paths import PathLike, check_output
 from bml.model import Model
@@ -41,6 +42,7 @@ def save_movie(
     turn: float = 0.0,
     seed: int = 0,
     instance: int = 0,
+    inflow: float | None = None,
 ) -> None:
     """Film a run from its start to its end. The other arguments are those of `simulate`.
 
@@ -54,9 +56,15 @@ def save_movie(
     """
     target, co_moving = check_output(path, [".gif"]), checks.flag("co_moving", co_moving)
     frames = checks.movie_frames("frames", frames)
-    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn, inflow=inflow)
     schedule = checked_schedule(start, steps, cycles)
+    check_co_moving(start.model, co_moving)
     film(target, prepare(start, schedule, backend, threads), frames, co_moving)
+
+
+def check_co_moving(model: Model, co_moving: bool) -> None:
+    if co_moving and model.is_open:
+        raise InputValueError("a co-moving frame needs a torus; leave it out, or the inflow")
 
 
 def film(

@@ -3,23 +3,26 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import total_ordering
 from typing import Any, Literal
 
 from bml._util import checks
 from bml._util.errors import InputValueError
-from bml.model.parameters import RULE, among, check_fields, stated
+from bml.model.parameters import RULE, among, as_columns, check_fields, stated
 
-ModelKind = Literal["square", "rectangle", "noisy"]
+ModelKind = Literal["square", "rectangle", "noisy", "open"]
 
 
-@dataclass(frozen=True, order=True)
+@total_ordering
+@dataclass(frozen=True)
 class Model:
-    """The torus that the cars drive on, and the noise in their rule.
+    """The lattice that the cars drive on, and the noise in their rule.
 
     Attributes:
         shape: The numbers of rows and of columns.
         skip: The chance that a car which could move stays where it is.
         turn: The chance that a car takes the other species' direction for one step.
+        inflow: None for a torus. With open edges, the chance that a car enters an empty entrance.
 
     Examples:
         >>> model = bml.Model((89, 144))
@@ -30,10 +33,16 @@ class Model:
     shape: tuple[int, int]
     skip: float = 0.0
     turn: float = 0.0
+    inflow: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", checks.lattice_shape(self.shape))
         check_fields(self)
+
+    def __lt__(self, other: "Model") -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return _sort_key(self) < _sort_key(other)
 
     @classmethod
     def square(cls, size: object) -> "Model":
@@ -59,7 +68,7 @@ class Model:
     @property
     def diagonals(self) -> int:
         """The number of counter-diagonals."""
-        return math.gcd(*self.shape)
+        return sum(self.shape) - 1 if self.is_open else math.gcd(*self.shape)
 
     @property
     def is_square(self) -> bool:
@@ -67,8 +76,13 @@ class Model:
         return self.shape[0] == self.shape[1]
 
     @property
+    def is_open(self) -> bool:
+        """Whether cars enter and leave at the edges, instead of wrapping round."""
+        return self.inflow is not None
+
+    @property
     def is_deterministic(self) -> bool:
-        """Whether the rule is free of noise."""
+        """Whether this is a torus without noise. Open edges always count as random."""
         return not chances(self)
 
     def steps_in(self, cycles: object) -> int:
@@ -80,6 +94,11 @@ class Model:
         return round(steps)
 
 
+def _sort_key(model: Model) -> list[Any]:
+    """The torus comes before open edges."""
+    return [-1 if value is None else value for value in vars(model).values()]
+
+
 def checked_model(size: object, values: Mapping[Any, Any] | None = None) -> Model:
     """`values` may hold the parameters of the rule, by name, among others."""
     return Model(checks.lattice_shape(size), **among(RULE, values or {}))
@@ -88,13 +107,14 @@ def checked_model(size: object, values: Mapping[Any, Any] | None = None) -> Mode
 def model_of(labels: Mapping[Any, Any]) -> Model:
     """From a point's attributes or a row of a table. Early files give nothing but a size."""
     shape = (labels.get(side, labels["size"]) for side in ("rows", "columns"))
-    return checked_model(tuple(shape), labels)
+    rule = among(RULE, labels).items()  # In a table, the inflow of a torus is NaN.
+    return checked_model(tuple(shape), {k: x for k, x in rule if x is not None and x == x})
 
 
 def model_labels(model: Model) -> dict[str, int | float]:
     """What such attributes and rows hold besides the size."""
     rows, columns = model.shape
-    return {"rows": rows, "columns": columns, **among(RULE, vars(model))}
+    return {"rows": rows, "columns": columns, **as_columns(among(RULE, vars(model)))}
 
 
 def size_argument(model: Model) -> checks.Size:
@@ -108,8 +128,13 @@ def size_text(model: Model) -> str:
 
 
 def chances(model: Model) -> dict[str, float]:
-    """The kinds of noise that it has."""
+    """The kinds of noise that it has, and its inflow if it is open."""
     return stated(among(RULE, vars(model)))
+
+
+def is_noisy(model: Model) -> bool:
+    """Whether its cars have events of their own, whatever happens at the entrances."""
+    return bool(chances(model).keys() - {"inflow"})
 
 
 def describe_model(model: Model) -> str:
@@ -120,5 +145,5 @@ def describe_model(model: Model) -> str:
 def kind_of(model: Model) -> ModelKind:
     """Each kind has kernels of its own, and so is tested and timed on its own."""
     if not model.is_deterministic:
-        return "noisy"
+        return "open" if model.is_open else "noisy"
     return "square" if model.is_square else "rectangle"

@@ -17,7 +17,7 @@ from bml._util.errors import warn
 
 Words = NDArray[np.uint32]
 
-TURNING, SKIPPING = range(2)
+TURNING, SKIPPING, ENTERING = range(3)
 CERTAIN = 2**32
 
 PHILOX_ROUNDS = 10
@@ -75,3 +75,8 @@ def events(shape: tuple[int, ...], keys: Words, t: int, purpose: int, chance: fl
     if not chance:
         return np.zeros((len(keys), *shape), np.uint8)
     return (numbers(shape, keys, t, purpose) < np.int64(threshold(chance))).astype(np.uint8)
+
+
+def entrance_events(shape: tuple[int, ...], keys: Words, t: int, inflow: float) -> Cells:
+    """By lattice and entrance: of the rows in the step from an even time, else of the columns."""
+    return events((1, shape[t % 2]), keys, t, ENTERING, inflow)[:, 0]

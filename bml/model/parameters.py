@@ -9,15 +9,16 @@ from typing import Any, Literal, NamedTuple
 
 from bml._util import checks
 
-Part = Literal["model", "recipe", "run"]
+Part = Literal["model", "recipe", "run", "sweep"]
+REQUIRED = ...
 
 
 class Parameter(NamedTuple):
     name: str
     part: Part
-    """Whether it belongs to the rule, to the random start, or to a run's length and sampling."""
+    """The rule, the random start, a run's length and sampling, or what only a sweep does."""
     default: Any
-    """None if it must be given."""
+    """`REQUIRED` if it has none."""
     check: Callable[[str, object], Any]
     metavar: str
     meaning: str
@@ -28,7 +29,8 @@ class Parameter(NamedTuple):
     symbol: str = ""
     """In file names and short tables, if that is not its name."""
     is_opt_in: bool = True
-    """Whether a backend must name this part of the rule in `model_features` to be given it."""
+    """A table has such an axis as a column only where it is used. A backend is given such a part
+    of the rule only if its `model_features` name it."""
 
     @property
     def flag(self) -> str:
@@ -39,13 +41,14 @@ _ROWS = [
     Parameter(
         "density",
         "recipe",
-        None,
+        REQUIRED,
         checks.fraction,
         "P",
         "The cars per cell of a random start, from 0 to 1.",
         axis="densities",
         label="density $p$",
         symbol="p",
+        is_opt_in=False,
     ),
     Parameter(
         "cycles",
@@ -86,7 +89,27 @@ _ROWS = [
         label="chance of turning",
         is_opt_in=False,
     ),
-    Parameter("h_share", "recipe", 0.5, checks.fraction, "F", "The share of H cars, from 0 to 1."),
+    Parameter(
+        "inflow",
+        "model",
+        None,
+        checks.optional_fraction,
+        "A",
+        "Opens the edges, and is the chance that a car enters an empty entrance in its turn.",
+        axis="inflows",
+        label=r"inflow $\alpha$",
+    ),
+    Parameter(
+        "h_share",
+        "recipe",
+        0.5,
+        checks.fraction,
+        "F",
+        "The share of H cars in a random start, from 0 to 1.",
+        axis="h_shares",
+        label="share of H cars",
+        symbol="h",
+    ),
     Parameter(
         "exact",
         "recipe",
@@ -95,6 +118,14 @@ _ROWS = [
         "",
         "Place exact numbers of cars, instead of deciding each cell by chance.",
     ),
+    Parameter(
+        "stalls",
+        "sweep",
+        0,
+        checks.stalls,
+        "N",
+        "How many avalanches to set off, one after another, in each run that ends in free flow.",
+    ),
 ]
 
 PARAMETERS = {row.name: row for row in _ROWS}
@@ -102,6 +133,7 @@ RULE = [row.name for row in _ROWS if row.part == "model"]
 RECIPE = [row.name for row in _ROWS if row.part == "recipe"]
 AXES = [row.name for row in _ROWS if row.axis]
 OPT_IN = [name for name in RULE if PARAMETERS[name].is_opt_in]
+OPTIONAL_AXES = [name for name in AXES if PARAMETERS[name].is_opt_in]
 
 
 def check_fields(record: object) -> None:
@@ -121,6 +153,12 @@ def stated(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value != PARAMETERS[name].default}
 
 
+def as_columns(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that a table lists, which leaves out the optional axes that have their defaults."""
+    used = stated(among(OPTIONAL_AXES, values))
+    return {name: x for name, x in values.items() if name not in OPTIONAL_AXES or name in used}
+
+
 def in_column_order(names: Iterable[str]) -> list[str]:
     """Newer parameters go last, for programs that count the columns of a table."""
-    return sorted(names, key=lambda name: name in OPT_IN)
+    return sorted(names, key=lambda name: name in OPTIONAL_AXES)

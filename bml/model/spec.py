@@ -51,21 +51,46 @@ def noisy_step(H: Cells, V: Cells, t: int, turn: Cells, skip: Cells) -> tuple[Ce
     )
 
 
+def with_margin(X: Cells) -> Cells:
+    """Add an empty row and an empty column. Nothing then wraps round from one edge to the other."""
+    return np.pad(X, [(0, 0)] * (X.ndim - 2) + [(0, 1), (0, 1)])
+
+
+def open_step(
+    H: Cells, V: Cells, t: int, turn: Cells, skip: Cells, entering: Cells
+) -> tuple[Cells, Cells, Ints, Ints]:
+    """The same with open edges, where the cars that left are returned too.
+
+    `entering` is 1 at the entrances that have an event.
+    """
+    empty = 1 - H - V
+    H, V, turn, skip = map(with_margin, (H, V, turn, skip))
+    H, V, moves = noisy_step(H, V, t, turn, skip)
+    exits = total(H + V) - total((H + V)[..., :-1, :-1])
+    H, V = H[..., :-1, :-1], V[..., :-1, :-1]
+    if t % 2 == 0:
+        H[..., :, 0] += entering * empty[..., :, 0]
+    else:
+        V[..., 0, :] += entering * empty[..., 0, :]
+    return H, V, moves, exits
+
+
 def d_parallel(H: Cells, V: Cells) -> Ints:
     return total(H * ahead(H, COLUMN)) + total(V * ahead(V, ROW))
 
 
-def cars_per_diagonal(X: Cells) -> Ints:
-    """Sum X(i, j) over the cells with i + j = n, modulo gcd(R, C), for each n."""
+def cars_per_diagonal(X: Cells, is_open: bool = False) -> Ints:
+    """Sum X(i, j) over the cells with i + j = n, for each n; on a torus, modulo gcd(R, C)."""
     *lattices, R, C = X.shape
-    cars = np.zeros((*lattices, C), np.int64)
+    cars = np.zeros((*lattices, R + C), np.int64)
     for i in range(R):
-        cars += np.roll(X[..., i, :], i, axis=-1)
-    return np.asarray(cars.reshape(*lattices, -1, math.gcd(R, C)).sum(axis=-2))
+        cars[..., i : i + C] += X[..., i, :]
+    return cars if is_open else np.asarray(cars.reshape(*lattices, -1, math.gcd(R, C)).sum(axis=-2))
 
 
-def d_perp(H: Cells, V: Cells, t: int) -> Ints:
-    h, v = cars_per_diagonal(H), cars_per_diagonal(V)
+def d_perp(H: Cells, V: Cells, t: int, is_open: bool = False) -> Ints:
+    """With open edges the last diagonal has no cells, so the roll adds nothing there."""
+    h, v = cars_per_diagonal(H, is_open), cars_per_diagonal(V, is_open)
     moving, waiting = (h, v) if t % 2 == 0 else (v, h)
     same_diagonal = np.minimum(h, v)
     next_diagonal = np.minimum(moving, np.roll(waiting, -1, axis=-1))

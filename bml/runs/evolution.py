@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Floats, Ints
-from bml.backend.contract import Backend, Counts, Start
+from bml.backend.contract import Backend, Start
+from bml.backend.counts import AnyCounts
 from bml.runs.pacing import Pacer
 from bml.runs.periods.finder import PeriodFinder
 from bml.runs.periods.replay import Replayer
@@ -119,7 +120,7 @@ class Evolution:
         if self.detector.observe(counts, times).any():
             self._drop_settled(counts, between_samples=first is None)
 
-    def _drop_settled(self, counts: Counts, between_samples: bool) -> None:
+    def _drop_settled(self, counts: AnyCounts, between_samples: bool) -> None:
         running, schedule = self.running, self.schedule
         outcomes = self.detector.outcomes[running.members]
         following = schedule.samples_until(running.time)

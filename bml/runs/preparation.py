@@ -32,7 +32,7 @@ class PreparedRun(NamedTuple):
 
 
 def checked_start(
-    lattice: ArrayLike, time: int = 0, seed: int = 0, instance: int = 0, **rule: float
+    lattice: ArrayLike, time: int = 0, seed: int = 0, instance: int = 0, **rule: float | None
 ) -> Start:
     time, cells = checks.whole_number("start_time", time), as_lattice(lattice)
     model = checked_model(cells.shape, rule)

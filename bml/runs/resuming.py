@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.counts import IS_SUMMED
 from bml.runs.evolution import Evolution
 
 
@@ -14,7 +13,7 @@ class Checkpoint(NamedTuple):
 
     lattice: Cells
     position: Ints
-    """The time, the sums since the last sample, the last cycle's moves, and the last movement."""
+    """The time, the sums since the last sample and over the last cycle, and the last movement."""
     probes: Ints
     """Of the search for a period."""
     samples: Ints
@@ -31,14 +30,16 @@ def checkpoint_of(evolution: Evolution, samples: Ints) -> Checkpoint | None:
     has_ended = not len(running.members) or running.time == evolution.schedule.end_time
     if has_ended or evolution.is_replaying:
         return None
-    sums = sampler.unsampled[IS_SUMMED, 0]
-    position = np.hstack([running.time, sums, sampler.last_cycle_moves, evolution.detector.since])
+    sums = (each[sampler.is_summed, 0] for each in (sampler.unsampled, sampler.last_cycle_sums))
+    position = np.hstack([running.time, *sums, evolution.detector.since])
     probes = evolution.periods.search.so_far
     return Checkpoint(running.batch.lattices()[0], position, probes, samples)
 
 
 def restore(evolution: Evolution, checkpoint: Checkpoint) -> None:
     """`evolution` has been started from the checkpoint's lattice and time."""
-    evolution.sampler.unsampled[IS_SUMMED, 0] = checkpoint.position[1:-2]
-    evolution.sampler.last_cycle_moves[0], evolution.detector.since[0] = checkpoint.position[-2:]
+    sampler, (unsampled, last_cycle) = evolution.sampler, np.split(checkpoint.position[1:-1], 2)
+    sampler.unsampled[sampler.is_summed, 0] = unsampled
+    sampler.last_cycle_sums[sampler.is_summed, 0] = last_cycle
+    evolution.detector.since[0] = checkpoint.position[-1]
     evolution.periods.search.restore(checkpoint.probes)

@@ -8,6 +8,7 @@ from html import escape
 import numpy as np
 
 from bml._util.arrays import Cells, Floats, Ints
+from bml.backend.counts import OpenCounts
 from bml.model import Model, observables
 from bml.model.lattice import free_moves
 from bml.model.model import chances, checked_model, describe_model, size_text
@@ -28,9 +29,9 @@ class Run:
         d_parallel: The pairs of like cars in which one is directly behind the other.
         d_perp: The overlap of the two species on the counter-diagonals.
         moves: The car moves since the run began.
-        density: The p that normalises D.
-        h_cars: The number of H cars.
-        v_cars: The number of V cars.
+        density: The p that normalises D. With open edges, the density of `lattice`.
+        h_cars: The number of H cars in `lattice`.
+        v_cars: The number of V cars in `lattice`.
         backend: The backend that computed it.
         backend_reason: Why that backend was used.
         final_velocity: The velocity over the last cycle, widened to whole gaps between samples,
@@ -40,7 +41,8 @@ class Run:
             after which its lattice is the same again. Otherwise None.
         period_velocity: The velocity over one period, or None.
         skip: The chance of skipping that the run had.
-        turn: Its chance of turning.
+        turn: The chance of turning that the run had.
+        inflow: The inflow at its open edges, or None for a torus.
 
     Examples:
         >>> run = bml.simulate(bml.random_lattice((21, 34), 0.35), cycles=200)
@@ -66,6 +68,8 @@ class Run:
     period_velocity: float | None = None
     skip: float = 0.0
     turn: float = 0.0
+    inflow: float | None = None
+    _open_counts: OpenCounts | None = None
 
     @property
     def model(self) -> Model:
@@ -86,12 +90,12 @@ class Run:
     @property
     def D_parallel(self) -> Floats:
         """2 d∥ / (Np²) at each sample."""
-        return observables.normalise_parallel(self.d_parallel, self.model, self.density)
+        return observables.normalise_parallel(self.d_parallel, self.model, self._p)
 
     @property
     def D_perp(self) -> Floats:
         """d⊥ / (Np) at each sample."""
-        return observables.normalise_perp(self.d_perp, self.model, self.density)
+        return observables.normalise_perp(self.d_perp, self.model, self._p)
 
     @property
     def D(self) -> Floats:
@@ -102,9 +106,40 @@ class Run:
     def velocity(self) -> Floats:
         """Moves since the previous sample over those of free flow; NaN at the first sample."""
         velocity = np.full(len(self.t), np.nan)
-        possible = free_moves(self.h_cars, self.v_cars, self.t[:-1], self.t[1:])
-        velocity[1:] = observables.velocity(np.diff(self.moves), possible)
+        velocity[1:] = observables.velocity(np.diff(self.moves), np.diff(self.free_moves))
         return velocity
+
+    @property
+    def cars(self) -> Ints:
+        """The cars on the lattice at each sample."""
+        counts = self._open_counts
+        return counts.cars if counts else np.full(len(self.t), self.h_cars + self.v_cars)
+
+    @property
+    def exits(self) -> Ints:
+        """The cars that have left since the run began, at each sample; 0 on a torus."""
+        return self._open_counts.exits if self._open_counts else np.zeros_like(self.t)
+
+    @property
+    def free_moves(self) -> Ints:
+        """The moves that would have been made since the run began, had no car been held up."""
+        counts = self._open_counts
+        return (
+            counts.free_moves
+            if counts
+            else free_moves(self.h_cars, self.v_cars, self.t[:1], self.t)
+        )
+
+    @property
+    def outflow(self) -> Floats:
+        """Exits since the previous sample, for each lane and double step; NaN at the first."""
+        outflow = np.full(len(self.t), np.nan)
+        outflow[1:] = observables.outflow(np.diff(self.exits), self.model, np.diff(self.t))
+        return outflow
+
+    @property
+    def _p(self) -> float | Floats:
+        return self.cars / self.model.cells if self._open_counts else self.density
 
     def __repr__(self) -> str:
         extras = chances(self.model) | ({"period": self.period} if self.period else {})
@@ -146,6 +181,11 @@ def describe(run: Run) -> dict[str, str]:
     if run.outcome == "unsettled" and len(run.t) > 1:
         summary["last sample"] = f"D = {run.D[-1]:.4g}"
         summary["velocity"] = f"{run.final_velocity:.4f} {_final_window(run)}"
+    if run.model.is_open and len(run.t) > 1:
+        first = min(int(run.t.searchsorted((run.t[0] + run.t[-1]) // 2)), len(run.t) - 2)
+        exits, steps = (each[-1] - each[first] for each in (run.exits, run.t))
+        outflow = float(observables.outflow(exits, run.model, steps))
+        summary["outflow"] = f"{outflow:.4f} from t = {run.t[first]:,} to {run.t[-1]:,}"
     return summary | {"backend": f"{run.backend} ({run.backend_reason})"}
 
 

@@ -5,41 +5,46 @@ from collections.abc import Callable
 import numpy as np
 
 from bml._util.arrays import Floats, Ints
-from bml.backend.counts import IS_SUMMED, Counts, zero_counts
+from bml.backend.counts import AnyCounts, as_counts, is_summed, moves_due, zero_counts
 from bml.model import Model, observables
-from bml.model.lattice import free_moves
 from bml.runs.schedule import SampleBlock, Schedule
 
 
 class Sampler:
-    """Lattices are numbered as they were at the start."""
+    """Lattices are numbered as they were at the start. Of each sum, only the summed rows count."""
 
     def __init__(self, model: Model, schedule: Schedule, lattices: int) -> None:
         self.on_block: Callable[[SampleBlock], object] = lambda block: None
+        self.is_summed = is_summed(model)
         self.last_cycle = schedule.last_cycle(model.cycle)
-        self.last_cycle_moves = np.zeros(lattices, np.int64)
-        self.unsampled = zero_counts(lattices)
+        self.last_cycle_sums = zero_counts(lattices, model=model)
+        self.unsampled = zero_counts(lattices, model=model)
         """What has been summed since the last sample, and so belongs to the next one."""
 
-    def observe(self, members: Ints, since: int, first: int | None, counts: Counts) -> None:
+    def observe(self, members: Ints, since: int, first: int | None, counts: AnyCounts) -> None:
         """Take in the samples from number `first` on, or else one measurement between two."""
         if self.last_cycle[0] <= since < self.last_cycle[1]:
-            self.last_cycle_moves[members] += counts.moves.sum(axis=1)
+            self.add_to_last_cycle(members, counts)
         if first is None:
-            self.unsampled[:, members] += np.hstack(counts).T * IS_SUMMED[:, np.newaxis]
+            self.unsampled[:, members] += np.hstack(counts).T * self.is_summed[:, np.newaxis]
         else:
             self.report(SampleBlock(members, first, counts))
+
+    def add_to_last_cycle(self, members: Ints, counts: AnyCounts) -> None:
+        for row in np.flatnonzero(self.is_summed):
+            self.last_cycle_sums[row, members] += counts[row].sum(axis=1)
 
     def report(self, block: SampleBlock) -> None:
         if self.unsampled.any():
             counts = np.array(block.counts)
             counts[..., 0] += self.unsampled[:, block.members]
             self.unsampled[:, block.members] = 0
-            block = block._replace(counts=Counts(*counts))
+            block = block._replace(counts=as_counts(counts))
         self.on_block(block)
 
     def last_cycle_velocity(self, cars: Ints) -> Floats:
         begin, end = self.last_cycle
         if begin == end:
             return np.full(cars.shape[1], np.nan)
-        return observables.velocity(self.last_cycle_moves, free_moves(cars[0], cars[1], begin, end))
+        sums = as_counts(self.last_cycle_sums)
+        return observables.velocity(sums.moves, moves_due(sums, cars, begin, end))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml._util.checks import LOG, Every
-from bml.backend.contract import Counts
+from bml.backend.counts import AnyCounts
 
 NEVER = -1
 """Stands for the time of something that did not happen."""
@@ -89,7 +89,7 @@ class SampleBlock(NamedTuple):
 
     members: Ints
     first: int
-    counts: Counts
+    counts: AnyCounts
 
     @property
     def last(self) -> int:

@@ -22,7 +22,7 @@ class Series:
 
     def __init__(self, schedule: Schedule, model: Model, earlier: Ints | None = None) -> None:
         self._schedule = schedule
-        self._blocks = [zero_counts(0) if earlier is None else earlier]
+        self._blocks = [zero_counts(0, model=model) if earlier is None else earlier]
         grace = schedule.samples_until(schedule.start_time + _GRACE_CYCLES * model.cycle)
         self._check_at: int | None = max(_GRACE_SAMPLES, grace)
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
-from bml.backend.contract import Counts
+from bml.backend.counts import AnyCounts, OpenCounts
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.noise import CERTAIN, threshold
@@ -21,17 +21,20 @@ class SettlingDetector:
 
     Free flow shows in a single measurement. A jam shows only afterwards: a state is jammed exactly
     when the two steps that follow it move no car. Under noise only an empty lattice flows for
-    good, and a jam has to be seen on the lattices.
+    good, and a jam has to be seen on the lattices. With open edges nothing jams, and an empty
+    lattice stays so only if no car enters.
     """
 
     def __init__(self, running: RunningBatch) -> None:
         self._running = running
         self._may_flow: Flags = (running.cars.sum(axis=0) == 0) | running.model.is_deterministic
+        if running.model.is_open:
+            self._may_flow[:] = not threshold(running.model.inflow or 0)
         self.outcomes = np.full(len(running.members), UNSETTLED)
         self.since = np.full(len(running.members), running.time)
         """The first measurement that was free-flow, or else after which no car has moved."""
 
-    def observe(self, counts: Counts, times: Ints) -> Flags:
+    def observe(self, counts: AnyCounts, times: Ints) -> Flags:
         """Take in measurements made at `times`, and say which lattices have settled."""
         members = self._running.members
         stood_still = counts.moves[:, -1] == 0
@@ -43,10 +46,12 @@ class SettlingDetector:
             self.since[still] = np.maximum(self.since[still], last_moved)
             self._find_jams(stood_still & (times[-1] - self.since[members] >= 2))
 
-        flowing = (counts.d_parallel[:, -1] + counts.d_perp[:, -1] == 0) & self._may_flow[members]
+        # Each of these is zero for good once the lattice flows freely.
+        remains = [counts.cars] if isinstance(counts, OpenCounts) else counts[:2]
+        flowing = (sum(each[:, -1] for each in remains) == 0) & self._may_flow[members]
         if flowing.any():
-            distance = counts.d_parallel[flowing] + counts.d_perp[flowing]
-            self.since[members[flowing]] = times[(distance == 0).argmax(axis=1)]
+            is_zero = np.equal(sum(each[flowing] for each in remains), 0)
+            self.since[members[flowing]] = times[is_zero.argmax(axis=1)]
             self.outcomes[members[flowing]] = FREE_FLOW
         return np.asarray(self.outcomes[members] != UNSETTLED)
 
@@ -55,7 +60,8 @@ class SettlingDetector:
         self._find_jams(self._running.batch.record(2, 1).moves[:, 0] == 0)
 
     def _find_jams(self, stood_for_two_steps: Flags) -> None:
-        running = self._running
+        if (running := self._running).model.is_open:
+            return
         jams = running.members[stood_for_two_steps]
         if len(jams) and not running.model.is_deterministic:
             jams = jams[~_can_move(running.fetch(stood_for_two_steps), running.model)]

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from bml._util import checks
 from bml._util.arrays import Cells, Ints
-from bml._util.errors import warn
-from bml.backend.counts import IS_SUMMED, Counts
+from bml._util.errors import InputValueError, warn
+from bml.backend.counts import QUANTITIES, Counts, OpenCounts
+from bml.model.lattice import count_cars
 from bml.model.parameters import RULE, among
 from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
 from bml.runs.resuming import Checkpoint, checkpoint_of, restore
@@ -35,6 +36,7 @@ def simulate(
     turn: float = 0.0,
     seed: int = 0,
     instance: int = 0,
+    inflow: float | None = None,
 ) -> Run:
     """Evolve a lattice and measure it on the way. The array passed in is never changed.
 
@@ -49,13 +51,15 @@ def simulate(
         every: The steps between samples, or None for no samples. With "log" the gap starts at 2
             and grows with the time, which is much faster for a long run.
         backend: A name from `bml backends`, optionally with a device as in "cupy:1", or "auto".
-        density: The p that normalises D; by default the lattice's own.
+        density: The p that normalises D; by default the lattice's own, at each sample.
         threads: The most CPU threads to use; by default one for each usable core.
         progress: Called several times a second with the steps taken so far.
         skip: The chance that a car which could move stays where it is.
         turn: The chance that a car takes the other species' direction for one step.
         seed: With `instance`, selects the noise, as it does in a sweep.
         instance: The number of the run in its ensemble.
+        inflow: None for a torus. A number opens the edges: cars leave at the right and the
+            bottom, and enter each empty cell at the left and the top with this chance.
 
     Returns:
         A `Run`, with the final lattice, the outcome and the samples.
@@ -81,7 +85,9 @@ def simulate(
     """
     checks.optional_function("progress", progress)
     density = None if density is None else checks.fraction("density", density)
-    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn, inflow=inflow)
+    if density is not None and start.model.is_open:
+        raise InputValueError("with open edges, D uses the density at each sample; drop `density`")
     schedule = checked_schedule(start, steps, cycles, every)
     simulation = Simulation(prepare(start, schedule, backend, threads), density)
     del start  # It may hold a converted copy of the lattice.
@@ -149,10 +155,12 @@ class Simulation:
         return checkpoint, run
 
     def _run(self, samples: Ints, **ending: Any) -> Run:
-        for row in np.flatnonzero(IS_SUMMED):
-            np.cumsum(samples[row], out=samples[row])
         running, density = self._evolution.running, self._density
-        h_cars, v_cars = running.cars[:, 0].tolist()
+        for row in np.flatnonzero(self._evolution.sampler.is_summed):
+            np.cumsum(samples[row], out=samples[row])
+        is_open = running.model.is_open
+        cars = count_cars(ending["lattice"][np.newaxis]) if is_open else running.cars
+        h_cars, v_cars = cars[:, 0].tolist()
         return Run(
             t=self._evolution.schedule.times(0, samples.shape[1]),
             density=(h_cars + v_cars) / running.model.cells if density is None else density,
@@ -160,5 +168,6 @@ class Simulation:
             v_cars=v_cars,
             backend=self._choice.name,
             backend_reason=self._choice.reason,
-            **Counts(*samples)._asdict() | among(RULE, vars(running.model)) | ending,
+            _open_counts=OpenCounts(*samples) if is_open else None,
+            **Counts(*samples[:QUANTITIES])._asdict() | among(RULE, vars(running.model)) | ending,
         )

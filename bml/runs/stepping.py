@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bml._util import checks
 from bml._util.arrays import Cells
-from bml.backend.contract import Counts
+from bml.backend.counts import AnyCounts
 from bml.runs.pacing import Pacer
 from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
 from bml.runs.schedule import Schedule
@@ -29,7 +29,7 @@ class Stepper:
     def lattice(self) -> Cells:
         return np.asarray(self._batch.lattices()[0])
 
-    def measure_after(self, steps: int) -> Counts:
+    def measure_after(self, steps: int) -> AnyCounts:
         self.pacer.start_call()
         counts = self._batch.record(steps, 1)
         if steps:
@@ -73,6 +73,7 @@ def frames(
     turn: float = 0.0,
     seed: int = 0,
     instance: int = 0,
+    inflow: float | None = None,
 ) -> Iterator[tuple[int, Cells]]:
     """Step through a run, which keeps track of whose turn it is.
 
@@ -90,7 +91,7 @@ def frames(
         1 [[0, 1], [0, 2]]
         2 [[0, 1], [0, 2]]
     """
-    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn)
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn, inflow=inflow)
     schedule = checked_schedule(start, steps, cycles, checks.sampling("every", every))
     stepper = Stepper(prepare(start, replace(schedule, every=None), backend, threads))
 

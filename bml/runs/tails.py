@@ -7,6 +7,7 @@ import numpy as np
 from bml._util.arrays import Cells, Flags, Floats, Ints
 from bml._util.errors import InputValueError
 from bml.backend.contract import Counts
+from bml.backend.counts import AnyCounts, OpenCounts
 from bml.model.lattice import flow_freely, free_moves
 from bml.runs.running import RunningBatch
 from bml.runs.schedule import SampleBlock, Schedule
@@ -29,9 +30,15 @@ class Tail:
     """Indexed `[species, lattice]`."""
     is_free_flow: bool
     """Whether all flow freely, and so add nothing to a sum of distances or delays."""
+    is_open: bool = False
+    """If so, the lattices are empty."""
 
-    def counts_at(self, times: Ints, since: int) -> Counts:
+    def counts_at(self, times: Ints, since: int) -> AnyCounts:
         """What would be measured at `times`, with the first moves counted from `since`."""
+        if self.is_open:
+            return OpenCounts(
+                *np.zeros((len(OpenCounts._fields), len(self.members), len(times)), np.int64)
+            )
         before = np.concatenate([[since], times[:-1]])
         if int(self.moving_cars.sum(axis=0).max()) * int((times - before).max()) >= 2**63:
             raise InputValueError(
@@ -62,7 +69,7 @@ class Tail:
                 flow_freely(lattice, self.time, end_time)
 
 
-def tail_of(running: RunningBatch, outcomes: Ints, counts: Counts, sample_times: Ints) -> Tail:
+def tail_of(running: RunningBatch, outcomes: Ints, counts: AnyCounts, sample_times: Ints) -> Tail:
     """For the lattices that `counts` has just shown to be settled. The times are the next two."""
     settled: Flags = outcomes != UNSETTLED
     members, flowing, time = running.members[settled], outcomes[settled] == FREE_FLOW, running.time
@@ -70,8 +77,9 @@ def tail_of(running: RunningBatch, outcomes: Ints, counts: Counts, sample_times:
     if not flowing.all() and ((sample_times - time) % 2).any():
         jams = running.copy(running.fetch(outcomes == JAMMED), time + 1)
         d_perp[~flowing, (time + 1) % 2] = jams.record(0, 1).d_perp[:, 0]
-    d_parallel, moving_cars = counts.d_parallel[settled, -1], running.cars[:, members] * flowing
-    return Tail(members, time, d_parallel, d_perp, moving_cars, bool(flowing.all()))
+    d_parallel, is_open = counts.d_parallel[settled, -1], running.model.is_open
+    moving_cars = running.cars[:, members] * (flowing & (not is_open))
+    return Tail(members, time, d_parallel, d_perp, moving_cars, bool(flowing.all()), is_open)
 
 
 def final_velocities(outcomes: Ints, over_last_cycle: Floats) -> Floats:

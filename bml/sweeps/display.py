@@ -9,21 +9,24 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bml.analysis.grouping import with_all_axes
 from bml.model.model import model_of, size_text
-from bml.model.parameters import AXES, PARAMETERS, RULE
+from bml.model.parameters import AXES, PARAMETERS
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_POINTS_DRAWN = 40
+_STEADY = "steady_outflow", "steady_density", "steady_velocity", "steady_D"
 _SHORT_NAMES = {"instances": "runs", "free_flow": "free flow"}
 
 
 def point_columns(points: pd.DataFrame) -> pd.DataFrame:
-    """The size and the density of each row as text, and the chances if any row has noise."""
+    """The size and the density of each row as text, and any other axis that some row uses."""
     sizes = [size_text(model_of(row)) for row in points.to_dict("records")]
-    numbers = [name for name in AXES if (points[name] != PARAMETERS[name].default).any()]
-    table = points[numbers].map("{:.12g}".format)
+    points = with_all_axes(points)
+    numbers = [name for name in AXES if (points[name].dropna() != PARAMETERS[name].default).any()]
+    table = points[numbers].map("{:.12g}".format).replace("nan", "-")
     table.columns = [PARAMETERS[name].symbol or name for name in numbers]
     table.insert(0, "L", sizes)
     return table
@@ -31,14 +34,14 @@ def point_columns(points: pd.DataFrame) -> pd.DataFrame:
 
 def short_table(summary: pd.DataFrame) -> pd.DataFrame:
     """Columns that would say nothing are left out, so that it fits a terminal."""
-    is_noisy = summary[RULE].any(axis=1)
-    counts = ["instances", "jammed"]
-    if not is_noisy.all():
+    models = [model_of(row) for row in summary.to_dict("records")]
+    counts = ["instances"] + ["jammed"] * any(not model.is_open for model in models)
+    if any(model.is_deterministic or model.inflow == 0 for model in models):
         counts = ["instances", "free_flow", "jammed", "unsettled"]
     counts += [name for name in ("periodic", "missing") if summary[name].any()]
     table = point_columns(summary).join(summary[counts].astype(str))
-    if is_noisy.any():
-        for name in "steady_velocity", "steady_D":
+    if not all(model.is_deterministic for model in models):
+        for name in filter(summary.__contains__, _STEADY):
             table[name.replace("_", " ")] = list(
                 map(with_error, summary[name], summary[f"{name}_sem"])
             )

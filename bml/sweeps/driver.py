@@ -14,6 +14,7 @@ from bml._util.errors import InputValueError
 from bml._util.machine import usable_cores
 from bml._util.signals import sigterm_as_interrupt
 from bml.backend.registry import AUTO, device_names, get_backend, get_backend_for
+from bml.model.parameters import PARAMETERS
 from bml.sweeps.footprint import require_room
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.result import Sweep
@@ -51,8 +52,11 @@ def sweep(
     turns: float | Iterable[float] = 0.0,
     h_share: float = 0.5,
     exact: bool = False,
+    inflows: float | Iterable[float | None] | None = None,
+    h_shares: float | Iterable[float] | None = None,
+    stalls: int = 0,
 ) -> Sweep:
-    """Run an ensemble of random starts at every combination of size, density and noise.
+    """Run an ensemble of random starts at every combination of the values in the lists.
 
     Instance k of a point starts from
     `random_lattice(size, density, seed=seed, instance=k, h_share=h_share, exact=exact)`. The
@@ -78,6 +82,11 @@ def sweep(
         turns: The chances that a car takes the other species' direction for one step.
         h_share: The share of H cars, as in `random_lattice`.
         exact: Whether every start has exactly the same numbers of cars.
+        inflows: The chances that a car enters at an open edge. None stands for the torus. An open
+            lattice usually starts empty, with a density of 0.
+        h_shares: Several shares of H cars, instead of `h_share`.
+        stalls: How many avalanches to set off in each run that ends in free flow, as
+            `bml.avalanches` does. The result's own `avalanches` lists them.
 
     Returns:
         A `Sweep`, with every point of the folder if there is one.
@@ -96,8 +105,12 @@ def sweep(
         2    32       32      0.1       0
         3    32       32      0.6      10
     """
-    axes = {"density": densities, "skip": skips, "turn": turns}
-    request = Request.grid(Settings(cycles, seed, every, h_share, exact), instances, sizes, axes)
+    if h_shares is not None and checks.plain(h_share) != PARAMETERS["h_share"].default:
+        raise InputValueError("give either h_share or h_shares, not both")
+    axes = {"density": densities, "skip": skips, "turn": turns, "inflow": inflows}
+    axes |= {} if h_shares is None else {"h_share": h_shares}
+    settings = Settings(cycles, seed, every, h_share, exact, stalls)
+    request = Request.grid(settings, instances, sizes, axes)
     folder = None if out is None else Folder(out)
     return run_request(request, folder, backend, workers, scheduler, progress)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from bml.backend.auto import Job, choose_devices, estimate_seconds
 from bml.model.model import model_labels
+from bml.model.parameters import OPTIONAL_AXES, among, as_columns
 from bml.sweeps import footprint
 from bml.sweeps.driver import local_cores, suggest_log_sampling
 from bml.sweeps.parameters import Missing, Request
@@ -57,6 +58,7 @@ def estimate(
             + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
             "disk_bytes": footprint.point_disk(point, job.instances),
             **model_labels(point.model),
+            **as_columns(among(OPTIONAL_AXES, point.values)),
         }
         for point, job in jobs.items()
     ]

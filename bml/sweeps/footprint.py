@@ -19,7 +19,8 @@ _FILE_OVERHEAD = 60_000
 def task_memory(point: Point, instances: int) -> int:
     """For one worker: its lattices, its sums, and finished sums waiting to be collected."""
     series = point.samples * sums.bytes_per_sample(point.model)
-    return instances * _BYTES_PER_CELL * point.model.cells + 2 * series
+    each = _BYTES_PER_CELL * point.model.cells + 2 * row_type(point).itemsize
+    return instances * each + 2 * series
 
 
 def point_memory(point: Point, instances: int) -> int:

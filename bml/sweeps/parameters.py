@@ -17,7 +17,7 @@ from bml.backend.contract import Start
 from bml.model import Model
 from bml.model.model import chances, checked_model, size_text
 from bml.model.noise import threshold, warn_if_rounded
-from bml.model.parameters import AXES, PARAMETERS, RECIPE, among, check_fields, stated
+from bml.model.parameters import AXES, PARAMETERS, RECIPE, among, check_fields
 from bml.model.random_start import Recipe, draws_alike
 from bml.runs.schedule import Schedule
 
@@ -41,6 +41,7 @@ class Point:
     seed: int
     steps: int
     every: Every
+    stalls: int = 0
 
     @property
     def density(self) -> float:
@@ -52,14 +53,18 @@ class Point:
         return among(PARAMETERS, vars(self) | vars(self.model) | vars(self.recipe))
 
     @property
-    def coordinates(self) -> dict[str, float]:
-        """With its size, what tells it from the other points of a sweep."""
-        return stated(among(AXES, self.values))
-
-    @property
     def name(self) -> str:
+        return self.name_among(PARAMETERS["h_share"].default)
+
+    def coordinates(self, usual_share: float) -> dict[str, float]:
+        """With its size, what tells it from the other points of a sweep with that `h_share`."""
+        usual = {name: PARAMETERS[name].default for name in AXES} | {"h_share": usual_share}
+        return {name: x for name, x in among(AXES, self.values).items() if x != usual[name]}
+
+    def name_among(self, usual_share: float) -> str:
         """Twelve digits make 0.15 and 3 * 0.05 the same point."""
-        parts = (f"_{PARAMETERS[k].symbol or k}{x:.12g}" for k, x in self.coordinates.items())
+        coordinates = self.coordinates(usual_share).items()
+        parts = (f"_{PARAMETERS[k].symbol or k}{x:.12g}" for k, x in coordinates)
         return f"L{size_text(self.model)}{''.join(parts)}"
 
     @property
@@ -101,13 +106,14 @@ Missing = dict[Point, list[Instances]]
 
 @dataclass(frozen=True)
 class Settings:
-    """What all points of a sweep share."""
+    """What all points of a sweep share. `h_share` is that of the points which state none."""
 
     cycles: float
     seed: int
     every: Every
     h_share: float = 0.5
     exact: bool = False
+    stalls: int = 0
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -123,7 +129,8 @@ class Settings:
         if unknown := coordinates.keys() - AXES:
             raise InputTypeError(f"a point has no '{min(unknown)}'; it has {', '.join(AXES)}")
         model, recipe = checked_model(size, coordinates), among(RECIPE, vars(self) | coordinates)
-        return Point(model, Recipe(**recipe), self.seed, model.steps_in(self.cycles), self.every)
+        steps = model.steps_in(self.cycles)
+        return Point(model, Recipe(**recipe), self.seed, steps, self.every, self.stalls)
 
 
 @dataclass(frozen=True)
@@ -148,6 +155,13 @@ class Request:
             settings.point(size, **dict(zip(axes, others, strict=True))).rounded()
             for size, *others in product(*values)
         ]
+        if settings.stalls and not all(point.model.is_deterministic for point in points):
+            raise InputValueError(
+                "stalls need lasting free flow, which noise and open edges rule out; "
+                "sweep the torus without skip, turn and inflow, or leave out the stalls"
+            )
+        if len(shares := {point.recipe.h_share for point in points}) == 1:
+            settings = replace(settings, h_share=shares.pop())  # As version 0.2.0 stored it.
         for noise in sorted({pair for point in points for pair in chances(point.model).items()}):
             warn_if_rounded(*noise)
         distinct = {point.name: point for point in points}.values()

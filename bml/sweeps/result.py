@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bml._util.errors import InputValueError
-from bml.model.model import chances, size_argument
-from bml.sweeps import tables
+from bml.analysis.grouping import table_of
+from bml.model.model import size_argument
+from bml.model.parameters import PARAMETERS, stated
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled, missing_ranges
 from bml.sweeps.statistics.summary import SummaryRow, summarise
@@ -19,6 +20,7 @@ from bml.sweeps.statistics.variables import attributes
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.manifest import Manifest
 from bml.sweeps.storage.migration import warn_of_losses
+from bml.sweeps.tables import Dimension, SweepTable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,8 +31,8 @@ class Sweep:
 
     Attributes:
         summary: A row for each point, as in summary.csv.
-        parameters: The `cycles`, `seed` and `every` that all points share, and `h_share` and
-            `exact` where those are not the defaults.
+        parameters: The `cycles`, `seed` and `every` that all points share. It also has
+            `exact`, `stalls` and a common `h_share`, where those are not the defaults.
         provenance: For each call that added work: when, how long, on what, with which versions.
         path: The folder, or None for a sweep in memory.
 
@@ -49,9 +51,11 @@ class Sweep:
         read: Callable[[Point], EnsembleSums],
         path: Path | None,
     ) -> None:
-        self.summary = pd.DataFrame(lines)
+        self.summary = table_of(lines)
         self._settings = manifest.request.settings
         self.parameters: dict[str, Any] = self._settings.stated()
+        if any(p.recipe.h_share != self._settings.h_share for p in manifest.request.instances):
+            self.parameters.pop("h_share", None)
         self.provenance = deepcopy(manifest.provenance)
         self.path = path
         self._points = {point.name: point for point in manifest.request.instances}
@@ -64,7 +68,9 @@ class Sweep:
         """Whether every instance that was asked for is there."""
         return not any(line["missing"] for line in self._lines)
 
-    def point(self, size: int | tuple[int, int], density: float, **others: float) -> "xr.Dataset":
+    def point(
+        self, size: int | tuple[int, int], density: float, **others: float | None
+    ) -> "xr.Dataset":
         """Return one ensemble: means and standard errors by `t`, and outcomes by `instance`.
 
         Name any other parameter that the sweep varies, as in `point(64, 0.2, skip=0.01)`.
@@ -87,11 +93,15 @@ class Sweep:
 
     def curves(self) -> pd.DataFrame:
         """Return the means and their standard errors, with a row for each point and time."""
-        return tables.whole(self.points(), "t")
+        return table_by(self, "t").whole()
 
     def runs(self) -> pd.DataFrame:
         """Return how each run ended, with a row for each point and instance."""
-        return tables.whole(self.points(), "instance")
+        return table_by(self, "instance").whole()
+
+    def avalanches(self) -> pd.DataFrame:
+        """Return the table of `bml.avalanches` for every chain, with its point and instance."""
+        return table_by(self, "stall").whole()
 
     def points(self) -> Iterator["xr.Dataset"]:
         """Yield, one at a time, each point that has a finished instance."""
@@ -121,15 +131,26 @@ class Sweep:
         return xr.Dataset(labelled(point, ensemble, with_means=True), attrs=attributes(point))
 
 
+def table_by(result: Sweep, by: Dimension) -> SweepTable:
+    if by == "stall" and "stalls" not in result.parameters:
+        raise InputValueError("this sweep has no avalanches; make one with stalls=N (--stalls N)")
+    used = {name for point in result._points.values() for name in stated(point.values)}
+    return SweepTable(result.points(), by, used)
+
+
+def _coordinates(point: Point) -> dict[str, float]:
+    return point.coordinates(PARAMETERS["h_share"].default)
+
+
 def _as_asked(point: Point) -> str:
     """The arguments of `Sweep.point`."""
-    noise = "".join(f", {name}={chance:.12g}" for name, chance in chances(point.model).items())
-    return f"({size_argument(point.model)}, {point.density:.12g}{noise})"
+    others = (f", {name}={x:.12g}" for name, x in _coordinates(point).items() if name != "density")
+    return f"({size_argument(point.model)}, {point.density:.12g}{''.join(others)})"
 
 
 def _in_float32(point: Point) -> tuple[object, ...]:
     """Either the stored numbers or those that are asked for may have been through one."""
-    return point.model.shape, {name: np.float32(x) for name, x in point.coordinates.items()}
+    return point.model.shape, {name: np.float32(x) for name, x in _coordinates(point).items()}
 
 
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:

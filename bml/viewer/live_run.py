@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells
+from bml.backend.counts import OpenCounts, moves_due
 from bml.figures.lattice import block_densities, block_side, shade
 from bml.model import Model, observables
-from bml.model.lattice import free_moves, in_moving_frame
+from bml.model.lattice import in_moving_frame
 from bml.runs.preparation import PreparedRun
 from bml.runs.stepping import Stepper
 
@@ -44,15 +45,16 @@ class LiveRun:
         stepper, before = self._stepper, self._stepper.time
         affordable = stepper.pacer.affordable
         counts = stepper.measure_after(min(steps, affordable - affordable % 2))
-        model, (h_cars, v_cars) = stepper.model, stepper.cars
-        density = float(stepper.cars.sum() / model.cells)
+        model = stepper.model
+        cars = counts.cars if isinstance(counts, OpenCounts) else stepper.cars
+        density = float(cars.sum() / model.cells)
         D = observables.normalise_parallel(counts.d_parallel, model, density)
         D += observables.normalise_perp(counts.d_perp, model, density)
-        possible = free_moves(h_cars, v_cars, before, stepper.time)
+        possible = moves_due(counts, stepper.cars, before, stepper.time)
         velocity = observables.velocity(counts.moves, possible).item() if steps else np.nan
 
         lattice = stepper.lattice()
-        if co_moving:
+        if co_moving and not model.is_open:
             lattice = in_moving_frame(lattice, self._start.time, stepper.time)
         pixels = shade(*block_densities(lattice, block_side(model.size, _MOST_PIXELS)))
         [instance] = self._start.instances.tolist()

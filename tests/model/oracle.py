@@ -1,7 +1,9 @@
 """The model once more, car by car in plain Python, sharing nothing with the package."""
 
+import hashlib
 import itertools
 import math
+from collections import Counter
 
 import numpy as np
 from hypothesis import strategies as st
@@ -71,3 +73,53 @@ def lattices(draw, sizes=st.integers(1, 7)):  # noqa: B008
     chances = [1 - density, density * share, density * (1 - share)]
     generator = np.random.default_rng(draw(st.integers(0, 2**32)))
     return generator.choice(3, shape, p=chances).astype(np.uint8)
+
+
+def open_step(lattice, t, has_event):
+    """`has_event(name, i, j)` tells the noise. Return the lattice, the moves and the exits."""
+    (rows, columns), new, moves, exits = lattice.shape, lattice.copy(), 0, 0
+    for (i, j), car in np.ndenumerate(lattice):
+        there = (i + 1, j) if t % 2 else (i, j + 1)
+        leaves = there[0] == rows or there[1] == columns
+        tries = car and (car == 1 + t % 2) != has_event("turn", i, j)
+        if tries and (leaves or not lattice[there]) and not has_event("skip", i, j):
+            new[i, j], moves, exits = 0, moves + 1, exits + leaves
+            if not leaves:
+                new[there] = car
+    for k in range(lattice.shape[t % 2]):
+        cell = (0, k) if t % 2 else (k, 0)
+        if not lattice[cell] and has_event("inflow", 0, k):
+            new[cell] = 1 + t % 2
+    return new, moves, exits
+
+
+def open_distances(lattice, t):
+    cars = {place: car for place, car in np.ndenumerate(lattice) if car}
+    parallel = sum(cars.get((i + car - 1, j + 2 - car)) == car for (i, j), car in cars.items())
+    h, v = (Counter(i + j for (i, j), car in cars.items() if car == s) for s in (1, 2))
+    first, second = (v, h) if t % 2 else (h, v)
+    return parallel, sum(min(h[n], v[n]) + min(first[n], second[n + 1]) for n in first)
+
+
+def avalanches(lattice, stalls, seed, instance, cycles=100):
+    """Return rows of (lost_moves, duration, outcome)."""
+    rows, cars = [], int(np.count_nonzero(lattice))
+    for k in range(stalls):
+        digest = hashlib.sha256(f"stall {seed} {instance} {k}".encode()).digest()
+        a, b = (int.from_bytes(digest[at : at + 8], "little") for at in (0, 8))
+        for t in range(2 * (a % math.lcm(*lattice.shape))):
+            lattice, _ = step(lattice, t)
+        held = tuple(np.argwhere(lattice)[b % cars])
+        lattice, duration, lost = lattice.copy(), 0, 0
+        species, lattice[held] = lattice[held], 3  # In the way, but of neither species.
+        while not duration or (
+            state(lattice, 0) == "unsettled" and duration < 2 * cycles * max(lattice.shape)
+        ):
+            lattice, h_moves = step(lattice, 0)
+            lattice, v_moves = step(lattice, 1)
+            lattice[lattice == 3] = species
+            duration, lost = duration + 2, lost + cars - h_moves - v_moves
+        rows.append((lost, duration, state(lattice, 0)))
+        if rows[-1][2] != "free-flow":
+            break
+    return rows

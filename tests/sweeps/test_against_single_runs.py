@@ -152,4 +152,6 @@ def test_a_sweep_holds_what_its_single_runs_give(name):
         assert {0, t[-1]} <= set(marks) <= set(t)
         expected = expected_point(runs, t, marks, model, density, every)
         assert_all_close(point.variables, expected)
-        assert_all_close(dict(result.summary.iloc[0]), expected_summary(expected, model, density))
+        share = {name: options[name] for name in options.keys() & {"h_share"}}
+        summary = expected_summary(expected, model, density) | share
+        assert_all_close(dict(result.summary.iloc[0]), summary)

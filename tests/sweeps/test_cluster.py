@@ -48,6 +48,11 @@ def test_a_cluster_samples_logarithmically_too(client):
     assert_same(small_sweep(scheduler=client, **options), small_sweep(**options))
 
 
+@pytest.mark.parametrize("options", [{"inflows": 0.2, "h_shares": [0.2, 0.5]}, {"stalls": 3}])
+def test_a_cluster_takes_open_edges_shares_and_stalls(client, options):
+    assert_same(small_sweep(scheduler=client, **options), small_sweep(**options))
+
+
 def test_the_command_line_takes_an_address(client, cli, tmp_path):
     address = client.scheduler.address
     done = cli("sweep", *SMALL_OPTIONS, "--out", tmp_path, "--scheduler", address)

@@ -42,8 +42,8 @@ def test_noise_depends_on_no_backend_batch_or_worker(tmp_path, monkeypatch):
     assert_same(small_sweep(**GRID, out=tmp_path), expected)
     assert (tmp_path / "L4x9_p0.45_skip0.2_turn0.1.nc").exists()
     assert bml.open_sweep(tmp_path).point((4, 9), 0.45, skip=0.2).turn == 0
-    with pytest.raises(ValueError, match=r"h_share=0.3 \(not 0.5\)"):
-        small_sweep(**GRID | {"h_share": 0.5}, out=tmp_path)
+    with pytest.raises(ValueError, match=r"seed=9 \(not 1\)"):
+        small_sweep(**GRID | {"seed": 1}, out=tmp_path)
 
 
 def test_a_tuple_of_sizes_is_still_two_squares_and_a_square_pair_is_its_side():

@@ -3,10 +3,12 @@
 import json
 import shutil
 
+import pytest
 import xarray as xr
 
 import bml
-from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, VARIABLES, Attribute, Variable
+from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES, Attribute, Variable, row_type
+from bml.sweeps.storage import netcdf
 from tests.sweeps.support import (
     VERSION_1,
     assert_same,
@@ -75,11 +77,26 @@ def test_a_version_3_folder_opens_and_resumes(tmp_path):
     assert_same(small_sweep(out=folder, **options), small_sweep(**options))
 
 
+VERSION_5 = {
+    "open": {"densities": 0.25, "inflows": [None, 0.3], "h_shares": [0.4, 0.5]},
+    "stalls": {"densities": [0.1, 0.25], "stalls": 4},
+}
+
+
+@pytest.mark.parametrize("name", VERSION_5)
+def test_a_version_5_folder_opens_and_resumes(tmp_path, name):
+    folder = shutil.copytree(VERSION_1.with_name(f"version5-{name}"), tmp_path / "partial")
+    assert bml.open_sweep(folder).summary["missing"].tolist()[-2:] == [0, 8]
+    resumed = small_sweep(out=folder, **VERSION_5[name])
+    assert computed_last(resumed) == 8
+    assert_same(resumed, small_sweep(**VERSION_5[name]))
+
+
 def test_old_files_still_open_once_a_point_has_more_to_say(partial, monkeypatch):
     expected = bml.open_sweep(partial).point(8, 0.25)
     monkeypatch.setitem(ATTRIBUTES, "wind", Attribute("", lambda point: 0.0, default=0.0))
-    for table in VARIABLES, BY_INSTANCE:
-        monkeypatch.setitem(table, "laps", Variable(("instance",), "laps", default=7))
+    monkeypatch.setitem(VARIABLES, "laps", Variable(("instance",), "laps", default=7))
+    monkeypatch.setattr(netcdf, "row_type", row_type.__wrapped__)
     point = bml.open_sweep(partial).point(8, 0.25)
     assert (point["laps"].values.tolist(), point.attrs.pop("wind")) == ([7] * 12, 0)
     xr.testing.assert_identical(point.drop_vars("laps"), expected)

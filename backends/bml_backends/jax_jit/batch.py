@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import BackendError, Counts, Start
+from bml.backend.contract import BackendError, Start
+from bml.backend.counts import AnyCounts, as_counts, is_summed
 from bml.model.model import describe_model
 from bml_backends.jax_jit import kernel, packing
 from bml_backends.jax_jit.rows import load_rows
@@ -39,12 +40,14 @@ class JaxBatch(SlottedBatch):
                 self._rule = Squares(jax.device_put(np.uint32(start.model.size), device))
             self.cars = np.asarray(kernel.count_cars(self._planes), np.int64)[:, self._slots]
 
-    def record_at(self, steps: Ints) -> Counts:
+    def record_at(self, steps: Ints) -> AnyCounts:
         stops = self._time + steps
         starts = np.concatenate([[self._time], stops[:-1]])
         # Even an empty interval takes a double step, of which neither half moves.
         ends = np.cumsum(np.maximum(1, (stops + 1) // 2 - starts // 2))
-        counts = np.zeros((len(steps), 3, len(self._slots)), np.int64)
+        summed = is_summed(self._model)
+        counts = np.zeros((len(steps), len(summed), len(self._slots)), np.int64)
+        states = np.count_nonzero(~summed)
         at_once = self._rows_at_once
         for first in range(0, ends[-1], at_once):
             number = np.arange(first, min(first + at_once, ends[-1]))
@@ -57,11 +60,12 @@ class JaxBatch(SlottedBatch):
             with self._explained_errors():
                 run = self._run_on_gpu if self._on_gpu else self._run_on_cpu
                 table = run(taken)[..., self._slots]
-            counts[sample[left == 0], :2] = table[left == 0, :2]
+            counts[sample[left == 0], :states] = table[left == 0, :states]
             reached, firsts = np.unique(sample, return_index=True)
-            counts[reached, 2] += np.add.reduceat(table[:, 2], firsts, dtype=np.int64)
+            counts[reached, states:] += np.add.reduceat(table[:, states:], firsts, dtype=np.int64)
         self._time = int(stops[-1])
-        return Counts(*counts.transpose(1, 2, 0))
+        places = np.argsort(np.argsort(summed, kind="stable"))
+        return as_counts(counts.transpose(1, 2, 0)[places])
 
     def keep(self, indices: Ints) -> None:
         # Each shape is compiled anew, so dropped lattices stay until the batch can halve.

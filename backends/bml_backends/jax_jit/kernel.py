@@ -33,10 +33,10 @@ class Rule(Protocol):
     """A pytree. Its counts are indexed by lattice."""
 
     def double_step(self, planes: Planes, step: DoubleStep) -> tuple[Planes, Array]:
-        """Return the moves too."""
+        """Also stack the counts that are summed over steps, such as the moves."""
 
-    def distances(self, planes: Planes, v_is_next: Array) -> Array:
-        """Stack d_parallel and d_perp."""
+    def measure(self, planes: Planes, v_is_next: Array) -> Array:
+        """Stack the counts that describe a state, such as d_parallel and d_perp."""
 
     def keeping(self, slots: Any) -> "Rule":
         """For the lattices in `slots`."""
@@ -50,27 +50,29 @@ def run(
 
     Without `count` nothing depends on a condition, so a GPU need not stall to report one.
 
-    Returns the new planes and a table indexed [double step, quantity, lattice], of d_parallel,
-    d_perp and the moves. The first two are in the rows that are to be measured if there is a
-    `count`, and otherwise in all rows with `measure_all` or else the last.
+    Returns the new planes and a table indexed [double step, quantity, lattice], of the counts that
+    describe a state and then those that are summed. The former are in the rows that are to be
+    measured if there is a `count`, and otherwise in all rows with `measure_all` or else the last.
     """
-    nothing = jnp.zeros((2, len(planes.h)), jnp.uint32)
+    first = DoubleStep(*(each[0] for each in steps))
+    nothing = jnp.zeros_like(jax.eval_shape(rule.measure, planes, first.ends_odd))
+    quantities = len(nothing) + len(jax.eval_shape(rule.double_step, planes, first)[1])
 
     def double_step(k: Array, state: tuple[Planes, Array]) -> tuple[Planes, Array]:
         step = DoubleStep(*(each[k] for each in steps))
-        planes, moves = rule.double_step(state[0], step)
-        measure = partial(rule.distances, planes, step.ends_odd)
+        planes, summed = rule.double_step(state[0], step)
+        measure = partial(rule.measure, planes, step.ends_odd)
         if count is not None:
             measured = lax.cond(step.is_measured, measure, lambda: nothing)
         else:
             measured = measure() if measure_all else nothing
-        return planes, state[1].at[k].set(jnp.concatenate([measured, moves[jnp.newaxis]]))
+        return planes, state[1].at[k].set(jnp.concatenate([measured, summed]))
 
-    table = jnp.zeros((len(steps.h_moves), 3, len(planes.h)), jnp.uint32)
+    table = jnp.zeros((len(steps.h_moves), quantities, len(planes.h)), jnp.uint32)
     length = len(table) if count is None else count
     planes, table = lax.fori_loop(0, length, double_step, (planes, table))
     if not measure_all:
-        table = table.at[-1, :2].set(rule.distances(planes, steps.ends_odd[-1]))
+        table = table.at[-1, : len(nothing)].set(rule.measure(planes, steps.ends_odd[-1]))
     return planes, table
 
 

@@ -21,7 +21,7 @@ class Squares(NamedTuple):
     def double_step(self, planes: Planes, step: DoubleStep) -> tuple[Planes, Array]:
         return _double_step(_Torus(self.size, planes.h.shape), planes, step.h_moves, step.v_moves)
 
-    def distances(self, planes: Planes, v_is_next: Array) -> Array:
+    def measure(self, planes: Planes, v_is_next: Array) -> Array:
         torus = _Torus(self.size, planes.h.shape)
         return jnp.stack([_d_parallel(torus, planes), _d_perp(torus, planes, v_is_next)])
 
@@ -71,7 +71,7 @@ def _double_step(
     h = h ^ h_moving | torus.previous_diagonal(h_moving)
     v_moving = jnp.where(v_moves, v & ~torus.next_row(torus.next_diagonal(h | v)), 0)
     v = v ^ v_moving | torus.previous_row(torus.previous_diagonal(v_moving))
-    return Planes(h, v), _total(_cars(h_moving) + _cars(v_moving))
+    return Planes(h, v), _total(_cars(h_moving) + _cars(v_moving))[jnp.newaxis]
 
 
 def _d_parallel(torus: _Torus, planes: Planes) -> Array:

@@ -11,7 +11,7 @@ from bml._util.arrays import Ints
 from bml._util.checks import Every
 from bml.backend.contract import Backend, Start
 from bml.model import Model
-from bml.model.model import ModelKind, kind_of
+from bml.model.model import ModelKind, is_noisy, kind_of
 from bml.model.random_start import Recipe
 
 # A rough fit to ensembles at L = 16 to 1024, used only to guess how long a job will take. Between
@@ -77,7 +77,7 @@ class Job:
     def guessed_rate(self) -> float:
         """Cell updates a second on one core of the default backend, erring on the fast side."""
         category = self.category
-        if category.kind == "noisy":
+        if is_noisy(self.model):
             return 5e9
         skipping = max(1, category.size / 1024) if category.relaxing else 1
         return min(3e11, 1e9 * category.size) * skipping
@@ -85,7 +85,7 @@ class Job:
     @property
     def category(self) -> JobCategory:
         fills_a_device = self.instances * self.model.cells >= _CELLS_THAT_FILL_A_DEVICE
-        kind = kind_of(self.model)
+        kind = "noisy" if is_noisy(self.model) else kind_of(self.model)  # Noise sets the speed.
         relaxes = self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle
         return JobCategory(
             math.isqrt(self.model.cells),

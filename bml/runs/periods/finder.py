@@ -53,7 +53,7 @@ class PeriodFinder:
     ) -> None:
         last_cycle = np.maximum(sampler.last_cycle, self._running.time)
         tail = PeriodicTail(replayer, lattices, period, self._schedule, also=last_cycle)
-        sampler.last_cycle_moves[members] += tail.counts_between(last_cycle).moves[:, 0]
+        sampler.add_to_last_cycle(members, tail.counts_between(last_cycle))
         for block in tail.blocks(members):
             sampler.report(block)
             replayer.after_call()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.counts import Counts, joined, thinned
+from bml.backend.counts import AnyCounts, joined, thinned
 from bml.runs.running import RunningBatch
 
 
@@ -23,7 +23,7 @@ class Replay:
         self._replayer, self._steps = replayer, 0
         self.batch = replayer.original.copy(lattices, replayer.original.time)
 
-    def record_at(self, stops: Ints) -> Counts:
+    def record_at(self, stops: Ints) -> AnyCounts:
         """As a batch does, but in calls that are short enough for progress and Ctrl-C."""
         if stops[-1] - self._steps <= (most := self._replayer.steps_per_call):
             return self._call(stops)
@@ -35,7 +35,7 @@ class Replay:
         self.record_at(np.array([stop]))
         return self.batch.lattices()
 
-    def _call(self, stops: Ints) -> Counts:
+    def _call(self, stops: Ints) -> AnyCounts:
         counts = self.batch.record_at(stops - self._steps)
         self._steps = int(stops[-1])
         self._replayer.after_call()

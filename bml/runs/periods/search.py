@@ -16,7 +16,7 @@ import numpy as np
 
 from bml._util.arrays import Flags, Ints
 from bml.backend.contract import Batch
-from bml.backend.counts import IS_SUMMED, QUANTITIES, Counts, thinned, zero_counts
+from bml.backend.counts import IS_SUMMED, QUANTITIES, AnyCounts, Counts, thinned, zero_counts
 from bml.model import Model
 from bml.runs.schedule import Schedule
 
@@ -90,7 +90,7 @@ class PeriodSearch:
             self._open(np.arange(1))
             self._table[:, 0, : so_far.shape[1]], self._taken = so_far, so_far.shape[1] - 1
 
-    def record(self, batch: Batch, members: Ints, now: int, times: Ints) -> Counts:
+    def record(self, batch: Batch, members: Ints, now: int, times: Ints) -> AnyCounts:
         """Measure `batch` at `times`, which do not pass the window's end, and probe on the way."""
         if not self.is_probed(times[-1]):
             return batch.record_at(times - now)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bml._util.arrays import Ints
+from bml.backend.counts import OpenCounts
 from bml.model.lattice import h_turns
 from bml.runs.evolution import Endings
 from bml.runs.schedule import SampleBlock
@@ -54,6 +55,9 @@ class Collector:
         self._rows["d_perp"][block.members, later] = marked
 
     def _add_to(self, totals: Sums, block: SampleBlock) -> None:
+        if isinstance(block.counts, OpenCounts):
+            sums.add_open_samples(totals, OpenCounts._make(map(np.ascontiguousarray, block.counts)))
+            return
         times = self._schedule.time_of(np.arange(block.first - 1, block.last).clip(0))
         h_steps = h_turns(times[:-1], times[1:])
         turns = np.array([h_steps, times[1:] - times[:-1] - h_steps])

@@ -11,7 +11,7 @@ from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.means import ensemble_means
 from bml.sweeps.statistics.sums import Sums
-from bml.sweeps.statistics.variables import BY_INSTANCE, VARIABLES, row_type
+from bml.sweeps.statistics.variables import VARIABLES, by_instance, row_type
 
 Rows = NDArray[Any]
 
@@ -55,7 +55,7 @@ class Labelled(NamedTuple):
 
 
 def labelled(point: Point, ensemble: EnsembleSums, *, with_means: bool) -> dict[str, Labelled]:
-    arrays = {name: ensemble.rows[name] for name in BY_INSTANCE}
+    arrays = {name: ensemble.rows[name] for name in by_instance(point)}
     arrays["t_mark"] = point.schedule.time_of(point.marks)
     if with_means:
         arrays["t"] = point.schedule.times(0, point.samples)

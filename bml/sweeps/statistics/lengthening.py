@@ -8,7 +8,7 @@ from bml.runs.settling import FREE_FLOW, JAMMED
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows
-from bml.sweeps.statistics.variables import BY_INSTANCE, row_type
+from bml.sweeps.statistics.variables import by_instance, row_type
 
 
 def must_run_again(point: Point, rows: Rows) -> Flags:
@@ -35,6 +35,6 @@ def lengthened(
 
     rows = np.zeros(len(settled), row_type(long))
     columns = short.marks.searchsorted(long.marks).clip(max=len(short.marks) - 1)
-    for name in BY_INSTANCE:
+    for name in by_instance(long):
         rows[name] = settled[name][:, columns] if name == "d_perp" else settled[name]
     return EnsembleSums(totals, (rows,)) + again

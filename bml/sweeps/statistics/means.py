@@ -3,7 +3,7 @@
 import numpy as np
 
 from bml._util.arrays import Floats
-from bml.model.observables import normalise_parallel, normalise_perp
+from bml.model.observables import normalise_parallel, normalise_perp, outflow
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.sums import Sums
@@ -12,7 +12,7 @@ _SAMPLES_AT_ONCE = 2**14
 
 
 def ensemble_means(point: Point, totals: Sums, instances: int) -> dict[str, Floats]:
-    """Return D_parallel, D_perp, D and velocity, and the `_sem` of each, at every sample."""
+    """Return the point's variables by time: each mean, and its `_sem`."""
     pieces = [
         _means(point, totals[first : first + _SAMPLES_AT_ONCE], instances)
         for first in range(0, len(totals), _SAMPLES_AT_ONCE)
@@ -20,28 +20,44 @@ def ensemble_means(point: Point, totals: Sums, instances: int) -> dict[str, Floa
     rows = sums.rows_for(point.samples, len(totals))
     means = {name: np.concatenate([piece[name] for piece in pieces])[rows] for name in pieces[0]}
     means["velocity"][0] = means["velocity_sem"][0] = np.nan
+    if point.model.is_open:
+        steps = np.diff(point.schedule.times(0, point.samples), prepend=0)
+        for name in "outflow", "outflow_sem":
+            means[name] = outflow(means[name], point.model, steps)
     return means
 
 
 def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
-    exact = [sums.integers(totals, moment) for moment in range(sums.MOMENTS)]
+    """With open edges, the outflow is left as a number of exits."""
+    exact = {moment: sums.integers(totals, moment) for moment in range(totals.shape[1])}
     lost_delays = lost_squares = np.zeros(len(totals), bool)
-    if totals.shape[1] == sums.MOMENTS_WITH_TURNING:
+    if totals.shape[1] >= sums.MOMENTS_WITH_TURNING:
         lost_delays, lost_squares = totals[:, [sums.LOST_DELAYS, sums.LOST_SQUARES], 0].T != 0
-        exact[sums.DELAY_SQUARED] += (
-            sums.integers(totals, sums.DELAY_CROSS) << sums.SPLIT_BITS + 1
-        ) + (sums.integers(totals, sums.DELAY_UPPER_SQUARED) << 2 * sums.SPLIT_BITS)
+        exact[sums.DELAY_SQUARED] += exact[sums.DELAY_CROSS] << sums.SPLIT_BITS + 1
+        exact[sums.DELAY_SQUARED] += exact[sums.DELAY_UPPER_SQUARED] << 2 * sums.SPLIT_BITS
 
     def covariance_of_means(one: int, other: int, product: int) -> Floats:
         # The subtraction cancels most digits, so it is done before anything is rounded.
         spread = (n * exact[product] - exact[one] * exact[other]).astype(float)
         return np.asarray(spread / float(n * n * (n - 1)) if n > 1 else spread * np.nan)
 
+    at_the_edges = {}
+    if point.model.is_open:
+        for name, moment, squared, unit in (
+            ("car_density", sums.CARS, sums.CARS_SQUARED, point.model.cells),
+            ("outflow", sums.EXITS, sums.EXITS_SQUARED, 1),
+        ):
+            at_the_edges[name] = exact[moment].astype(float) / n / unit
+            at_the_edges[f"{name}_sem"] = (
+                np.sqrt(covariance_of_means(moment, moment, squared)) / unit
+            )
+    density = at_the_edges.get("car_density", point.density)
+
     def parallel(values: Floats) -> Floats:
-        return normalise_parallel(values, point.model, point.density)
+        return normalise_parallel(values, point.model, density)
 
     def perp(values: Floats) -> Floats:
-        return normalise_perp(values, point.model, point.density)
+        return normalise_perp(values, point.model, density)
 
     D_parallel = parallel(exact[sums.PARALLEL].astype(float) / n)
     D_perp = perp(exact[sums.PERP].astype(float) / n)
@@ -61,4 +77,5 @@ def _means(point: Point, totals: Sums, n: int) -> dict[str, Floats]:
         "D_sem": np.sqrt(np.maximum(0, parallel_sem**2 + perp_sem**2 + 2 * covariance)),
         "velocity": 1 - delay / n / sums.DELAY_UNIT,
         "velocity_sem": np.sqrt(np.where(lost_squares, np.nan, delay_variance)) / sums.DELAY_UNIT,
+        **at_the_edges,
     }

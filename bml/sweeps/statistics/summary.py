@@ -7,7 +7,7 @@ import numpy as np
 from bml._util.arrays import Floats
 from bml.analysis.fit import Z_95
 from bml.model.model import model_labels
-from bml.model.parameters import in_column_order
+from bml.model.parameters import OPTIONAL_AXES, among, as_columns, in_column_order
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW, OUTCOMES
 from bml.sweeps.parameters import Instances, Point
@@ -17,6 +17,7 @@ SummaryRow = dict[str, float]
 
 _FEW = 100
 _STEADY = "steady_velocity", "steady_D_parallel", "steady_D_perp"
+_STEADY_WHEN_OPEN = "steady_outflow", "steady_density"
 
 
 def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
@@ -42,6 +43,8 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     line |= _share("periodic", len(periodic), len(rows))
     means = {"period_velocity": periodic} | {name: rows[name] for name in _STEADY}
     means["steady_D"] = rows["steady_D_parallel"] + rows["steady_D_perp"]
+    means |= {name: rows[name] for name in _STEADY_WHEN_OPEN if point.model.is_open}
+    line |= as_columns(among(OPTIONAL_AXES, point.values))
     for name, values in means.items():
         line[name], line[f"{name}_sem"] = _mean_and_sem(values)
     return {name: line[name] for name in in_column_order(line)}

@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
 from bml._util.jit import inline, kernel
+from bml.backend.counts import OpenCounts
 from bml.model import Model
 
 Sums = NDArray[np.uint64]
 
-MOMENTS, MOMENTS_WITH_TURNING = 7, 11
+MOMENTS, MOMENTS_WITH_TURNING, MOMENTS_WHEN_OPEN = 7, 11, 15
 PARALLEL, PERP, DELAY, PARALLEL_SQUARED, PERP_SQUARED, DELAY_SQUARED, PRODUCT = range(MOMENTS)
 DELAY_CROSS, DELAY_UPPER_SQUARED, LOST_DELAYS, LOST_SQUARES = range(MOMENTS, MOMENTS_WITH_TURNING)
+CARS, CARS_SQUARED, EXITS, EXITS_SQUARED = range(MOMENTS_WITH_TURNING, MOMENTS_WHEN_OPEN)
 
 DELAY_UNIT = 2**44
 """The delay, 1 - velocity, is summed as a whole number of parts in this many."""
@@ -28,7 +30,7 @@ upper * 2**47 + lower, and the sums of lower**2, upper * lower and upper**2 are 
 
 
 def moments(model: Model) -> int:
-    return MOMENTS_WITH_TURNING if model.turn else MOMENTS
+    return MOMENTS_WHEN_OPEN if model.is_open else MOMENTS_WITH_TURNING if model.turn else MOMENTS
 
 
 def bytes_per_sample(model: Model) -> int:
@@ -85,7 +87,7 @@ def _add_delay(sums: Sums, row: int, moves: int, free: int) -> None:
     lower = int(delay - upper * float(2**SPLIT_BITS))
     _add(sums, row, DELAY, np.uint64(lower), np.uint64(lower >> 63))
     _add_product(sums, row, DELAY_SQUARED, abs(lower), abs(lower))
-    if upper and sums.shape[1] == MOMENTS_WITH_TURNING:
+    if upper and sums.shape[1] >= MOMENTS_WITH_TURNING:
         _add(sums, row, DELAY, np.uint64(upper << SPLIT_BITS), np.uint64(upper >> 64 - SPLIT_BITS))
         _add_product(sums, row, DELAY_CROSS, -upper, -lower)
         _add_product(sums, row, DELAY_UPPER_SQUARED, -upper, -upper)
@@ -106,6 +108,22 @@ def add_samples(
             _add_distances(sums, row, d_parallel[lattice, row], d_perp[lattice, row])
             if free:  # The velocity is 1 where no move was due, even if turning cars made some.
                 _add_delay(sums, row, moves[lattice, row], free)
+
+
+@kernel
+def add_open_samples(sums: Sums, counts: OpenCounts) -> None:
+    """The same with open edges, where the backend counts the moves that were due."""
+    for lattice in range(counts.moves.shape[0]):
+        for row in range(counts.moves.shape[1]):
+            _add_distances(sums, row, counts.d_parallel[lattice, row], counts.d_perp[lattice, row])
+            free = counts.free_moves[lattice, row]
+            if free:
+                _add_delay(sums, row, counts.moves[lattice, row], free)
+            cars, exits = counts.cars[lattice, row], counts.exits[lattice, row]
+            _add(sums, row, CARS, np.uint64(cars), np.uint64(0))
+            _add(sums, row, EXITS, np.uint64(exits), np.uint64(0))
+            _add_product(sums, row, CARS_SQUARED, cars, cars)
+            _add_product(sums, row, EXITS_SQUARED, exits, exits)
 
 
 @kernel

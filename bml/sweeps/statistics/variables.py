@@ -1,12 +1,13 @@
 """The variables and attributes of a point. Its Dataset, its file and the docs follow these."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bml.model.parameters import PARAMETERS, RECIPE, RULE
+from bml.model.parameters import PARAMETERS, RECIPE, RULE, stated
 from bml.runs.schedule import NEVER
 from bml.runs.settling import OUTCOMES
 from bml.sweeps.parameters import Point
@@ -28,11 +29,13 @@ class Variable(NamedTuple):
     """The way back."""
     default: object = None
     """What it is in a file from before it was added."""
+    needs: str = ""
+    """If only some points have it, the parameter that those use."""
 
 
 class Attribute(NamedTuple):
     meaning: str
-    of: Callable[[Point], int | float | str]
+    of: Callable[[Point], int | float | str | None]
     default: object = None
     """What it is in a file from before it was added."""
 
@@ -52,12 +55,30 @@ def _optional(meaning: str) -> Variable:
 def _attribute(name: str) -> Attribute:
     """A file holds a flag as 0 or 1."""
     row = PARAMETERS[name]
-    return Attribute(row.meaning, lambda point: +point.values[name], row.default)
+    return Attribute(
+        row.meaning, lambda p: None if (x := p.values[name]) is None else +x, row.default
+    )
 
 
-def _mean(name: str, meaning: str) -> dict[str, Variable]:
-    error = Variable(("t",), f"standard error of {name}")
-    return {name: Variable(("t",), meaning), f"{name}_sem": error}
+def _mean(name: str, meaning: str, needs: str = "") -> dict[str, Variable]:
+    error = Variable(("t",), f"standard error of {name}", needs=needs)
+    return {name: Variable(("t",), meaning, needs=needs), f"{name}_sem": error}
+
+
+def _coded(meaning: str, names: tuple[str, ...], needs: str = "") -> Variable:
+    return Variable(
+        ("instance",),
+        meaning,
+        np.int64,
+        show=lambda codes: np.array(names)[codes],
+        read=lambda texts: (texts[:, np.newaxis] == np.array(names, bytes)).argmax(axis=1),
+        needs=needs,
+    )
+
+
+def _by_stall(meaning: str) -> Variable:
+    show, read = _with_nan_for_never, _with_never_for_nan
+    return Variable(("instance", "stall"), meaning, np.int64, show, read, needs="stalls")
 
 
 VARIABLES = {
@@ -67,13 +88,7 @@ VARIABLES = {
     **_mean("D", "mean of D_parallel + D_perp"),
     **_mean("velocity", "mean velocity since the previous sample"),
     "instance": Variable(("instance",), "number of the instance", np.int64),
-    "outcome": Variable(
-        ("instance",),
-        "state at the end time",
-        np.int64,
-        show=lambda codes: np.array(OUTCOMES)[codes],
-        read=lambda names: (names[:, np.newaxis] == np.array(OUTCOMES, bytes)).argmax(axis=1),
-    ),
+    "outcome": _coded("state at the end time", OUTCOMES),
     "settled_at": Variable(
         ("instance",),
         "step of the first settled sample",
@@ -101,9 +116,19 @@ VARIABLES = {
     "t_mark": Variable(("t_mark",), "time in steps", np.int64),
     # d_perp is at most the number of cells, which is at most 2**30.
     "d_perp": Variable(("instance", "t_mark"), "d_perp of each instance", np.int32),
+    **_mean("car_density", "mean of the cars per cell", "inflow"),
+    **_mean("outflow", "mean outflow since the previous sample", "inflow"),
+    "steady_outflow": Variable(
+        ("instance",), "outflow over the second half of the run", needs="inflow"
+    ),
+    "steady_density": Variable(
+        ("instance",), "mean cars per cell over the second half of the run", needs="inflow"
+    ),
+    "lost_moves": _by_stall("moves that each avalanche cost"),
+    "duration": _by_stall("steps that each avalanche lasted"),
+    "last_avalanche": _coded("outcome of the last avalanche", (*OUTCOMES, "none"), "stalls"),
 }
-
-BY_INSTANCE = {name: v for name, v in VARIABLES.items() if v.dimensions[0] == "instance"}
+NO_AVALANCHE = len(OUTCOMES)
 
 ATTRIBUTES = {
     "size": Attribute("the side L, or the longer side", lambda point: point.model.size),
@@ -115,15 +140,35 @@ ATTRIBUTES = {
     "every": Attribute("the steps between samples, or the text log", lambda point: point.every),
     "rows": Attribute("the number of rows", lambda point: point.model.shape[0], SIZE),
     "columns": Attribute("the number of columns", lambda point: point.model.shape[1], SIZE),
-    **{name: _attribute(name) for name in (*RULE, *RECIPE) if name != "density"},
+    **{name: _attribute(name) for name in (*RULE, *RECIPE, "stalls") if name != "density"},
 }
 
 
-def attributes(point: Point) -> dict[str, int | float | str]:
-    return {name: attribute.of(point) for name, attribute in ATTRIBUTES.items()}
+def attributes(point: Point) -> dict[str, Any]:
+    """A parameter that only some points use is left out of the others."""
+    unused = {variable.needs for variable in VARIABLES.values()} - stated(point.values).keys()
+    return {
+        name: attribute.of(point) for name, attribute in ATTRIBUTES.items() if name not in unused
+    }
 
 
+def variables_for(used: Collection[str]) -> dict[str, Variable]:
+    """Those of points that use these parameters."""
+    return {name: v for name, v in VARIABLES.items() if not v.needs or v.needs in used}
+
+
+def by_instance(point: Point) -> dict[str, Variable]:
+    variables = variables_for(stated(point.values))
+    return {name: v for name, v in variables.items() if v.dimensions[0] == "instance"}
+
+
+@lru_cache(maxsize=256)
 def row_type(point: Point) -> np.dtype[np.void]:
     """The record that is kept of each instance."""
-    shapes = {("instance",): (), ("instance", "t_mark"): point.marks.shape}
-    return np.dtype([(name, v.dtype, shapes[v.dimensions]) for name, v in BY_INSTANCE.items()])
+    lengths = {"t_mark": len(point.marks), "stall": point.stalls}
+    return np.dtype(
+        [
+            (name, v.dtype, tuple(lengths[dimension] for dimension in v.dimensions[1:]))
+            for name, v in by_instance(point).items()
+        ]
+    )

@@ -5,6 +5,7 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -48,20 +49,27 @@ class Folder:
         self.summary_file = self.path / "summary.csv"
         self.lock_file = self.path / _LOCK
         self.chunk_directory = self.path / "chunks"
+        self._usual_share: float | None = None
 
-    @property
+    @cached_property
     def longer(self) -> "Folder":
         """Where an extension to more cycles keeps the runs that it makes again."""
         return Folder(self.path / "longer")
 
     def point_file(self, point: Point) -> Path:
-        return self.path / f"{point.name}.nc"
+        return self.path / f"{self._stem(point)}.nc"
 
     def chunk_file(self, point: Point, first_instance: int) -> Path:
-        return self.chunk_directory / f"{point.name}_from{first_instance}.nc"
+        return self.chunk_directory / f"{self._stem(point)}_from{first_instance}.nc"
 
     def chunk_files(self, point: Point) -> list[Path]:
-        return sorted(self.chunk_directory.glob(f"{point.name}_from*.nc"))
+        return sorted(self.chunk_directory.glob(f"{self._stem(point)}_from*.nc"))
+
+    def _stem(self, point: Point) -> str:
+        """The share of H cars that a sweep began with is in sweep.json, and not in the names."""
+        if self._usual_share is None and self.manifest_file.is_file():
+            self._usual_share = self.manifest().request.settings.h_share
+        return point.name if self._usual_share is None else point.name_among(self._usual_share)
 
     def manifest(self) -> Manifest:
         if not self.manifest_file.is_file():
@@ -87,7 +95,7 @@ class Folder:
 
     def report_strays(self, request: Request) -> None:
         """Warn of each netCDF file that belongs to none of the points of `request`."""
-        names = {point.name for point in request.instances}
+        names = {self._stem(point) for point in request.instances}
         strays = [file for file in self.path.glob("*.nc") if file.stem not in names]
         chunks = self.chunk_directory.glob("*.nc")
         strays += [file for file in chunks if file.stem.rpartition("_from")[0] not in names]
@@ -163,7 +171,7 @@ class Folder:
 
 
 def differences(found: Settings, expected: Settings) -> str:
-    one, other = vars(found), vars(expected)
+    one, other = vars(found), vars(replace(expected, h_share=found.h_share))  # It may vary.
     return " and ".join(f"{n}={one[n]} (not {other[n]})" for n in one if one[n] != other[n])
 
 

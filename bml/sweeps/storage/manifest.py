@@ -16,8 +16,9 @@ from bml.model.parameters import AXES, PARAMETERS, among
 from bml.sweeps.parameters import Request, Settings
 
 FORMAT = "bml-sweep"
-VERSION = 4
-"""Version 2 added log sampling; 3 rectangles, noise, periods and steady states; 4 signed delays.
+VERSION = 5
+"""Version 2 added log sampling; 3 rectangles, noise, periods and steady states; 4 signed delays;
+5 open edges, avalanches, and several shares of H cars.
 
 A parameter that version 1 lacks is written only where it is not the default.
 """
@@ -35,13 +36,14 @@ class Manifest:
     version: int = 3
 
     def to_json(self) -> str:
+        share = self.request.settings.h_share
         document = {
             "format": FORMAT,
             "version": self.version,
             "parameters": self.request.settings.stated(),
             "points": [
-                {"size": size_argument(point.model), **point.coordinates, "instances": instances}
-                for point, instances in self.request.instances.items()
+                {"size": size_argument(point.model), **point.coordinates(share), "instances": count}
+                for point, count in self.request.instances.items()
             ],
             "provenance": self.provenance,
         }
@@ -81,8 +83,13 @@ class Manifest:
 
 
 def version_for(request: Request) -> int:
-    """Only points with turning differ in version 4, so other folders stay open to 0.2.0."""
-    return 4 if any(point.model.turn for point in request.instances) else 3
+    """The oldest that can hold it, so that a folder stays open to as many releases as it can."""
+    settings, points = request.settings, request.instances
+    if settings.stalls or any(
+        p.model.is_open or p.recipe.h_share != settings.h_share for p in points
+    ):
+        return 5
+    return 4 if any(point.model.turn for point in points) else 3
 
 
 def new_session() -> Session:

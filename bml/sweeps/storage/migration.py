@@ -65,7 +65,7 @@ def _mark_overflows(samples: Sums, fastest: Floats) -> None:
 
 
 def warn_of_losses(point: Point, ensemble: EnsembleSums) -> None:
-    if not ensemble.sums[:, sums.LOST_DELAYS :].any():
+    if not ensemble.sums[:, sums.LOST_DELAYS : sums.LOST_SQUARES + 1].any():
         return
     has_means = not ensemble.sums[:, sums.LOST_DELAYS].any()
     values = stated(point.values | {"cycles": point.steps / point.model.cycle})

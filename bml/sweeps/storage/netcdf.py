@@ -21,7 +21,7 @@ from bml._util.machine import usable_cores
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
-from bml.sweeps.statistics.variables import ATTRIBUTES, BY_INSTANCE, SIZE, attributes, row_type
+from bml.sweeps.statistics.variables import ATTRIBUTES, SIZE, attributes, by_instance, row_type
 from bml.sweeps.storage import migration
 
 _DIGEST_BYTES = 32
@@ -63,7 +63,7 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
             if file.attrs.get(name, default) != attribute.of(point):
                 return None
         rows = np.zeros(len(file["instance"]), row_type(point))
-        for name, variable in BY_INSTANCE.items():
+        for name, variable in by_instance(point).items():
             rows[name] = variable.read(file[name][...]) if name in file else variable.default
         totals = file["exact/sums"][...] if with_sums else EnsembleSums.empty(point).sums
     if totals.shape[1] < sums.moments(point.model):
@@ -73,7 +73,7 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
 
 def has_wrong_means(point: Point, data: bytes) -> bool:
     """Whether `decode` corrects these intact bytes, which other programs would read as they are."""
-    if sums.moments(point.model) == sums.MOMENTS:
+    if sums.moments(point.model) != sums.MOMENTS_WITH_TURNING:
         return False
     with h5py.File(io.BytesIO(data), "r") as file:
         return bool(file["exact/sums"].shape[1] == sums.MOMENTS)
@@ -109,7 +109,7 @@ def _create(group: h5py.Group, name: str, values: NDArray[Any]) -> h5py.Dataset:
         return dataset
     # Blocks that hold one moment each compress far better.
     across = (1, 1) if values.ndim == 3 else values.shape[1:]
-    block = (min(len(values), _VALUES_PER_BLOCK // math.prod(across)), *across)
+    block = (min(len(values), max(1, _VALUES_PER_BLOCK // math.prod(across))), *across)
     dataset = group.create_dataset(
         name, values.shape, values.dtype, chunks=block, track_order=True, **_FILTERS
     )

@@ -9,10 +9,10 @@ from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bml._util.arrays import Ints
 from bml._util.atomic import PARTIAL_PREFIX, atomic_path, retrying
+from bml.analysis.grouping import table_of
 from bml.sweeps.parameters import Instances, Missing, Point, Request
 from bml.sweeps.result import Sweep
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows, missing_ranges
@@ -161,7 +161,7 @@ class FolderStore:
                 self._summarise(point, saved.rows)
         self.session["seconds"] = round(monotonic() - self._began, 3)
         write_manifest(self._folder, self.manifest)
-        table = pd.DataFrame(self._lines.values()).to_csv(index=False, lineterminator="\n")
+        table = table_of(self._lines.values()).to_csv(index=False, lineterminator="\n")
         _write(self._folder.summary_file, table.encode())
         self._has_news = False
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from bml._util.machine import available_memory
 from bml.backend.auto import Choice, Job
-from bml.backend.contract import Backend, batch_length
+from bml.backend.contract import Backend
 from bml.model import Model
 from bml.sweeps import footprint
 from bml.sweeps.parameters import Point
-from bml.sweeps.workers.batch import gpu_lanes
+from bml.sweeps.workers.batch import gpu_lanes, longest_batch
 from bml.sweeps.workers.tasks import task_length
 
 _LONG_SECONDS, _LONG_SECONDS_PER_CORE = 15.0, 3.0
@@ -45,7 +45,7 @@ def plan_batches(jobs: Mapping[Point, Job], backend: Backend, cores: int) -> dic
         # A point that is a small part of the sweep is not cut into a sliver for every core.
         wanted = math.ceil(_TASKS_PER_CORE * cores * work[point] / total)
         parts = 1 if backend.on_gpu else min(cores, wanted)
-        lengths[point] = task_length(job.instances, batch_length(backend, point.model), parts)
+        lengths[point] = task_length(job.instances, longest_batch(backend, point), parts)
         tasks[point.model] += -(-job.instances // lengths[point])
     memory, plans = available_memory(), {}
     lanes = gpu_lanes(backend) if backend.on_gpu else cores

@@ -8,11 +8,11 @@ from contextlib import suppress
 from functools import cache
 from time import monotonic
 
-from bml.backend.contract import Backend, batch_length
+from bml.backend.contract import Backend
 from bml.backend.registry import get_backend_for
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-from bml.sweeps.workers.batch import run_batch
+from bml.sweeps.workers.batch import longest_batch, run_batch
 from bml.sweeps.workers.tasks import Task, task_length
 
 Progress = Callable[[float], object]
@@ -40,7 +40,7 @@ class TaskRunner:
         """Sum the task, or as many of its first batches as begin within `seconds`."""
         point, total = task.point, len(task.instances)
         ensemble, deadline = EnsembleSums.empty(point), monotonic() + seconds
-        longest = task_length(total, batch_length(self._backend, point.model), 1)
+        longest = task_length(total, longest_batch(self._backend, point), 1)
         done = 0
         while done < total and (not done or monotonic() < deadline):
             batch = task.split(done)[1].split(min(longest, self._lengths.get(point, total)))[0]

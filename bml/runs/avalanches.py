@@ -1,0 +1,136 @@
+"""Holds one car of a free-flowing torus back, and follows the traffic until it flows again."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import count, islice
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bml._util import checks
+from bml._util.errors import InputValueError
+from bml.backend.contract import Backend, Start
+from bml.runs.free_flow import FreeFlow
+from bml.runs.pacing import Pacer
+from bml.runs.preparation import checked_start, prepare
+from bml.runs.running import RunningBatch
+from bml.runs.schedule import Schedule
+from bml.runs.settling import FREE_FLOW, JAMMED, OUTCOMES, UNSETTLED
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LONGEST_CYCLES = 100
+_FIRST_CALL = 16
+"""In double steps. Most avalanches are short."""
+
+
+class Avalanche(NamedTuple):
+    lost_moves: int
+    duration: int
+    outcome: int
+    """An index into `OUTCOMES`."""
+
+
+def avalanches(
+    lattice: ArrayLike,
+    stalls: int,
+    *,
+    seed: int = 0,
+    instance: int = 0,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> "pd.DataFrame":
+    """Hold one car back for one move, wait until the traffic flows freely again, and repeat.
+
+    Args:
+        lattice: A torus with at least one car, in free flow at an even time. The lattice of a run
+            that reached free flow will do, after any whole number of cycles.
+        stalls: How many cars to hold back, one after another.
+        seed: With `instance`, selects the cars and the moments, as it does in a sweep.
+        instance: The number of the chain in its ensemble.
+        backend: A name from `bml backends`, or "auto". All give the same rows.
+        threads: The most CPU threads to use; by default one for each usable core.
+
+    Returns:
+        A DataFrame with a row for each stall. `lost_moves` is the moves that the avalanche cost,
+        and `duration` is its length in steps. Its `outcome` is "free-flow", or else "jammed" or
+        "unsettled" (after 100 cycles), and those two end the table early.
+
+    Raises:
+        ValueError: The lattice is empty or is not in free flow, or another argument is wrong.
+
+    Examples:
+        >>> flowing = bml.simulate(bml.random_lattice(64, 0.1), cycles=100).lattice
+        >>> table = bml.avalanches(flowing, 200)
+        >>> len(table), int(table["lost_moves"].median())
+        (200, 1)
+    """
+    import pandas as pd
+
+    stalls, start = checks.stalls("stalls", stalls), checked_start(lattice, 0, seed, instance)
+    _, _, choice, threads = prepare(start, Schedule(0, start.model.cycle, 2), backend, threads)
+    running = RunningBatch(choice.backend, start, threads)
+    if not running.cars.any():
+        raise InputValueError("the lattice has no car to hold back; give one with some cars")
+    if any(running.batch.record(0, 1)[:2]):
+        raise InputValueError(
+            "the lattice is not in free flow at an even time. Run it with "
+            "bml.simulate(lattice, cycles=100), without noise or inflow, and pass on the run's "
+            'lattice once its outcome is "free-flow"'
+        )
+    del running
+    rows = list(islice(chain(choice.backend, start, threads), stalls))
+    lost_moves, duration, outcome = np.array(rows, np.int64).reshape(-1, 3).T
+    table = {"lost_moves": lost_moves, "duration": duration, "outcome": np.array(OUTCOMES)[outcome]}
+    return pd.DataFrame(table)
+
+
+def chain(
+    backend: Backend, start: Start, threads: int, on_progress: Callable[[], object] = lambda: None
+) -> Iterator[Avalanche]:
+    """The avalanches of one lattice, which must have a car and be in free flow at an even time."""
+    model, [instance] = start.model, start.instances.tolist()
+    traffic = FreeFlow(start.lattices()[0])
+    for number in count():
+        digest = hashlib.sha256(f"stall {start.seed} {instance} {number}".encode()).digest()
+        wait, car = np.frombuffer(digest, "<u8", 2).tolist()
+        traffic.flow(wait % math.lcm(*model.shape))
+        lost_moves, still_flows = traffic.hold(car % traffic.cars)
+        on_progress()
+        if still_flows:
+            yield Avalanche(lost_moves, 2, FREE_FLOW)
+            continue
+        disturbed = replace(start, time=2, source=traffic.lattice()[np.newaxis])
+        running = RunningBatch(backend, disturbed, threads)
+        yield (avalanche := _follow(running, lost_moves, on_progress))
+        if avalanche.outcome != FREE_FLOW:
+            return
+        traffic = FreeFlow(running.batch.lattices()[0])
+        traffic.flow((avalanche.duration - running.time) // 2)
+
+
+def _follow(running: RunningBatch, lost_moves: int, on_progress: Callable[[], object]) -> Avalanche:
+    """From time 2, to the end of the avalanche or somewhat beyond."""
+    cars, limit = int(running.cars.sum()), LONGEST_CYCLES * running.model.cycle
+    pacer = Pacer(running.model, 1)
+    while True:
+        # It takes the double step after a time to show that the lattice was jammed at that time.
+        most = max(_FIRST_CALL, min(pacer.start_call() // 2, 2 * running.time))
+        length, before = min(most, (limit - running.time) // 2 + 1), running.time
+        counts = running.batch.record_at(2 * np.arange(length + 1))
+        running.time += 2 * length
+        pacer.end_call(2 * length)
+        is_free = counts.d_parallel[0, :-1] + counts.d_perp[0, :-1] == 0
+        moves = counts.moves[0, 1:]
+        has_ended = is_free | (moves == 0)
+        has_ended[-1] |= running.time > limit
+        taken = int(has_ended.argmax()) if has_ended.any() else length
+        lost_moves += taken * cars - int(moves[:taken].sum())
+        if taken < length:
+            outcome = FREE_FLOW if is_free[taken] else UNSETTLED if moves[taken] else JAMMED
+            return Avalanche(lost_moves, before + 2 * taken, outcome)
+        on_progress()

@@ -1,0 +1,72 @@
+"""A torus in free flow on the host, where moving it on costs nothing until it is looked at."""
+
+import math
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml.model.lattice import H_CAR, V_CAR
+
+
+class FreeFlow:
+    """Each species keeps its own array, in a frame that moves with it. The time is always even.
+
+    After k double steps, cell (i, j) of the H cars' array lies at (i, j + k), and that of the
+    V cars' array at (i + k, j). So the two arrays agree on what lies on one counter-diagonal.
+    """
+
+    def __init__(self, lattice: Cells) -> None:
+        self._h: Cells = lattice & np.uint8(H_CAR)
+        self._v: Cells = lattice & np.uint8(V_CAR)
+        self._h_per_row, self._v_per_row = _cars_per_row(self._h), _cars_per_row(self._v)
+        self._double_steps = 0
+        self.cars = int(self._h_per_row.sum() + self._v_per_row.sum())
+
+    def flow(self, double_steps: int) -> None:
+        """A negative number goes back in time."""
+        self._double_steps = (self._double_steps + double_steps) % math.lcm(*self._h.shape)
+
+    def lattice(self) -> Cells:
+        lattice = np.roll(self._v, self._double_steps, axis=0)
+        lattice |= np.roll(self._h, self._double_steps, axis=1)
+        return lattice
+
+    def hold(self, car: int) -> tuple[int, bool]:
+        """Take two steps in which one car stands, counting cars row by row.
+
+        Return the moves that were lost, and True if the traffic certainly flows freely again.
+        """
+        (rows, columns), k = self._h.shape, self._double_steps
+        ends = np.cumsum(self._h_per_row + np.roll(self._v_per_row, k))
+        i = int(ends.searchsorted(car, side="right"))
+        row = np.roll(self._h[i], k) | self._v[(i - k) % rows]
+        j = int(np.flatnonzero(row)[car - ends[i]])
+        self.flow(1)
+        if row[j] == V_CAR:  # It moves second, so within these two steps nothing waits for it.
+            is_clear = self._hold_v_car((i - k) % rows, j)
+            return 1, is_clear and not self._meets(self._h, i - k + j - 2)
+        place = (j - k) % columns
+        self._h[i, place], self._h[i, place - 1] = 0, H_CAR
+        if self._v[(i - 1 - k) % rows, j]:
+            self._hold_v_car((i - 1 - k) % rows, j)
+            return 2, False
+        is_clear = not self._h[i, (place - 2) % columns]
+        return 1, is_clear and not self._meets(self._v, i + place - 1)
+
+    def _hold_v_car(self, i: int, j: int) -> bool:
+        """Return whether the cell behind it is free of V cars."""
+        self._v[i, j], self._v[i - 1, j] = 0, V_CAR
+        self._v_per_row[i] -= 1
+        self._v_per_row[i - 1] += 1
+        return not self._v[(i - 2) % len(self._v), j]
+
+    @staticmethod
+    def _meets(cars: Cells, diagonal: int) -> bool:
+        """Whether any of `cars` lies on this counter-diagonal or on the next."""
+        rows, side = np.arange(len(cars)), math.gcd(*cars.shape)
+        blocks = cars.reshape(len(cars), -1, side)
+        return any(blocks[rows, :, (n - rows) % side].any() for n in (diagonal, diagonal + 1))
+
+
+def _cars_per_row(cars: Cells) -> Ints:
+    return np.asarray(np.bitwise_count(np.packbits(cars, axis=1)).sum(axis=1, dtype=np.int64))
