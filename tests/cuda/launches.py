@@ -17,7 +17,24 @@ EVERY_KIND_OF_GAP = np.array([0, 1, 2, 4, 32, 160])
 
 def planned_launches(name, size, lattices=1, stops=EVERY_KIND_OF_GAP, **card):
     """For drawing, recording at `stops`, advancing and fetching. The cars make no difference."""
+    batch, launches = _outlined_batch(name, size, lattices, **card)
+    with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
+        batch.record_at(stops)
+        batch.advance(2)
+    batch.lattices()
+    return launches
 
+
+def recording_launches(name, size, stops, lattices=None, **card):
+    """Only those for recording at `stops`, by default of a full batch."""
+    batch, launches = _outlined_batch(name, size, lattices, **card)
+    launches.clear()
+    with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
+        batch.record_at(np.asarray(stops))
+    return launches
+
+
+def _outlined_batch(name, size, lattices, **card):
     def outline(shape, dtype):
         return np.broadcast_to(np.zeros((), dtype), shape)
 
@@ -28,12 +45,7 @@ def planned_launches(name, size, lattices=1, stops=EVERY_KIND_OF_GAP, **card):
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
     model = size if isinstance(size, Model) else Model.square(size)
     instances = np.arange(lattices or batch_length(backend, model))
-    batch = backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1)
-    with mock.patch.object(pipeline_batch, "_STEPS_BEFORE_TIMING", np.inf):
-        batch.record_at(stops)
-        batch.advance(2)
-    batch.lattices()
-    return launches
+    return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches
 
 
 def assembled(name, launch, capability):

@@ -6,7 +6,9 @@ import tempfile
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
+from statistics import median_high
 from typing import NamedTuple
 
 
@@ -38,6 +40,21 @@ class Assembled:
     code: list[str]
     jumps: dict[int, int]
     """From the index of a branch in `code` to that of its target."""
+    ptx_lines: list[int]
+    """Where each instruction of `code` comes from."""
+
+    def executed(self, warps_by_ptx_line):
+        """The instructions that warps execute, given how often they execute each line of PTX.
+
+        The assembler moves some instructions across branches, so each basic block counts as often
+        as the median of its lines.
+        """
+        ends = (at + 1 for at, text in enumerate(self.code) if re.search("BRA|EXIT|RET|CALL", text))
+        total = 0
+        for start, stop in pairwise(sorted({0, *ends, *self.jumps.values()})):
+            counts = [warps_by_ptx_line.get(line) for line in self.ptx_lines[start:stop]]
+            total += (stop - start) * median_high([n for n in counts if n is not None] or [0])
+        return total
 
     def count(self, opcode, loop):
         return sum(opcode in self.code[index] for index in loop)
@@ -95,8 +112,8 @@ def assemble(ptx, capability):
     with tempfile.TemporaryDirectory() as folder:
         source, cubin = Path(folder, "module.ptx"), Path(folder, "module.cubin")
         source.write_text(ptx)
-        log = _run("ptxas", "-v", f"-arch=sm_{capability}", source, "-o", cubin).stderr
-        listing = _run("nvdisasm", "-c", cubin).stdout
+        log = _run("ptxas", "-v", "-lineinfo", f"-arch=sm_{capability}", source, "-o", cubin).stderr
+        listing = _run("nvdisasm", "-c", "-gp", cubin).stdout
     sections = dict(re.findall(r"^\.text\.(\S+):$(.*?)(?=^\.text\.|\Z)", listing, re.M | re.S))
     kernels = {}
     for report in log.split("Compiling entry function '")[1:]:
@@ -117,11 +134,14 @@ def _run(tool, *arguments):
 
 
 def _read_listing(section):
-    code, labels = [], {}
+    code, labels, ptx_lines, ptx_line = [], {}, [], 0
     for line in section.splitlines():
         if label := re.fullmatch(r"(\.L\w+):", line):
             labels[label[1]] = len(code)
+        elif origin := re.search(r'ptx_txt", line (\d+)', line):
+            ptx_line = int(origin[1])
         elif instruction := re.match(r"\s*/\*[\da-f]+\*/\s+(.*?)\s*;", line):
             code.append(instruction[1])
+            ptx_lines.append(ptx_line)
     branches = ((at, re.search(r"BRA.*`\((\S+)\)", text)) for at, text in enumerate(code))
-    return code, {at: labels[branch[1]] for at, branch in branches if branch}
+    return code, {at: labels[branch[1]] for at, branch in branches if branch}, ptx_lines

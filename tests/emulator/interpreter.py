@@ -20,6 +20,15 @@ class Program:
 
     def launch(self, blocks, threads, shared_bytes, arguments):
         """Run with `Array`s and NumPy scalars. Return the bytes to and from global memory."""
+        return self._run(range(blocks), blocks, threads, shared_bytes, arguments)
+
+    def profile(self, some_blocks, *launch):
+        """Run only `some_blocks`. Return how many times a warp executed each line of the PTX."""
+        executed = [0] * len(self._instructions)
+        self._run(some_blocks, *launch, executed)
+        return {x.line: count for x, count in zip(self.kernel.statements, executed, strict=True)}
+
+    def _run(self, some_blocks, blocks, threads, shared_bytes, arguments, executed=None):
         shared = {
             name: shared_bytes if size is None else size
             for name, size in self.kernel.shared.items()
@@ -31,10 +40,10 @@ class Program:
 
         traffic, at_once = 0, _THREADS_AT_ONCE // threads
         try:
-            for first in range(0, blocks, at_once):
-                group = range(first, min(first + at_once, blocks))
+            for first in range(0, len(some_blocks), at_once):
+                group = some_blocks[first : first + at_once]
                 state = Threads(group, threads, blocks, parameters, arrays, shared)
-                _Scheduler(self._instructions, state).run()
+                _Scheduler(self._instructions, state, executed).run()
                 traffic += state.global_bytes
         finally:
             for array in arrays:
@@ -65,9 +74,10 @@ class Program:
 class _Scheduler:
     """Runs the threads that are furthest behind, which brings those that parted together again."""
 
-    def __init__(self, instructions, threads):
+    def __init__(self, instructions, threads, executed):
         self._instructions = instructions
         self._threads = threads
+        self._executed = executed
         self._ready = {0: np.ones(threads.count, bool)}
         self._waiting = {}
         """Both map an instruction's number to the threads that stand before it."""
@@ -90,6 +100,8 @@ class _Scheduler:
                 if not present.any():
                     return
                 everyone = present.all()
+            if self._executed:
+                self._executed[at] += threads.warps_among(present)
             if instruction.target is not None:
                 self._branch(at, present)
                 return

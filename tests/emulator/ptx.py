@@ -18,6 +18,7 @@ class Statement:
     """`@!%p1 add.s32 %r1, %r2, 3` has the name "add", modifiers ("s32",) and three operands."""
 
     text: str
+    line: int = field(compare=False)
     guard: str | None
     guard_negated: bool
     name: str
@@ -45,7 +46,8 @@ def parse(ptx):
     ptx = _HIGH_HALF.sub(r"mov.hi.b64 \1, \2;", ptx)
     shared = {name: int(size) if size else None for name, size in _SHARED.findall(ptx)}
     kernels = {}
-    for name, parameters, directives, body in _ENTRY.findall(ptx):
+    for entry in _ENTRY.finditer(ptx):
+        name, parameters, directives, body = entry.groups()
         bound = re.search(r"\.maxntid\s+(\d+)", directives)
         kernels[name] = Kernel(
             name,
@@ -53,7 +55,7 @@ def parse(ptx):
             int(bound[1]) if bound else None,
             {variable: size for variable, size in shared.items() if variable in body},
         )
-        _parse_body(kernels[name], body)
+        _parse_body(kernels[name], body, line=1 + ptx.count("\n", 0, entry.start(4)))
     return kernels
 
 
@@ -64,8 +66,9 @@ def _parameter(text):
     return match[2], int(match[1]) // 8
 
 
-def _parse_body(kernel, body):
-    for text in re.split(r";|(?<=:)\s", body):
+def _parse_body(kernel, body, line):
+    for text in re.split(r";|(?<=:)(?=\s)", body):
+        line += text.count("\n")
         text = " ".join(text.split())
         if declaration := _REGISTERS.fullmatch(text):
             kernel.register_types[declaration[2]] = declaration[1]
@@ -77,5 +80,5 @@ def _parse_body(kernel, body):
             # A vector's elements, and the two results of a shuffle, become operands of their own.
             operands = tuple(re.findall(r"[^\s,{}|]+", rest))
             kernel.statements.append(
-                Statement(text, guard, bool(negated), name, tuple(modifiers), operands)
+                Statement(text, line, guard, bool(negated), name, tuple(modifiers), operands)
             )

@@ -21,7 +21,7 @@ class Threads:
         self.block_size = block_size
         self.count = len(blocks) * block_size
         self._block, thread = np.divmod(np.arange(self.count), block_size)
-        block = self._block + blocks.start
+        block = np.asarray(blocks)[self._block]
         self._stamps = first_stamps(block, thread)
         self._regions = {
             "global": arrays,
@@ -73,6 +73,11 @@ class Threads:
         """Narrow `present` to the warps or blocks, of `size` threads, that are all there."""
         self.require_whole(size)
         return present.reshape(-1, size).all(axis=1).repeat(size)
+
+    def warps_among(self, present):
+        """How many warps have a thread that is present."""
+        by_block, firsts = present.reshape(-1, self.block_size), range(0, self.block_size, WARP)
+        return int(np.logical_or.reduceat(by_block, firsts, axis=1).sum())
 
     def require_whole(self, size):
         if self.block_size % size:
