@@ -1,23 +1,28 @@
-from functools import partial
-
 import numpy as np
 from numpy.testing import assert_array_equal
 
+from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.random_start import Recipe, draw
-from bml_backends.cuda_common.backend import CudaBackend
+from bml_backends.cuda_common.row_batch import RowBatch
+from bml_backends.cuda_common.tiling import TALL_PATCH
 from tests.emulator import emulated_backends
 from tests.emulator.memory import Array
 
 
+def model_of(size, **rule):
+    return Model(size if isinstance(size, tuple) else (size, size), **rule)
+
+
 def lattices_of(size, count, density=0.4):
-    return draw(Model.square(size), Recipe(density), 1, np.arange(count))
+    return draw(model_of(size), Recipe(density), 1, np.arange(count))
 
 
-def assert_agrees(backend, lattices, time, calls):
+def assert_agrees(backend, lattices, time, calls, **rule):
     """A call is (every, samples) to record, a number to advance by, or a list to keep."""
-    batch, spec = backend.load(lattices, time, 1), NumpyBackend().load(lattices, time, 1)
+    start = Start(Model(lattices.shape[1:], **rule), time, lattices, np.arange(len(lattices)))
+    batch, spec = (each.start_batch(start, 1)[0] for each in (backend, NumpyBackend()))
     for call in calls:
         if isinstance(call, tuple):
             assert_array_equal(
@@ -33,9 +38,10 @@ def assert_agrees(backend, lattices, time, calls):
 
 
 def tiled(name):
-    """An emulated backend that uses its tile kernel at every size."""
+    """An emulated backend that steps squares of every size with its row kernel."""
     backend = emulated_backends()[name]
-    backend.new_batch = partial(CudaBackend.new_batch, backend)
+    if name == "cupy":
+        backend.new_batch = lambda start, _: RowBatch(backend.gpu, start, TALL_PATCH, True)
     return backend
 
 

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+from bml.model import Model
+from bml.model.model import describe_model
 from bml.runs.schedule import Schedule
-from bml_backends.cuda_common.tiling import WARP, WORD_BITS, ceil_div
-from bml_backends.cupy_raw.tile_planner import CHUNK
+from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div
 from tests.cuda.launches import every_kernel, planned_launches
-from tests.emulator import emulated_backends
+from tests.cuda.profiling import instructions_per_word
 
 
 class Multiprocessor(NamedTuple):
@@ -26,7 +27,8 @@ CARDS = {
     120: Multiprocessor(48, 24, 100 * 1024, 1024),
 }
 MULTIPROCESSORS = {"RTX 2000 Ada": 22, "RTX 4090": 128}
-_COUNTED = ("numba-cuda", "evolve"), ("cupy", "evolve_rows")
+_SHAPES = (64, 64), (100, 100), (256, 256), (8192, 8192), (89, 144), (256, 512), (1024, 1056)
+_ROW_MODELS = *map(Model, _SHAPES), Model((2584, 4181)), Model((256, 256), skip=0.01)
 
 
 class Cost(NamedTuple):
@@ -79,17 +81,6 @@ def pipeline_traffic(launch):
     return 32 * (launch.blocks * WARP * _rounds(launch) + lattices * size * along)
 
 
-def instructions_per_word(kernel, code):
-    """SASS instructions in the inner loop of a tile kernel, for 32 cell updates."""
-    if kernel == "evolve":
-        h_and_v = code.per_word_stored()
-        assert len(h_and_v) == 2, "each species has one loop"
-        return sum(h_and_v) / 2
-    if kernel == "evolve_rows":
-        return code.longest_pass(barriers=4) / 2  # A step passes two barriers.
-    return code.longest_pass(barriers=1) / (2 * CHUNK)  # A pair of steps passes one barrier.
-
-
 def occupancy(launch, code, card):
     warps = ceil_div(launch.threads, WARP)
     # Each quarter of a multiprocessor hands out registers to a warp 256 at a time.
@@ -104,18 +95,18 @@ def _row(*cells):
 
 
 def main():
-    targets = [f"sm_{capability}" for capability in CARDS]
-    _row("instructions (registers)", *targets)
-    for name in emulated_backends():
-        for kernel in every_kernel(name, 86):
-            if kernel.startswith(("advance", "record")) or (name, kernel) in _COUNTED:
-                codes = [every_kernel(name, capability)[kernel] for capability in CARDS]
-                counts = [f"{instructions_per_word(kernel, x):.1f} ({x.registers})" for x in codes]
-                _row(f"{name} {kernel}", *counts)
+    _row("rows on sm_89", "cupy, log", "cupy, every 2", "numba-cuda, log", "numba-cuda, every 2")
+    for model in _ROW_MODELS:
+        counts = [
+            instructions_per_word(name, model, every, cycles)
+            for name in ("cupy", "numba-cuda")
+            for every, cycles in (("log", 100), (2, 1))
+        ]
+        _row(describe_model(model), *(f"{count:.1f}" for count in counts))
 
     _row("cupy on sm_89", "L", "every", "cycles", "instructions", "updates per byte", "per launch")
     for card, multiprocessors in MULTIPROCESSORS.items():
-        for size in 1024, 4096:
+        for size in 512, 1024, 4096:
             for every, cycles in ("log", 100), ("log", 10), (2, 1):
                 cost = pipeline_cost(size, every, cycles, multiprocessors)
                 counts = f"{cost[0]:.2f}", f"{cost[1]:.0f}", f"{cost[2]:.1e}"

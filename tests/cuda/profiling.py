@@ -7,7 +7,7 @@ import numpy as np
 
 from bml.backend.contract import batch_length
 from bml.runs.schedule import Schedule
-from bml_backends.cuda_common.tiling import WARP, WORD_BITS
+from bml_backends.cuda_common.gpu import WARP, WORD_BITS
 from tests.cuda.launches import assembled, recording_launches
 from tests.emulator import emulated_backends
 from tests.emulator.memory import Array
@@ -31,7 +31,9 @@ def instructions_in(name, launch):
     source, *others = launch.arrays
     cells = generator.choice(3, (2**12, WORD_BITS), p=[1 - DENSITY, DENSITY / 2, DENSITY / 2])
     words = np.stack([(cells == car) @ 2 ** np.arange(WORD_BITS) for car in (1, 2)], axis=1)
-    arrays = np.resize(words.astype(np.uint32), source.shape), *others
+    if not launch.kernel.startswith("sum"):
+        source = np.resize(words.astype(np.uint32), source.shape)
+    arrays = source, *others
     filled = launch._replace(arrays=tuple(map(Array.of, arrays)))
     blocks = generator.choice(launch.blocks, min(launch.blocks, _PROFILED_BLOCKS), replace=False)
     shape = launch.blocks, launch.threads, launch.shared_bytes

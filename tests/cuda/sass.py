@@ -63,29 +63,6 @@ class Assembled:
         """As ranges of `code`, the shortest first."""
         return sorted((range(to, at + 1) for at, to in self.jumps.items() if to < at), key=len)
 
-    def longest_pass(self, barriers):
-        """Instructions on the longest way once round a loop that passes so many barriers."""
-        loop = next(loop for loop in self.loops() if self.count("BAR.", loop) >= barriers)
-        longest = {(loop.start, 0): 1}
-        for at in loop[:-1]:
-            text = self.code[at]
-            onward = [self.jumps[at]] if self.jumps.get(at, 0) > at else []
-            if not re.match(r"BRA `|EXIT", text):
-                onward.append(at + 1)
-            for passed in range(barriers + 1):
-                for to in onward if (at, passed) in longest else ():
-                    key = to, passed + ("BAR." in text)
-                    longest[key] = max(longest.get(key, 0), longest[at, passed] + 1)
-        return longest[loop[-1], barriers]
-
-    def per_word_stored(self):
-        """For each loop from shared memory to shared memory, its instructions for one store."""
-        return [
-            len(loop) / self.count("STS", loop)
-            for loop in self.loops()
-            if self.count("LDS", loop) and self.count("STS", loop) and not self.count("BAR.", loop)
-        ]
-
     def pipeline_parts(self):
         """Sort the instructions of a kernel of pipeline.cu by how often they are executed.
 

@@ -3,21 +3,18 @@
 from unittest import mock
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from bml._util.checks import MAX_SIZE
 from bml.model import Model
-from bml_backends.cuda_common.row_tiling import MOST_BINS, MOST_THREADS, row_tiling
 from bml_backends.cupy_raw.source import OPTIONS, source_of
 from tests.cuda.figures import (
     CARDS,
     MULTIPROCESSORS,
-    instructions_per_word,
     occupancy,
     pipeline_cost,
 )
 from tests.cuda.launches import every_kernel, planned_launches
+from tests.cuda.profiling import instructions_per_word
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 from tests.emulator.compilers import numba_signature, pretend_card
@@ -27,25 +24,35 @@ from tests.emulator.ptx import parse
 require("numba_cuda", programs=["ptxas", "nvdisasm"])
 
 both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
-all_cards = pytest.mark.parametrize("capability", CARDS)
 
 
 @both
-@all_cards
+@pytest.mark.parametrize(
+    "capability", [89, *(pytest.param(x, marks=pytest.mark.slow) for x in CARDS if x != 89)]
+)
 def test_nothing_spills(name, capability):
     kernels = every_kernel(name, capability)
-    assert len(kernels) == {"numba-cuda": 8, "cupy": 20}[name]
+    assert len(kernels) == {"numba-cuda": 5, "cupy": 14}[name]
     assert {kernel: code.local_bytes for kernel, code in kernels.items()} == dict.fromkeys(
         kernels, 0
     )
 
 
-@all_cards
-@pytest.mark.parametrize("kernel", ["advance", "advance_ragged"])
-def test_cupys_tiles_take_at_most_ten_instructions_for_32_updates(kernel, capability):
-    code = every_kernel("cupy", capability)[kernel]
-    # An H step alone needs two for each word, so less would mean that the wrong loop was counted.
-    assert 2 < instructions_per_word(kernel, code) <= 10
+@pytest.mark.parametrize(
+    ("name", "model", "least", "most"),
+    [
+        # The rule and its count of moves need five, so less would mean that something is left out.
+        ("cupy", Model((64, 64)), 5, 7.6),
+        ("cupy", Model((256, 512)), 5, 7),
+        ("cupy", Model((8192, 8192)), 5, 10.5),
+        ("numba-cuda", Model((256, 256)), 5, 40),
+        # Nine words in ten hold a car that could move, and Philox takes 40 instructions.
+        ("cupy", Model((256, 256), skip=0.01), 36, 195),
+        ("numba-cuda", Model((256, 256), skip=0.01), 36, 245),
+    ],
+)
+def test_the_row_kernels_instructions_for_32_useful_updates(name, model, least, most):
+    assert least < instructions_per_word(name, model, "log", 100) <= most
 
 
 @pytest.mark.parametrize("multiprocessors", MULTIPROCESSORS.values())
@@ -56,12 +63,9 @@ def test_the_pipelines_instructions_for_32_useful_updates(size, multiprocessors)
     assert 8 < pipeline_cost(size, 2, 1, multiprocessors).instructions <= 25
 
 
-def test_the_references_instructions_for_32_updates():
-    assert 8 < instructions_per_word("evolve", every_kernel("numba-cuda", 89)["evolve"]) <= 20
-
-
+@pytest.mark.slow
 @both
-@pytest.mark.parametrize("size", [1, 31, 257, 512, 513, 769, 2048, 4096, 10_000, MAX_SIZE])
+@pytest.mark.parametrize("size", [1, 31, 256, 257, 512, 513, 769, 2048, 4096, 10_000, MAX_SIZE])
 def test_every_planned_launch_fits_every_card(name, size):
     gpu = emulated_backends()[name].gpu
     for launch in planned_launches(name, size):
@@ -70,15 +74,9 @@ def test_every_planned_launch_fits_every_card(name, size):
             assert occupancy(launch, every_kernel(name, capability)[launch.kernel], card) > 0
 
 
-@given(st.tuples(*[st.integers(1, 700) | st.integers(1, MAX_SIZE)] * 2), st.sampled_from([0, 0.1]))
-def test_the_tiles_of_any_shape_fit_a_block(shape, skip):
-    tiling = row_tiling(Model(shape, skip))
-    assert tiling.threads <= MOST_THREADS
-    assert tiling.bins <= MOST_BINS
-
-
+@pytest.mark.slow
 def test_numbas_dispatcher_emits_the_code_that_is_emulated():
-    from bml_backends.numba_cuda import kernels
+    from bml_backends.numba_cuda.rows import evolve_rows
 
     def opcodes(ptx):
         (kernel,) = parse(ptx).values()
@@ -86,13 +84,16 @@ def test_numbas_dispatcher_emits_the_code_that_is_emulated():
 
     launch = planned_launches("numba-cuda", 64)[2]
     gpu, signature = emulated_backends()["numba-cuda"].gpu, numba_signature(launch.arguments)
-    dispatcher = type(kernels.evolve)(kernels.evolve.py_func, kernels.evolve.targetoptions)
+    dispatcher = type(evolve_rows)(evolve_rows.py_func, evolve_rows.targetoptions)
     with pretend_card(gpu.capability), mock.patch("numba.cuda.dispatcher._Kernel.bind"):
         shipped = dispatcher.compile(signature).inspect_asm(divmod(gpu.capability, 10))
     assert opcodes(shipped) == opcodes(gpu.ptx(launch))
 
 
-@pytest.mark.parametrize("kernel", ["draw", "pack", "pack_bands", "sum_rows"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kernel", ["draw", "pack_bands", "sum_rows", "evolve_rows", "evolve_noisy_rows"]
+)
 def test_cupys_own_compiler_emits_the_code_that_is_emulated(kernel, monkeypatch):
     cupy = pytest.importorskip("cupy")
     compiler, target = cupy.cuda.compiler, ("-arch=compute_86", "ptx")

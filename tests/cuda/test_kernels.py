@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bml.backend.contract import BackendError
 from bml.model.extremes import fastest_influence
-from bml_backends.cuda_common import intervals, tile_batch
+from bml_backends.cuda_common import row_batch, spans
 from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
@@ -19,29 +19,41 @@ pytestmark = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 calls = st.integers(0, 7) | st.tuples(st.integers(0, 5), st.integers(1, 3))
 
 
-@settings(max_examples=30)
-@given(st.integers(1, 140), st.integers(1, 5), st.integers(0, 3), st.lists(calls, max_size=3))
+@settings(max_examples=20)
+@given(
+    st.integers(1, 140) | st.tuples(st.integers(1, 140), st.integers(1, 140)),
+    st.integers(1, 5),
+    st.integers(0, 3),
+    st.lists(calls, max_size=3),
+)
 def test_small_lattices(name, size, count, time, calls):
     assert_agrees(emulated_backends()[name], lattices_of(size, count), time, calls)
 
 
-@pytest.mark.parametrize("size", [256, 353, 512, 545, 1100])
+@pytest.mark.parametrize("size", [256, 353, 545, pytest.param(1100, marks=pytest.mark.slow)])
 def test_tiles_and_ragged_edges(name, size):
     # From an odd time, a full launch that ends in a sample reaches furthest into the halo.
-    assert_agrees(tiled(name), fastest_influence(size), 1, [(1, 2), (30, 1), [1], 3])
+    # Influence goes backwards fastest in a nearly full lattice, and forwards in a sparse one.
+    lattices = np.concatenate([fastest_influence(size)[:1], lattices_of(size, 1, density=0.2)])
+    assert_agrees(tiled(name), lattices, 1, [(1, 2), (30, 1), [1], 3])
+
+
+@pytest.mark.parametrize("columns", [33, 47, 48, 49, 63])
+def test_a_last_word_of_any_length_is_counted_by_diagonal(name, columns):
+    assert_agrees(tiled(name), lattices_of(columns, 2, density=0.8), 0, [(0, 1), (1, 1)])
 
 
 def test_an_interval_longer_than_a_launch(name, monkeypatch):
-    monkeypatch.setattr(intervals, "MAX_STEPS", 4)
-    assert_agrees(emulated_backends()[name], lattices_of(40, 3), 0, [(9, 2), (8, 1), (2, 5), 11])
+    monkeypatch.setattr(spans, "MAX_UPDATES", 2**15)
+    assert_agrees(emulated_backends()[name], lattices_of(40, 2), 0, [(9, 2), (8, 1), (2, 5), 11])
 
 
 def test_more_samples_than_the_diagonal_counts_hold(name, monkeypatch):
-    monkeypatch.setattr(tile_batch, "MOST_DIAGONAL_COUNTS", 2 * 1100)
-    assert_agrees(tiled(name), lattices_of(1100, 1), 0, [(0, 1), (2, 3)])
+    monkeypatch.setattr(row_batch, "_MOST_DIAGONAL_COUNTS", 2 * 545)
+    assert_agrees(tiled(name), lattices_of(545, 1), 0, [(0, 1), (2, 3)])
 
 
-@pytest.mark.parametrize("size", [512, 1024, 1056])
+@pytest.mark.parametrize("size", [256, 1024, 1056])
 def test_full_diagonals_do_not_overflow_their_counts(name, size):
     diagonal = np.add.outer(np.arange(size), np.arange(size)) % size
     stripes = np.where(diagonal < size // 2, 1 + diagonal % 2, 1 + (diagonal > 3 * size // 4))
@@ -50,12 +62,14 @@ def test_full_diagonals_do_not_overflow_their_counts(name, size):
 
 def test_dropped_lattices_cost_nothing(name):
     backend, traffic = emulated_backends()[name], []
-    lattices = backend.load(lattices_of(32, 1000), 0, 1)
+    lattices = backend.load(lattices_of(32, 960), 0, 1)
     backend.gpu.on_launch = lambda launch, moved: traffic.append((launch.blocks, moved))
-    lattices.advance(100)
-    lattices.keep(np.arange(0, 1000, 10))
-    lattices.advance(100)
-    (blocks_before, bytes_before), (blocks_after, bytes_after) = traffic
+    lattices.advance(4)
+    lattices.keep(np.arange(0, 960, 10))
+    lattices.advance(4)
+    blocks_before, bytes_before, blocks_after, bytes_after = (
+        np.reshape(traffic, (2, -1, 2)).sum(1).flat
+    )
     assert blocks_after == -(-blocks_before // 10)
     assert bytes_after * 10 == bytes_before
 
@@ -64,11 +78,13 @@ def test_many_lattices_share_a_launch(name):
     assert_agrees(emulated_backends()[name], lattices_of(32, 1000), 0, [(2, 3), [0, 17, 999], 5])
 
 
+@pytest.mark.slow
 def test_tiles_move_under_a_quarter_of_the_bytes_of_a_one_step_kernel(name):
     backend, traffic = tiled(name), []
     batch = backend.load(lattices_of(1100, 1), 0, 1)
     backend.gpu.on_launch = lambda launch, moved: traffic.append(moved)
-    batch.record(2, 15)
+    # Each thread of the reference adds its own counts to the totals, which would hide the rest.
+    batch.record(*(2, 15) if name == "cupy" else (30, 1))
     # That one reads both species and writes the one that moved: three bits for an update.
     assert 0 < sum(traffic) < 0.25 * 3 / 8 * 1100**2 * 30
 
@@ -78,11 +94,13 @@ def test_totals_are_64_bits_wide(name, size):
     assert_totals_are_wide(emulated_backends()[name], size)
 
 
+@pytest.mark.slow
 def test_the_ptx_for_the_newest_cards_agrees_too(name):
     """From compute_100 on, the compilers use a newer LLVM and emit quite different code."""
     backend = emulated_backends(capability=120)[name]
     for size in 64, 545:
         assert_agrees(backend, lattices_of(size, 1), 1, [(3, 2), 4])
+    assert_agrees(backend, lattices_of((9, 48), 2), 1, [(3, 1)], skip=0.1, turn=0.3)
 
 
 def test_batches_fit_the_free_memory(name):

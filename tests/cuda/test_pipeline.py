@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bml.model.extremes import fastest_influence
-from bml_backends.cuda_common.tiling import WARP
+from bml_backends.cuda_common.gpu import WARP
 from bml_backends.cupy_raw import pipeline_batch
 from bml_backends.cupy_raw import pipeline_plan as plan
 from tests.cuda.compare import assert_agrees, lattices_of
@@ -38,7 +38,7 @@ def test_every_depth_has_a_wide_enough_halo(warps, monkeypatch):
     assert_agrees(backend, fastest_influence(520), 0, calls)
 
 
-@pytest.mark.parametrize("size", [513, 768, 769, 1023, 1025, 2048])
+@pytest.mark.parametrize("size", [257, 512, 513, 768, 769, 1023, 1025, 2048])
 def test_columns_that_fill_their_lanes_or_nearly(size):
     assert_agrees(emulated_backends()["cupy"], lattices_of(size, 1), 1, [(1, 1), (16, 1), (2, 1)])
 

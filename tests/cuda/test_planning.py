@@ -1,62 +1,85 @@
+"""The tiles and the launches of the row kernels, for every shape."""
+
+import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from bml._util.checks import MAX_SIZE
-from bml_backends.cuda_common.intervals import MAX_UPDATES, split_intervals, steps_per_launch
-from bml_backends.cuda_common.tiling import STEPS_IN_HALO
+from bml.backend.contract import batch_length
+from bml.model import Model
+from bml_backends.cuda_common.gpu import WORD_BITS, whole_warps
+from bml_backends.cuda_common.spans import MAX_UPDATES, spans, steps_per_launch
+from bml_backends.cuda_common.tiling import (
+    MOST_SHARED_BYTES,
+    MOST_THREADS,
+    SHORT_PATCH,
+    TALL_PATCH,
+    best_tiling,
+)
 from tests.emulator import emulated_backends
 
-both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+patches = pytest.mark.parametrize("patch_rows", [SHORT_PATCH, TALL_PATCH])
+sides = st.integers(1, 700) | st.integers(1, MAX_SIZE)
+shapes = st.tuples(sides, sides) | sides.map(lambda side: (side, side))
+models = st.builds(Model, shapes, st.sampled_from([0, 0.1]))
+LARGEST = Model.square(MAX_SIZE)
 
 
-@both
-def test_halos_cover_all_that_can_reach_a_tile(name):
-    planner = emulated_backends()[name].planner
-    for size in [*range(1, 1300), *range(1300, MAX_SIZE, 61), MAX_SIZE]:
-        _, diagonals, chunks, words = planner.tiling(size)
-        assert diagonals % size == 0
-        if chunks.tiles > 1:
-            # A step looks one diagonal on, the frame moves by half of one, H cars may be stored
-            # one further on still, and a measurement looks at the next.
-            reach = STEPS_IN_HALO + STEPS_IN_HALO // 2 + 1 + 1
-            assert (chunks.window - chunks.owned) * (diagonals // chunks.length) >= reach
-        if words.tiles > 1:
-            assert words.window - words.owned == 2
-            assert size // words.length > STEPS_IN_HALO // 2
+@patches
+@given(models)
+@example(LARGEST)
+def test_tiles_cover_the_lattice_and_halos_all_that_can_reach_them(patch_rows, model):
+    _, rows, words, _, steps = best_tiling(model, patch_rows)
+    for cut in rows, words:
+        assert cut.tiles * cut.owned >= cut.length
+    # Every second step looks one row or column further, and so does a measurement.
+    if rows.tiles > 1:
+        assert rows.window - rows.owned >= 2 * (steps // 2 + 1)
+    if words.tiles > 1:
+        assert words.window - words.owned == 2
+        assert steps // 2 + patch_rows <= WORD_BITS  # Counting by diagonal shifts the rows.
 
 
-@both
-@given(st.integers(1, MAX_SIZE))
-@example(MAX_SIZE)
-def test_launches_are_short_enough_for_a_watchdog(name, size):
-    backend = emulated_backends(memory=2**37)[name]
-    lattices = backend.batch_size(size)
-    steps = steps_per_launch(backend.planner.tiling(size), lattices)
-    assert steps >= STEPS_IN_HALO
-    assert steps * lattices * size**2 <= MAX_UPDATES
+@patches
+@given(models)
+@example(LARGEST)
+def test_the_tiles_of_any_shape_fit_a_block(patch_rows, model):
+    tiling = best_tiling(model, patch_rows)
+    assert 0 < whole_warps(tiling.teams * tiling.team_size) <= MOST_THREADS[patch_rows]
+    assert tiling.shared_bytes(tiling.teams) <= MOST_SHARED_BYTES
 
 
-@both
-def test_a_blocks_32_bit_count_of_moves_cannot_overflow(name):
-    planner = emulated_backends()[name].planner
-    for size in [*range(1, 1300), MAX_SIZE]:
-        tiling = planner.tiling(size)
-        diagonals = tiling.chunks.window * -(-tiling.diagonals // tiling.chunks.length)
-        # No more than half of the cells can hold a car that moves in a step.
-        assert diagonals * tiling.words.window * 32 // 2 * steps_per_launch(tiling, 1) < 2**32
+@patches
+@given(models)
+@example(Model((512, 254)))
+def test_the_counts_of_a_team_cannot_overflow(patch_rows, model):
+    tiling = best_tiling(model, patch_rows)
+    rows, columns = tiling.rows.window, tiling.words.window * WORD_BITS
+    # No more than half of the cells can hold a car that moves in a step.
+    assert rows * columns // 2 * steps_per_launch(model, tiling, 1) < 2**32
+    assert model.diagonals == 1 or rows * -(-columns // model.diagonals) < 2**16
+
+
+@patches
+@given(models)
+@example(LARGEST)
+def test_launches_are_short_enough_for_a_watchdog(patch_rows, model):
+    lattices = batch_length(emulated_backends(memory=2**37)["cupy"], model)
+    steps = steps_per_launch(model, best_tiling(model, patch_rows), lattices)
+    assert steps >= (16 if model.is_deterministic else 2)
+    assert steps * lattices * model.cells <= MAX_UPDATES
 
 
 @settings(max_examples=200)
-@given(st.integers(0, 70), st.integers(1, 40), st.integers(2, 32), st.integers(1, 20))
-def test_intervals_add_up_to_the_run(every, samples, most_steps, most_samples):
-    steps, measured = [0] * samples, []
-    for intervals in split_intervals(every, samples, most_steps, most_samples):
-        assert intervals.every * intervals.samples <= most_steps
-        assert intervals.samples <= most_samples
-        for sample in range(intervals.first, intervals.first + intervals.samples):
-            steps[sample] += intervals.every
-            if intervals.reaches_sample:
-                measured.append((sample, steps[sample]))
-    assert steps == [every] * samples
-    assert measured == list(enumerate(steps))
+@given(st.sets(st.integers(0, 150), min_size=1), st.integers(2, 32), st.integers(1, 20))
+def test_spans_reach_every_stop_once(stops, most_steps, most_samples):
+    stops, done, measured = np.array(sorted(stops)), 0, []
+    for steps, first, last in spans(stops, most_steps, most_samples):
+        assert steps <= most_steps
+        assert last - first <= most_samples
+        assert all(done <= stop <= done + steps for stop in stops[first:last])
+        done += steps
+        measured += range(first, last)
+    assert done == stops[-1]
+    assert measured == list(range(len(stops)))

@@ -13,10 +13,10 @@ from bml.backend.self_test import run_self_test
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
 from bml.model.extremes import fastest_influence
-from bml_backends.cuda_common import intervals
+from bml_backends.cuda_common import row_batch, tiling
 from bml_backends.cupy_raw import pipeline_plan
 from bml_backends.cupy_raw.source import source_of
-from tests.cuda.compare import assert_agrees, assert_totals_are_wide, tiled
+from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 from tests.emulator.compilers import numba_ptx, numba_signature
@@ -24,9 +24,33 @@ from tests.emulator.errors import EmulatorError
 
 require("numba_cuda")
 
+pytestmark = pytest.mark.slow
+
 
 def steps(backend):
     assert_agrees(backend, fastest_influence(545), 1, [(1, 2), (2, 2), 49])
+
+
+def one_tile(backend):
+    assert_agrees(backend, lattices_of((35, 70), 40, density=0.6), 1, [(3, 2), [0, 2], (2, 1)])
+
+
+def full_diagonals(backend):
+    stripes = 1 + np.indices((1, 32, 32), np.uint8).sum(axis=0, dtype=np.uint8) % 2
+    assert_agrees(backend, stripes, 0, [(0, 1)])
+
+
+def tiles(backend):
+    assert_agrees(backend, lattices_of((543, 1086), 1, density=0.7), 0, [(2, 1), (2, 1)])
+
+
+def noise(backend):
+    lattices = lattices_of((9, 40), 3)
+    assert_agrees(backend, lattices, 2**32 - 1, [[1, 2], (1, 3)], skip=0.3, turn=0.2)
+
+
+def wide_row_totals(backend):
+    assert_totals_are_wide(backend, 33)
 
 
 def drawing(backend):
@@ -56,7 +80,9 @@ def in_cupy(backend, kernel, right, wrong):
     return backend
 
 
-@pytest.mark.parametrize("check", [steps, drawing, wide_totals])
+@pytest.mark.parametrize(
+    "check", [steps, one_tile, full_diagonals, tiles, noise, drawing, wide_totals, wide_row_totals]
+)
 @pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 def test_the_right_kernels_pass_these_checks(name, check):
     check(emulated_backends()[name])
@@ -102,39 +128,57 @@ def test_in_cupys_drawing(right, wrong):
 
 
 @pytest.mark.parametrize(
-    ("right", "wrong"),
+    ("right", "wrong", "check"),
     [
-        ("half ^= blockDim.x;", ""),
-        ("if (place.owner) {", "if (place.in_use) {"),
-        ("block_sums[0] = block_sums[1] = block_sums[2] = 0", "block_sums[0] = block_sums[1] = 0"),
-        ("n + 1 < diagonals ? n + 1 : 0", "n + 1"),
+        ("& ~occupied & patch.in_use()", "& ~occupied", one_tile),
+        ("patch.aligned(patch.below_left->first[n])", "patch.below_left->first[n]", one_tile),
+        ("        __syncthreads();\n        own->first =", "        own->first =", one_tile),
+        ("    patch.keep_owned(pairs);", "", one_tile),
+        ("if (folds && rank == 0)", "if (false)", one_tile),
+        ("            sums[quantity] = 0;", "", one_tile),
+        ("if (x[4]) EACH_ROW", "if (false) EACH_ROW", full_diagonals),
+        ("EACH_ROW if (patch.owned[r]) target", "EACH_ROW target", tiles),
+        ("min(origin + n, origin + n - diagonals)", "origin + n", tiles),
         (
-            "atomicAdd(totals + quantity * quantity_stride, (u64)block_sums[quantity])",
-            "atomicAdd((u32*)(totals + quantity * quantity_stride), block_sums[quantity])",
+            "atomicAdd(totals + series * all_samples + sample, (u64)sums[quantity])",
+            "atomicAdd((u32*)(totals + series * all_samples + sample), sums[quantity])",
+            wide_row_totals,
         ),
     ],
 )
-def test_in_cupys_tiles(right, wrong):
-    backend = in_cupy(tiled("cupy"), "record", right, wrong)
-    assert_caught(lambda backend: assert_totals_are_wide(backend, 1100), backend)
+def test_in_cupys_rows(right, wrong, check):
+    assert_caught(check, in_cupy(emulated_backends()["cupy"], "evolve_rows", right, wrong))
 
 
 @pytest.mark.parametrize(
-    ("right", "wrong", "kind"),
+    ("right", "wrong", "check"),
     [
-        ("WORDS_BEFORE_THE_SEAM = 2", "WORDS_BEFORE_THE_SEAM = 0", "rectangle"),
-        ("neighbours >> left_top) & in_use", "neighbours >> left_top)", "rectangle"),
-        ("            by_diagonal[n] = 0;\n", "", "rectangle"),
-        ("        __syncthreads();\n        shown[self] =", "        shown[self] =", "rectangle"),
-        ("u32(time), u32(time >> 32)}", "u32(time), 0}", "noisy"),
-        ("counter += 1 << 16", "counter += 1", "noisy"),
-        ("keys[slot]", "keys[lattice]", "noisy"),
+        ("n + 1 < diagonals ? n + 1 : 0", "n + 1", tiles),
+        ("((u64*)line)[n] = 0", "", tiles),
+        ("(u64)slots[line / rows]", "(u64)(line / rows)", one_tile),
     ],
 )
-def test_in_cupys_rows(right, wrong, kind):
-    backend = in_cupy(emulated_backends()["cupy"], "sum_rows", right, wrong)
-    with pytest.raises(BackendUnavailableError, match=r"differs from the spec|Emulator|Race"):
-        run_self_test(backend, kind)
+def test_in_the_kernels_that_serve_cupys_rows(right, wrong, check):
+    assert_caught(check, in_cupy(emulated_backends()["cupy"], "sum_rows", right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "check"),
+    [
+        ("u32(time), u32(time >> 32)}", "u32(time), 0}", noise),
+        ("counter += 1 << 16", "counter += 1", noise),
+        ("keys[slot]", "keys[lattice]", noise),
+        ("row + 1 < noise.rows ? row + 1 : 0", "row + 1", noise),
+    ],
+)
+def test_in_cupys_noise(right, wrong, check):
+    assert_caught(check, in_cupy(emulated_backends()["cupy"], "evolve_noisy_rows", right, wrong))
+
+
+def test_the_self_test_finds_a_wrong_row_kernel():
+    backend = in_cupy(emulated_backends()["cupy"], "evolve_rows", "patch.keep_owned(cars);", "")
+    with pytest.raises(BackendUnavailableError, match="differs from the spec"):
+        run_self_test(backend, "rectangle")
 
 
 @pytest.mark.parametrize("kind", ["rectangle", "noisy"])
@@ -146,21 +190,15 @@ def test_the_right_row_kernels_pass_the_self_test(name, kind):
 @pytest.mark.parametrize(
     ("file", "right", "wrong", "check"),
     [
-        ("tile", "    close_ring(tile, 1)\n", "", steps),
-        ("tile", "moving & tile.rows[uint64(word)] | blocked", "moving | blocked", steps),
-        ("tile", "h_ahead & (h_beyond | v_beyond)", "h_ahead & h_beyond", steps),
-        (
-            "kernels",
-            "odd ^= 1\n            cuda.syncthreads()",
-            "odd ^= 1",
-            steps,
-        ),
+        ("patch", "shifted & ~(-2 << patch.top)", "shifted", one_tile),
+        ("rows", "            cuda.syncthreads()\n", "", one_tile),
+        ("events", "first += 2**16", "first += 1", noise),
         ("draw", " + uint64(low < uint64(group))", "", drawing),
     ],
 )
 def test_in_the_reference(file, right, wrong, check, monkeypatch):
     modules = {}
-    for name in "tile", "kernels", "draw":
+    for name in "events", "patch", "rows", "draw":
         spec = importlib.util.find_spec(f"bml_backends.numba_cuda.{name}")
         source = Path(spec.origin).read_text(encoding="utf-8")
         modules[name] = importlib.util.module_from_spec(spec)
@@ -168,13 +206,13 @@ def test_in_the_reference(file, right, wrong, check, monkeypatch):
         source = planted(source, right, wrong) if name == file else source
         exec(compile(source, spec.origin, "exec"), vars(modules[name]))
     backend = emulated_backends()["numba-cuda"]
-    kernel, home = ("draw", "draw") if file == "draw" else ("evolve", "kernels")
+    kernel, home = ("draw", "draw") if file == "draw" else ("evolve", "rows")
     compiled, right_ptx = {}, backend.gpu.ptx
 
     def ptx(launch):
-        if launch.kernel == kernel and not compiled:
-            function = getattr(modules[home], kernel)
-            compiled[kernel] = numba_ptx(function, numba_signature(launch.arguments), 86)
+        if launch.kernel.startswith(kernel) and not compiled:
+            function = getattr(modules[home], launch.kernel)
+            compiled[launch.kernel] = numba_ptx(function, numba_signature(launch.arguments), 86)
         return compiled.get(launch.kernel) or right_ptx(launch)
 
     backend.gpu.ptx = ptx
@@ -182,10 +220,13 @@ def test_in_the_reference(file, right, wrong, check, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
-def test_32_steps_on_a_tiles_halo_for_30(name, monkeypatch):
-    monkeypatch.setattr(intervals, "STEPS_IN_HALO", 32)
-    with pytest.raises(BackendUnavailableError, match="differs from the spec"):
-        run_self_test(tiled(name))
+def test_34_steps_on_a_tiles_halo_for_30(name, monkeypatch):
+    def overlong(*arguments):
+        return tiling.best_tiling(*arguments)._replace(steps=34)
+
+    monkeypatch.setattr(row_batch, "best_tiling", overlong)
+    with pytest.raises(AssertionError):
+        assert_agrees(tiled(name), fastest_influence(545), 1, [(34, 1)])
 
 
 def test_a_pipelines_halo_that_is_one_column_short(monkeypatch):

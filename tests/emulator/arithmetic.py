@@ -78,6 +78,20 @@ def _insert_field(field, base, position, length):
     return base & ~mask | field << (position & 255) & mask
 
 
+def _permute_bytes(low, high, selectors):
+    if (selectors & 0x8888).any():
+        raise UnsupportedError("replicating the sign of a byte is not implemented")
+    both = high.astype(U64) << 32 | low
+    return sum((both >> 8 * (selectors >> 4 * k & 7) & 255) << 8 * k for k in range(4))
+
+
+def _look_up(a, b, c, table):
+    """Bit 4a + 2b + c of the table is the result for those three bits."""
+    rows = (row for row in range(8) if table[0] >> row & 1)
+    terms = ((a if n & 4 else ~a) & (b if n & 2 else ~b) & (c if n & 1 else ~c) for n in rows)
+    return sum(terms, start=np.zeros(1, a.dtype))
+
+
 _COMPARISONS = "eq", "ne", "lt", "le", "gt", "ge"
 # Each operand is of the instruction's own type (T), twice as wide (W), u32 (U) or a predicate (P).
 _OPERATIONS = {
@@ -99,6 +113,7 @@ _OPERATIONS = {
     "or": ("TT", operator.or_),
     "xor": ("TT", operator.xor),
     "not": ("T", operator.invert),
+    "lop3": ("TTTU", _look_up),
     "popc": ("T", np.bitwise_count),
     "shl": ("TU", _shift(operator.lshift)),
     "shr": ("TU", _shift(operator.rshift)),
@@ -107,6 +122,7 @@ _OPERATIONS = {
     "shf.r.clamp": ("TTU", _funnel(left=False, clamp=True)),
     "bfe": ("TUU", _extract_field),
     "bfi": ("TTUU", _insert_field),
+    "prmt": ("TTU", _permute_bytes),
     "selp": ("TTP", lambda a, b, condition: np.where(condition, a, b)),
     **{f"setp.{test}": ("TT", getattr(operator, test)) for test in _COMPARISONS},
 }

@@ -45,9 +45,6 @@ class EmulatedGpu:
     def synchronize(self):
         pass
 
-    def is_out_of_memory(self, error):
-        return False
-
     def launch(self, launch):
         shape = launch.blocks, launch.threads, launch.shared_bytes
         self.on_launch(launch, self.program(launch).launch(*shape, self.parameters(launch)))

@@ -12,7 +12,7 @@ from tests.emulator.threads import WARP
 
 _SPECIAL_REGISTERS = ("%tid.x", "%ntid.x", "%ctaid.x", "%nctaid.x", "%dynamic_smem_size")
 # A vector's length shows in its operands, and every atomic is taken as relaxed and card-wide.
-_IMPLIED = "v2", "v4", "relaxed", "gpu", "sys"
+_IMPLIED = "v2", "v4", "relaxed", "gpu", "sys", "volatile"
 _UNDEFINED = 0xDEADBEEFDEADBEEF
 EXIT = -1
 
@@ -92,10 +92,10 @@ class _Translator:
         if re.fullmatch(r"-?(0|[1-9]\d*|0x[\da-fA-F]+)U?", operand):
             value = _constant(int(operand.rstrip("U"), 0), dtype)
             return lambda threads: value
-        if operand not in self._symbols:
-            self._register_type(operand)
         # Compilers do copy registers that hold nothing yet, so that is no error in itself.
         junk = _constant(_UNDEFINED, dtype)
+        if operand not in self._symbols and self._register_type(operand) == dtype:
+            return lambda threads: threads.registers.get(operand, junk)
         return lambda threads: threads.registers.get(operand, junk).astype(dtype, copy=False)
 
     def _writer(self, register):
@@ -118,9 +118,9 @@ class _Translator:
         def load(threads):
             width = dtype.itemsize * len(writers)
             region, offsets, *who = threads.locate(space, addresses(threads), width)
-            for number, write in enumerate(writers):
-                values = region.load(offsets + number * dtype.itemsize, *who, dtype)
-                write(threads, threads.for_all(values))
+            values = region.load(offsets, *who, dtype, len(writers))
+            for write, element in zip(writers, values, strict=True):
+                write(threads, threads.for_all(element))
 
         return load
 
@@ -130,9 +130,8 @@ class _Translator:
         def store(threads):
             width = dtype.itemsize * len(readers)
             region, offsets, *who = threads.locate(space, addresses(threads), width)
-            for number, read in enumerate(readers):
-                values = threads.of_active(read(threads))
-                getattr(region, method)(offsets + number * dtype.itemsize, *who, values)
+            values = np.array([threads.of_active(read(threads)) for read in readers])
+            getattr(region, method)(offsets, *who, values)
 
         return store
 

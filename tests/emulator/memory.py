@@ -40,34 +40,36 @@ class Region:
         self._stamps = {}
         self._early_reads = []
 
-    def load(self, offsets, copies, stamps, dtype):
-        return self.bytes.view(dtype)[self._access(READ, offsets, copies, stamps, dtype)]
+    def load(self, offsets, copies, stamps, dtype, elements):
+        """Values are indexed by the element of a vector, and then by thread."""
+        return self.bytes.view(dtype)[self._access(READ, offsets, copies, stamps, dtype, elements)]
 
     def store(self, offsets, copies, stamps, values):
-        where = self._access(WRITE, offsets, copies, stamps, values.dtype)
+        where = self._access(WRITE, offsets, copies, stamps, values.dtype, len(values))
         self.bytes.view(values.dtype)[where] = values
 
     def add(self, offsets, copies, stamps, values):
-        where = self._access(ATOMIC, offsets, copies, stamps, values.dtype)
-        np.add.at(self.bytes.view(values.dtype), where, values)
+        where = self._access(ATOMIC, offsets, copies, stamps, values.dtype, len(values))
+        np.add.at(self.bytes.view(values.dtype), where.ravel(), values.ravel())
 
-    def _access(self, kind, offsets, copies, stamps, dtype):
+    def _access(self, kind, offsets, copies, stamps, dtype, elements):
         """Check and note an access, and return its indices in units of `dtype`."""
-        width = dtype.itemsize
+        width = dtype.itemsize * elements
         if offsets.min() < 0 or offsets.max() + width > self.size:
             offset = offsets.min() if offsets.min() < 0 else offsets.max()
             raise OutOfBoundsError(f"{kind} at byte {offset} of {self.name}, of {self.size} bytes")
-        if width < self._cell and kind != READ:
+        if dtype.itemsize < self._cell and kind != READ:
             raise UnsupportedError(f"{kind} of part of an element of {self.name}")
         offsets = offsets + copies * self._stride
-        for part in range(0, width, self._cell):
-            cells = (offsets + part) // self._cell
-            if kind == WRITE:
-                self.written[cells] = True
-            self._watch_for_races(kind, cells, stamps)
-            if kind != WRITE and not self.written[cells].all():
-                raise UnwrittenError(f"{kind} of {self.name} where nothing was written")
-        return offsets // width
+        cells = offsets // self._cell
+        if (parts := width // self._cell) > 1:
+            cells, stamps = (cells[:, None] + np.arange(parts)).ravel(), stamps.repeat(parts)
+        if kind == WRITE:
+            self.written[cells] = True
+        self._watch_for_races(kind, cells, stamps)
+        if kind != WRITE and not self.written[cells].all():
+            raise UnwrittenError(f"{kind} of {self.name} where nothing was written")
+        return offsets // dtype.itemsize + np.arange(elements)[:, None]
 
     def _watch_for_races(self, kind, cells, stamps):
         # Most of global memory is only read, so reads wait until there is something to race with.
@@ -98,11 +100,10 @@ class Region:
         history[cells[other_block]] = _SEVERAL_BLOCKS
 
     def _refuse_unordered(self, kind, other, earlier, stamps):
-        for unordered, who in zip(
-            _unordered(earlier, stamps), ("within a block", "between blocks"), strict=True
-        ):
-            if unordered.any():
-                raise RaceError(f"{kind} races with {other} {who} on {self.name}")
+        other_thread, other_block = _unordered(earlier, stamps)
+        if (other_thread | other_block).any():
+            who = "within a block" if other_thread.any() else "between blocks"
+            raise RaceError(f"{kind} races with {other} {who} on {self.name}")
 
 
 def _unordered(earlier, stamps):

@@ -1,18 +1,14 @@
-"""A backend made of a library's `Gpu` and a kernel's `Planner`."""
+"""What a CUDA backend does whatever its library: choosing a card, and sizing batches."""
 
 from abc import abstractmethod
 from functools import cached_property
 
-from bml.backend.contract import Start
 from bml.model import Model
 from bml_backends.built_in import BuiltInBackend
 from bml_backends.cuda_common.availability import choose_card
-from bml_backends.cuda_common.batch import CudaBatch, working_on
+from bml_backends.cuda_common.batch import working_on
 from bml_backends.cuda_common.driver import Card, Driver
-from bml_backends.cuda_common.gpu import Gpu, Planner
-from bml_backends.cuda_common.row_batch import CudaRowBatch
-from bml_backends.cuda_common.tile_batch import TileBatch
-from bml_backends.row_words import needs_rows
+from bml_backends.cuda_common.gpu import Gpu
 
 # What keeps one multiprocessor busy.
 _CELLS_PER_MULTIPROCESSOR = 2**22
@@ -26,7 +22,6 @@ _BYTES_PER_LATTICE = 4096
 class CudaBackend(BuiltInBackend):
     on_gpu = True
     batches_at_once = 3
-    planner: Planner
 
     def __init__(self, device: str | None = None) -> None:
         driver, card = choose_card(device)
@@ -40,11 +35,6 @@ class CudaBackend(BuiltInBackend):
 
     def sweep_devices(self) -> list[str]:
         return [str(card.number) for card in self._cards]
-
-    def new_batch(self, start: Start, threads: int) -> CudaBatch:
-        if needs_rows(start.model):
-            return CudaRowBatch(self.gpu, start)
-        return TileBatch(self.gpu, start, self.planner)
 
     def batch_size(self, size: int) -> int:
         cells, multiprocessors = Model.square(size).cells, self.gpu.multiprocessors

@@ -1,4 +1,4 @@
-"""Lattices on a card. A subclass packs and steps them."""
+"""Lattices on a card: drawing, packing and fetching them. A subclass steps them."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -6,13 +6,17 @@ from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
-from bml._util.arrays import Ints
-from bml.backend.contract import BackendError, Start
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import BackendError, Start, recipe_for_a_device
+from bml.model.lattice import count_cars
 from bml.model.model import size_text
-from bml_backends.cuda_common.gpu import DeviceArray, Gpu
+from bml.model.random_start import Recipe, philox_arguments
+from bml_backends.cuda_common.gpu import DeviceArray, Gpu, Launch, ceil_div
 from bml_backends.slotted import SlottedBatch
 
 THREADS = 256
+_CELLS_PER_DRAWING_THREAD = 512
+_CUDA_ERROR_OUT_OF_MEMORY = 2
 
 
 @contextmanager
@@ -22,7 +26,8 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
         with gpu.selected():
             yield
     except Exception as error:
-        if isinstance(error, MemoryError) or gpu.is_out_of_memory(error):
+        status = getattr(error, "status", getattr(error, "code", None))  # CuPy's, or Numba's.
+        if isinstance(error, MemoryError) or status == _CUDA_ERROR_OUT_OF_MEMORY:
             raise BackendError(
                 f"the GPU ran out of memory {task}. Fix: close other programs that use it "
                 "(`nvidia-smi` lists them), choose a smaller size, or use the backend numba-cpu"
@@ -36,15 +41,21 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
 class CudaBatch(SlottedBatch):
     """A call queues all its launches, and waits once at the end."""
 
-    def __init__(self, gpu: Gpu, start: Start) -> None:
+    def __init__(self, gpu: Gpu, start: Start, packed_shape: tuple[int, ...]) -> None:
         self._gpu, self._model = gpu, start.model
         self._slots = np.arange(len(start.instances), dtype=np.int32)
         """Where each lattice is stored. Those that were dropped are not listed."""
         with self._working():
             self._slots_on_card = gpu.upload(self._slots)
-            self._source, self.cars = self._load(start)
+            self._source = gpu.empty((len(self._slots), *packed_shape), np.uint32)
             self._target = gpu.empty(self._source.shape, np.uint32)
-            gpu.synchronize()
+            if recipe := recipe_for_a_device(start):
+                cells, self.cars = _draw(gpu, start, recipe)
+            else:
+                lattices = start.lattices()
+                cells, self.cars = gpu.upload(lattices), count_cars(lattices)
+            self._convert(cells, self._slots_on_card, to_cells=False)
+            gpu.synchronize()  # The cells must outlive the launch.
 
     def keep(self, indices: Ints) -> None:
         self._slots, self.cars = self._slots[indices], self.cars[:, indices]
@@ -52,12 +63,36 @@ class CudaBatch(SlottedBatch):
             self._slots_on_card = self._gpu.upload(self._slots)
             self._gpu.synchronize()
 
+    def some_lattices(self, indices: Ints) -> Cells:
+        with self._working():
+            cells = self._gpu.empty((len(indices), *self._model.shape), np.uint8)
+            slots = self._gpu.upload(self._slots[indices])
+            self._convert(cells, slots, to_cells=True)
+            return self._gpu.download(cells)
+
     @abstractmethod
-    def _load(self, start: Start) -> tuple[DeviceArray, Ints]:
-        """Return the packed lattices on the card, and their numbers of cars."""
+    def _conversion(self, to_cells: bool) -> tuple[str, int, tuple[int, ...]]:
+        """The kernel that packs or unpacks, its threads for a lattice, and its layout's numbers."""
+
+    def _convert(self, cells: DeviceArray, slots: DeviceArray, to_cells: bool) -> None:
+        (kernel, threads, layout), count = self._conversion(to_cells), cells.shape[0]
+        blocks, arrays = ceil_div(count * threads, THREADS), (cells, self._source, slots)
+        self._gpu.launch(Launch(kernel, blocks, THREADS, 0, arrays, (count, *layout)))
 
     def _working(self) -> AbstractContextManager[None]:
         return working_on(self._gpu, f"on lattices of size {size_text(self._model)}")
 
     def _swap(self) -> None:
         self._source, self._target = self._target, self._source
+
+
+def _draw(gpu: Gpu, start: Start, recipe: Recipe) -> tuple[DeviceArray, Ints]:
+    """Return the cells on the card, and their numbers of cars."""
+    count, cells = len(start.instances), start.model.cells
+    words, counters = philox_arguments(start.model, recipe, start.seed, start.instances)
+    drawn, cars = gpu.empty((count, *start.model.shape), np.uint8), gpu.zeros((2, count), np.int64)
+    arrays = drawn, cars, gpu.upload(words), gpu.upload(counters)
+    sharers = ceil_div(cells, _CELLS_PER_DRAWING_THREAD)
+    blocks = ceil_div(count * sharers, THREADS)
+    gpu.launch(Launch("draw", blocks, THREADS, 0, arrays, (count, cells, sharers)))
+    return drawn, gpu.download(cars)

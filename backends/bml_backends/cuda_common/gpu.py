@@ -1,4 +1,4 @@
-"""The two things in which the CUDA backends differ: their library, and their stepping kernel."""
+"""What the host code needs of a card's library, and the units in which launches are planned."""
 
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -6,11 +6,19 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from bml_backends.cuda_common.intervals import Intervals
-from bml_backends.cuda_common.tiling import Tiling
+WARP = 32
+WORD_BITS = 32
 
 DeviceArray: TypeAlias = Any
 """C-contiguous. The host code only reads its `shape` and passes it back to the `Gpu`."""
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def whole_warps(threads: int) -> int:
+    return WARP * ceil_div(threads, WARP)
 
 
 class Launch(NamedTuple):
@@ -52,34 +60,3 @@ class Gpu(Protocol):
     def launch(self, launch: Launch) -> None: ...
 
     def synchronize(self) -> None: ...
-
-    def is_out_of_memory(self, error: Exception) -> bool:
-        """For an error of the library that is not a `MemoryError`."""
-
-
-class Buffers(NamedTuple):
-    """The arrays that a stepping kernel takes, in order."""
-
-    source: DeviceArray
-    target: DeviceArray
-    """uint32 `[slot, diagonal, word, species]`: the lattices before and after the launch."""
-    slots: DeviceArray
-    """int32 `[lattice]`: where each is stored. Lattices that were dropped are not listed."""
-    totals: DeviceArray
-    """int64 `[quantity, lattice, sample]`: d_parallel, d_perp and moves, which tiles add to."""
-    diagonal_counts: DeviceArray
-    """uint32 `[lattice × sample of the launch, diagonal]`: h + 2¹⁶·v, which tiles add to."""
-
-
-class Planner(Protocol):
-    """Plans the launches of a stepping kernel."""
-
-    def tiling(self, size: int) -> Tiling: ...
-
-    def needs_diagonal_counts(self, tiling: Tiling) -> bool:
-        """Whether the kernel leaves d_perp to be worked out from the diagonal counts."""
-
-    def launch(
-        self, tiling: Tiling, buffers: Buffers, intervals: Intervals, odd: int, measuring: bool
-    ) -> Launch:
-        """Plan `intervals`, from a time whose parity is `odd`."""

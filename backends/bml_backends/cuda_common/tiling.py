@@ -1,90 +1,126 @@
-"""How a lattice is stored on the card, and cut into tiles that advance on their own.
+"""How the row kernels cut lattices into tiles, and deal the tiles to threads and blocks.
 
-A lattice is an array `[diagonal, word, species]` of uint32, with one bit for each row of a
-counter-diagonal. The L rows are dealt evenly over the words, the longer words first.
+The words are those of bml_backends/row_words.py. A thread holds a patch, which is one word of each
+of several consecutive rows. A team of threads holds a tile, and a block holds one team or more.
 
-The diagonals are renumbered after each step, so that a car that moves stays in its diagonal of the
-array, and a blocked one drops back by one. So a diagonal depends only on those after it, and a tile
-needs a halo of diagonals on one side only. Along the words it needs a halo on both sides.
+Each tile is stepped as a torus of its own. Where it is only a part of the lattice, that spoils its
+edges, so it has a halo there which is discarded.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
-WARP = 32
-WORD_BITS = 32
-STEPS_IN_HALO = 30
-"""Steps between exchanges of halos. One halo word covers them, and so do six chunks of eight."""
+from bml.model import Model
+from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div, whole_warps
+from bml_backends.row_words import words_in
 
-# Influence travels three diagonals in two steps. An odd start and a measurement add one each.
-_HALO_DIAGONALS = 3 * STEPS_IN_HALO // 2 + 2
+SHORT_PATCH, TALL_PATCH = 8, 16
+"""The rows in a patch."""
+MOST_THREADS = {SHORT_PATCH: 512, TALL_PATCH: 256}
+MOST_SHARED_BYTES = 48 * 1024
+MOST_STEPS = 2**12
+"""Of a launch. A team counts its moves in 32 bits, and one team may have to do all the work."""
 
-
-def ceil_div(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
-
-
-def whole_warps(threads: int) -> int:
-    return WARP * ceil_div(threads, WARP)
+_STEPS_IN_HALO = 30
+# Noise makes a step dear beside a launch, so there a narrower halo pays.
+_NOISY_STEPS_IN_HALO = 8
+_GOOD_FILL = 0.95
 
 
 class Cut(NamedTuple):
-    """A ring of `length` items in tiles, each of which holds `window` and answers for `owned`."""
+    """A ring of `length` items in `tiles`, each of which holds `window` and answers for `owned`.
+
+    The last tile ends where the ring does, so the first may answer for fewer.
+    """
 
     length: int
     window: int
     owned: int
-
-    @property
-    def tiles(self) -> int:
-        return ceil_div(self.length, self.owned)
+    tiles: int
 
 
 class Tiling(NamedTuple):
-    size: int
-    diagonals: int
-    """How many are stored: L, or a multiple of a small L that does not divide into chunks."""
-    chunks: Cut
-    """A chunk is the consecutive diagonals that one thread works on."""
+    patch_rows: int
+    rows: Cut
     words: Cut
+    diagonals: int
+    steps: int
+    """The most that a launch may take."""
 
     @property
     def tiles(self) -> int:
-        return self.chunks.tiles * self.words.tiles
+        return self.rows.tiles * self.words.tiles
 
     @property
-    def work(self) -> int:
-        """Words of chunks computed in a step, halos included."""
-        return self.tiles * self.chunks.window * self.words.window
+    def team_size(self) -> int:
+        return ceil_div(self.rows.window, self.patch_rows) * self.words.window
+
+    @property
+    def bin_groups(self) -> int:
+        """A team counts cars by counter-diagonal in a ring of bins, `patch_rows` to a group."""
+        spanned = ceil_div(self.rows.window + WORD_BITS * self.words.window, self.patch_rows)
+        period = math.lcm(self.diagonals, self.patch_rows) // self.patch_rows
+        return min(spanned, period) if self.diagonals > 1 else 0
+
+    def shared_bytes(self, teams: int) -> int:
+        """Two patches for each thread, and three sums and the bins for each team, with padding."""
+        of_threads = whole_warps(teams * self.team_size) * (2 * self.patch_rows + 4)
+        return 4 * (of_threads + teams * (3 + self.bin_groups * (self.patch_rows + 1)))
+
+    def fill(self, teams: int) -> float:
+        """The share of a block's threads that belong to a team."""
+        return teams * self.team_size / whole_warps(teams * self.team_size)
+
+    @property
+    def teams(self) -> int:
+        """The fewest to a block that fill its warps well."""
+        most = min(WARP, MOST_THREADS[self.patch_rows] // self.team_size)
+        fitting = (n for n in range(1, most + 1) if self.shared_bytes(n) <= MOST_SHARED_BYTES)
+        return max(fitting, key=lambda teams: min(self.fill(teams), _GOOD_FILL), default=0)
 
 
-def best_tiling(size: int, chunk: int, windows: Iterable[tuple[int, int]]) -> Tiling:
-    """Choose a single tile if one fits, and otherwise the tiling that does the least work.
+@lru_cache
+def best_tiling(model: Model, patch_rows: int) -> Tiling:
+    """A single tile if one fits, and otherwise the tiling that takes the fewest threads."""
+    return min(
+        (tiling for tiling in _tilings(model, patch_rows) if tiling.teams),
+        key=lambda x: (x.tiles > 1, x.tiles * x.team_size / x.fill(x.teams), x.tiles),
+    )
 
-    Args:
-        size: L.
-        chunk: The diagonals in a chunk. Where that does not divide L, the last ones hold one fewer.
-        windows: The shapes that a tile may take, as its words and the most chunks it can hold.
+
+def _tilings(model: Model, patch_rows: int) -> Iterator[Tiling]:
+    (rows, columns), most_threads = model.shape, MOST_THREADS[patch_rows]
+    if model.diagonals > 1:  # A bin has 16 bits for each species.
+        on_a_diagonal = patch_rows * ceil_div(WORD_BITS, model.diagonals)
+        most_threads = min(most_threads, (2**16 - 1) // on_a_diagonal)
+    steps = _STEPS_IN_HALO if model.is_deterministic else _NOISY_STEPS_IN_HALO
+    halo = steps // 2 + 1  # A measurement looks one row further.
+    for most_words in range(1, min(words_in(columns), most_threads) + 1):
+        across = _cut_words(columns, most_words)
+        if across and (down := _cut_rows(rows, most_threads // across.window, patch_rows, halo)):
+            most_steps = MOST_STEPS if down.tiles == across.tiles == 1 else steps
+            yield Tiling(patch_rows, down, across, model.diagonals, most_steps)
+
+
+def _cut_words(columns: int, most: int) -> Cut | None:
+    """A row's last word may be too short for a halo, so it never is the only word of one.
+
+    For that, a tile owns at least two words, and the first begins at least one before the row.
     """
-    diagonals = size
-    while ceil_div(diagonals, chunk) * (chunk - 1) > diagonals:
-        diagonals += size
-    chunks, words = ceil_div(diagonals, chunk), ceil_div(size, WORD_BITS)
-    halo = ceil_div(_HALO_DIAGONALS, diagonals // chunks)
-    tilings = [
-        Tiling(size, diagonals, _cut_chunks(chunks, most_chunks, halo), _cut_words(words, window))
-        for window, most_chunks in windows
-        if (words <= window or window > 2) and (chunks <= most_chunks or most_chunks > halo)
-    ]
-    return min(tilings, key=lambda tiling: (tiling.tiles > 1, tiling.work, tiling.words.tiles))
+    words = words_in(columns)
+    if words <= most:
+        return Cut(words, words, words, 1)
+    tiles = ceil_div(words + bool(columns % WORD_BITS), most - 2) if most >= 4 else 0
+    return Cut(words, most, most - 2, tiles) if tiles else None
 
 
-def _cut_chunks(chunks: int, most: int, halo: int) -> Cut:
-    if chunks <= most:
-        return Cut(chunks, chunks, chunks)
-    owned = ceil_div(chunks, ceil_div(chunks, most - halo))
-    return Cut(chunks, owned + halo, owned)
-
-
-def _cut_words(words: int, window: int) -> Cut:
-    return Cut(words, window, words if words <= window else window - 2)
+def _cut_rows(rows: int, most_patches: int, patch_rows: int, halo: int) -> Cut | None:
+    if rows <= most_patches * patch_rows:
+        return Cut(rows, rows, rows, 1)
+    if (most_owned := most_patches * patch_rows - 2 * halo) < 1:
+        return None
+    tiles = ceil_div(rows, most_owned)
+    window = patch_rows * ceil_div(ceil_div(rows, tiles) + 2 * halo, patch_rows)
+    return Cut(rows, window, window - 2 * halo, tiles)

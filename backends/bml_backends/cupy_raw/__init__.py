@@ -14,15 +14,14 @@ from bml_backends.cuda_common.backend import CudaBackend
 from bml_backends.cuda_common.batch import CudaBatch
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
+from bml_backends.cuda_common.row_batch import RowBatch
+from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
 from bml_backends.cupy_raw.pipeline_plan import SIZES
-from bml_backends.cupy_raw.tile_planner import RegisterPlanner
 from bml_backends.row_words import needs_rows
 
 
 class CupyBackend(CudaBackend):
-    planner = RegisterPlanner()
-
     def open(self, driver: Driver, card: Card) -> Gpu:
         import_library("CuPy", _load_cupy, driver, card)
         from bml_backends.cupy_raw.gpu import CupyGpu
@@ -32,7 +31,8 @@ class CupyBackend(CudaBackend):
     def new_batch(self, start: Start, threads: int) -> CudaBatch:
         if start.model.size in SIZES and not needs_rows(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
-        return super().new_batch(start, threads)
+        patch_rows = TALL_PATCH if start.model.is_deterministic else SHORT_PATCH
+        return RowBatch(self.gpu, start, patch_rows, sums_in_teams=True)
 
     @cached_property
     def _timed_warps(self) -> TimedWarps:

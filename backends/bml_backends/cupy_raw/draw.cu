@@ -1,4 +1,4 @@
-// Random starts with the bits of bml/model/random_start.py, for cuda_common/diagonal_batch.py.
+// Random starts with the bits of bml/model/random_start.py, for cuda_common/batch.py.
 
 // Philox 4x64 with ten rounds, of Salmon, Moraes, Dror and Shaw (2011).
 INLINE void philox(u64 (&x)[4], u64 key_0, u64 key_1) {

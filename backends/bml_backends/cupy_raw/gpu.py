@@ -11,8 +11,6 @@ from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
 from bml_backends.cupy_raw.source import OPTIONS, source_of
 
-_CUDA_ERROR_OUT_OF_MEMORY = 2
-
 
 class CupyGpu:
     def __init__(self, card: Card) -> None:
@@ -55,6 +53,3 @@ class CupyGpu:
 
     def synchronize(self) -> None:
         cupy.cuda.get_current_stream().synchronize()
-
-    def is_out_of_memory(self, error: Exception) -> bool:
-        return getattr(error, "status", None) == _CUDA_ERROR_OUT_OF_MEMORY

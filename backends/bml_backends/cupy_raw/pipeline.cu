@@ -8,8 +8,6 @@
 // backwards, and passes through one stage after another, each of which remembers the last column
 // that it saw. A warp holds some stages in registers, and hands its columns to the next warp.
 
-enum { D_PARALLEL, D_PERP, POSITIONS, CROSSINGS };
-
 struct Column {
     u32 h[4], v[4];
 
@@ -108,7 +106,7 @@ struct Counts {
         }
         u32 whole = h_cars | v_cars << 16;
         UNROLLED (u32 distance = 1; distance < WARP; distance *= 2)
-            if (distance < 8 || distance < along)
+            if (distance < 4 || distance < along)
                 whole += __shfl_xor_sync(ALL_LANES, whole, distance);
         if (is_owned) {
             pairs += new_pairs;

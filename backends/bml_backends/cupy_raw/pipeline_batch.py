@@ -7,7 +7,7 @@ import numpy as np
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
 from bml.model.lattice import free_moves
-from bml_backends.cuda_common.diagonal_batch import DiagonalBatch
+from bml_backends.cuda_common.batch import CudaBatch
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
 from bml_backends.cupy_raw.pipeline_plan import WarpTask
@@ -20,11 +20,13 @@ TimedWarps = dict[tuple[int, int], int]
 """The fastest number of warps, by size and by the order of the number of lattices."""
 
 
-class PipelineBatch(DiagonalBatch):
+class PipelineBatch(CudaBatch):
     def __init__(self, gpu: Gpu, start: Start, timed_warps: TimedWarps) -> None:
-        self._along = plan.lanes_along(start.model.size)
+        self._size, self._along = start.model.size, plan.lanes_along(start.model.size)
+        self._elapsed = start.time % 2
+        """Steps since the even time at which columns and diagonals had the same numbers."""
         self._timed_warps = timed_warps
-        super().__init__(gpu, start, (start.model.size, 2, self._along, 4))
+        super().__init__(gpu, start, (self._size, 2, self._along, 4))
         with self._working():
             self._positions = self._run(np.zeros(1, np.int64))[2, :, 0]
             """The sum of the columns in which each lattice's cars stand."""
@@ -84,8 +86,6 @@ class PipelineBatch(DiagonalBatch):
         return perf_counter() - began
 
     def _conversion(self, to_cells: bool) -> tuple[str, int, tuple[int, ...]]:
-        return (
-            "unpack_bands" if to_cells else "pack_bands",
-            self._size * self._along,
-            (self._along,),
-        )
+        size, kernel = self._size, "unpack_bands" if to_cells else "pack_bands"
+        h_ahead, v_ahead = (self._elapsed + 1) // 2 % size, self._elapsed // 2 % size
+        return kernel, size * self._along, (size, self._along, h_ahead, v_ahead)

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
 from typing import NamedTuple
 
-from bml_backends.cuda_common.gpu import DeviceArray, Launch
-from bml_backends.cuda_common.tiling import WARP, WORD_BITS, ceil_div
+from bml_backends.cuda_common.gpu import WARP, WORD_BITS, DeviceArray, Launch, ceil_div
 
-SIZES = range(513, 4097)
+SIZES = range(257, 4097)
 """Smaller lattices stay in one block for many steps, and a larger one's column passes a warp."""
 
 DEEP_STEPS = 16

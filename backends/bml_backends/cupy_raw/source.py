@@ -1,19 +1,27 @@
-"""What NVRTC is given, here and in the tests. Each file is compiled when it is first needed."""
+"""What NVRTC is given, here and in the tests. Each kernel is compiled when it is first needed."""
 
 from functools import cache
 from importlib.resources import files
 
+from bml_backends.cuda_common.tiling import MOST_THREADS, SHORT_PATCH, TALL_PATCH
+
 OPTIONS = ("--std=c++17",)
+
+_RULES = {"evolve_rows": ("rule", TALL_PATCH), "evolve_noisy_rows": ("noisy_rule", SHORT_PATCH)}
 
 
 def source_of(kernel: str) -> str:
+    if kernel in _RULES:
+        rule, rows = _RULES[kernel]
+        constants = f"constexpr int ROWS = {rows}, MOST_THREADS = {MOST_THREADS[rows]};"
+        code = _read("patch", rule, "measuring", "rows")
+        return f"#define EVOLVE {kernel}\n{constants}\n{code}"
     if kernel.startswith("flow") or kernel.endswith("bands"):
-        name = "pipeline"
-    else:
-        name = next((each for each in ("draw", "rows") if kernel.endswith(each)), "tiles")
-    return _read("common") + _read(name)
+        return _read("pipeline")
+    return _read("draw" if kernel == "draw" else "row_words")
 
 
 @cache
-def _read(name: str) -> str:
-    return files(__package__).joinpath(f"{name}.cu").read_text(encoding="ascii")
+def _read(*names: str) -> str:
+    paths = (files(__package__) / f"{name}.cu" for name in ("common", *names))
+    return "".join(path.read_text(encoding="ascii") for path in paths)

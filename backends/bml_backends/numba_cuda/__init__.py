@@ -1,21 +1,20 @@
-"""The `numba-cuda` backend: the reference kernel, in Python, with its tile in shared memory."""
+"""The `numba-cuda` backend: the reference kernel, in Python, which steps every model."""
 
 import os
 from importlib import import_module
 
 import numpy as np
 
-from bml.backend.contract import BackendUnavailableError
+from bml.backend.contract import BackendUnavailableError, Start
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
-from bml_backends.numba_cuda.planner import SharedMemoryPlanner
+from bml_backends.cuda_common.row_batch import RowBatch
+from bml_backends.cuda_common.tiling import SHORT_PATCH
 
 
 class NumbaCudaBackend(CudaBackend):
-    planner = SharedMemoryPlanner()
-
     def __init__(self, device: str | None = None) -> None:
         if os.environ.get("NUMBA_ENABLE_CUDASIM", "0") not in ("", "0"):
             raise _simulator_is_on()
@@ -28,6 +27,9 @@ class NumbaCudaBackend(CudaBackend):
         from bml_backends.numba_cuda.gpu import NumbaGpu
 
         return NumbaGpu(card)
+
+    def new_batch(self, start: Start, threads: int) -> RowBatch:
+        return RowBatch(self.gpu, start, SHORT_PATCH, sums_in_teams=False)
 
 
 def _load_numba_cuda() -> int:

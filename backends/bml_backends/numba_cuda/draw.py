@@ -10,22 +10,14 @@ from bml_backends.numba_cuda.jit import device, kernel
 
 
 @device
-def high_product(a: Any, b: Any) -> Any:
-    return uint64(libdevice.umul64hi(int64(a), int64(b)))
-
-
-@device
 def philox(x0: Any, x1: Any, key_0: Any, key_1: Any) -> tuple[Any, Any, Any, Any]:
     """Philox 4x64 with ten rounds, of Salmon, Moraes, Dror and Shaw (2011)."""
     a, b = uint64(0xD2E7470EE14C6C93), uint64(0xCA5A826395121157)
     x2 = x3 = uint64(0)
     for _ in range(10):
-        x0, x1, x2, x3 = (
-            high_product(b, x2) ^ x1 ^ key_0,
-            b * x2,
-            high_product(a, x0) ^ x3 ^ key_1,
-            a * x0,
-        )
+        high_0 = uint64(libdevice.umul64hi(int64(a), int64(x0)))
+        high_2 = uint64(libdevice.umul64hi(int64(b), int64(x2)))
+        x0, x1, x2, x3 = high_2 ^ x1 ^ key_0, b * x2, high_0 ^ x3 ^ key_1, a * x0
         key_0, key_1 = key_0 + uint64(0x9E3779B97F4A7C15), key_1 + uint64(0xBB67AE8584CAA73B)
     return x0, x1, x2, x3
 

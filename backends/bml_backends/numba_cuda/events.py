@@ -1,12 +1,23 @@
 """Which cars have an event, with the bits of bml/model/noise.py."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba import uint32, uint64
 
 from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
-from bml_backends.numba_cuda.jit import device
-from bml_backends.numba_cuda.tile import Bits
+from bml_backends.numba_cuda.jit import Bits, device
+
+
+class Noise(NamedTuple):
+    """What fixes the events of one patch."""
+
+    key: tuple[Any, Any]
+    below: tuple[Any, Any]
+    """For each purpose, a cell has the event if its number is under this."""
+    first_row: int
+    rows: int
+    """Of the lattice."""
+    word: int
 
 
 @device
@@ -22,19 +33,16 @@ def philox_32(counter: tuple[Any, ...], key: tuple[Any, Any]) -> tuple[Any, ...]
 
 
 @device
-def events(
-    key: tuple[Any, Any], cell: tuple[int, int], time: int, purpose: int, below: Any, cars: Bits
-) -> Bits:
-    """Those of `cars` whose numbers are under `below`. `cell` is their row and their word.
-
-    Digits are drawn only while one of them is undecided.
-    """
+def events(noise: Noise, r: int, time: int, purpose: int, cars: Bits) -> Bits:
+    """Those of `cars` in row r that have the event. Digits are drawn while one is undecided."""
+    below = noise.below[purpose]
     found, digits_left = uint32(cars if below >> uint64(32) else uint32(0)), uint32(below)
-    first = uint32(cell[1] + (purpose << 24))
+    row, first = uint32(noise.first_row + r) % uint32(noise.rows), noise.word + (purpose << 24)
     while cars and digits_left:
-        for digit in philox_32((first, uint32(cell[0]), uint32(time), uint32(time >> 32)), key):
+        counter = uint32(first), uint32(row), uint32(time), uint32(time >> 32)
+        for digit in philox_32(counter, noise.key):
             is_one = uint32(0 - (digits_left >> 31))
             found = uint32(found | cars & is_one & ~digit)
             cars, digits_left = uint32(cars & ~(digit ^ is_one)), uint32(digits_left << 1)
-        first = uint32(first + 2**16)
+        first += 2**16
     return found

@@ -10,13 +10,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
-from bml_backends.numba_cuda import draw, kernels, rows
-
-_CUDA_ERROR_OUT_OF_MEMORY = 2
+from bml_backends.numba_cuda import draw, packing, rows
 
 
 def find_kernel(name: str) -> Any:
-    return getattr(draw if name == "draw" else rows if name.endswith("rows") else kernels, name)
+    return getattr(draw if name == "draw" else packing if "pack" in name else rows, name)
 
 
 class NumbaGpu:
@@ -56,6 +54,3 @@ class NumbaGpu:
                 launch.blocks, launch.threads, cuda.per_thread_default_stream(), launch.shared_bytes
             ]
         configured(*launch.arguments)
-
-    def is_out_of_memory(self, error: Exception) -> bool:
-        return getattr(error, "code", None) == _CUDA_ERROR_OUT_OF_MEMORY

@@ -5,7 +5,10 @@ from typing import Any, TypeVar, cast
 
 from numba import cuda
 
-from bml_backends.numba_cuda.planner import MAX_THREADS
+from bml_backends.cuda_common.tiling import MOST_THREADS, SHORT_PATCH
+
+Bits = Any
+"""32 cells of one row."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -13,7 +16,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     # Asking for room for only one block keeps the assembler from spilling to fit more.
     # Without link-time optimisation a card runs the very PTX that the tests execute.
-    return cast(_Function, cuda.jit(launch_bounds=(MAX_THREADS, 1), lto=False)(function))
+    bounds = MOST_THREADS[SHORT_PATCH], 1
+    return cast(_Function, cuda.jit(launch_bounds=bounds, lto=False)(function))
 
 
 def device(function: _Function) -> _Function:

@@ -1,79 +1,41 @@
-"""The reference kernels for rectangles and noise; cuda_common/row_tiling.py describes the tiles.
+"""The reference kernel, which steps every model. cuda_common/tiling.py describes its tiles."""
 
-A thread keeps one word of each species. In a step it first shows its neighbours which of its cells
-are occupied, and then which of its cars leave.
-"""
+from typing import Any
 
-from typing import Any, NamedTuple
-
-from numba import cuda, int32, int64, uint32
+from numba import cuda, int64, uint32
 
 from bml.model.noise import SKIPPING, TURNING
-from bml_backends.cuda_common.gpu import DeviceArray
-from bml_backends.cuda_common.row_tiling import MOST_BINS, MOST_THREADS, WORDS_BEFORE_THE_SEAM
-from bml_backends.numba_cuda.events import events
+from bml_backends.cuda_common.gpu import WORD_BITS, DeviceArray
+from bml_backends.cuda_common.tiling import SHORT_PATCH as ROWS
+from bml_backends.numba_cuda.events import Noise
 from bml_backends.numba_cuda.jit import device, kernel
-from bml_backends.numba_cuda.kernels import D_PARALLEL, D_PERP, MOVES, add_up, clear
-from bml_backends.numba_cuda.tile import Bits, H, V
+from bml_backends.numba_cuda.packing import H, V
+from bml_backends.numba_cuda.patch import Patch, add_to_bins, count_pairs, step
 
-OCCUPIED = 2
-
-
-class Along(NamedTuple):
-    """Where a thread stands along one axis of its tile."""
-
-    first: int
-    """The first row or word that the tile owns."""
-    own: int
-    rank: int
-    """Its place among those that the tile owns, or -1 in a halo."""
-    before: int
-    after: int
-    """The places of its neighbours."""
-
-
-class Neighbours(NamedTuple):
-    left: int
-    right: int
-    above: int
-    under: int
-    top: int
-    left_top: int
-    """The last bits in use of this thread's word, and of the one to its left."""
+D_PARALLEL, D_PERP, MOVES = range(3)
+_SHOWN_WORDS = 2 * ROWS + 1  # An odd number puts the threads of a warp in different banks.
 
 
 @device
-def along(place: int, tile: int, length: int, window: int, owned: int, shift: int) -> Along:
-    rank, first = place - (window - owned) // 2, (tile * owned - shift) % length
-    is_owned = 0 <= rank < owned and tile * owned + rank < length
-    before, after = (place - 1) % window, (place + 1) % window
-    return Along(first, (first + rank) % length, rank if is_owned else -1, before, after)
+def divide(number: int, divisor: int) -> tuple[int, int]:
+    """Numba's `divmod` works in 64 bits, which takes a card several times as long."""
+    return int64(uint32(number) // uint32(divisor)), int64(uint32(number) % uint32(divisor))
 
 
 @device
-def with_arrivals(cars: Bits, going: Bits, shown: DeviceArray, near: Neighbours, odd: int) -> Bits:
-    if odd:
-        return uint32(cars ^ going | shown[near.above])
-    arrived = uint32(going << 1 | shown[near.left] >> near.left_top) & ~(-2 << near.top)
-    return uint32(cars ^ going | arrived)
+def window_start(tile: int, length: int, window: int, owned: int, tiles: int) -> int:
+    return length - (tiles - tile) * owned - (window - owned) // 2
 
 
 @device
-def count_cars(bins: DeviceArray, first: int, cars: Bits, one: int) -> None:
-    while cars:
-        cuda.atomic.add(bins, first + cuda.popc(uint32(~cars & cars - 1)), uint32(one))
-        cars = uint32(cars & cars - 1)
+def is_owned(place: int, start: int, window: int, owned: int) -> bool:
+    return 0 <= place - (window - owned) // 2 < owned and start + place >= 0
 
 
 @device
-def empty_bins(by_diagonal: DeviceArray, bins: int, first: int, line: DeviceArray) -> None:
-    """A bin has its H cars in its low half, and its V cars in its high half."""
-    for n in range(cuda.threadIdx.x, bins, cuda.blockDim.x):
-        cars = by_diagonal[n]
-        if cars:
-            cuda.atomic.add(line, (H, (first + n) % line.shape[1]), uint32(cars & 0xFFFF))
-            cuda.atomic.add(line, (V, (first + n) % line.shape[1]), uint32(cars >> 16))
-            by_diagonal[n] = 0
+def shown_at(row: int, word: int, window_words: int) -> Any:
+    """Where in its team's shared memory this word of a tile is shown."""
+    return uint32((row // ROWS * window_words + word) * _SHOWN_WORDS + row % ROWS)
 
 
 @kernel
@@ -83,86 +45,97 @@ def evolve_rows(
     slots: DeviceArray,
     totals: DeviceArray,
     diagonal_counts: DeviceArray,
+    times: DeviceArray,
     keys: DeviceArray,
     below: DeviceArray,
+    teams: int,
     columns: int,
     diagonals: int,
-    bins: int,
+    bin_groups: int,
     rows: int,
     window_rows: int,
     owned_rows: int,
+    tiles_down: int,
     words: int,
     window_words: int,
     owned_words: int,
+    tiles_across: int,
     time_low: int,
     time_high: int,
-    every: int,
-    samples: int,
+    all_steps: int,
     first_sample: int,
-    reaches_sample: int,
-    _lattices: int,
+    last_sample: int,
+    lattices: int,
     _all_samples: int,
 ) -> None:
-    rest, across = divmod(cuda.blockIdx.x, (words + owned_words - 1) // owned_words)
-    lattice, down = divmod(rest, (rows + owned_rows - 1) // owned_rows)
-    # Threads that only fill up a warp repeat the first rows, and nobody looks at them.
-    me = cuda.threadIdx.x
-    y, x = me // window_words % window_rows, me % window_words
-    i = along(y, down, rows, window_rows, owned_rows, 0)
-    w = along(x, across, words, window_words, owned_words, WORDS_BEFORE_THE_SEAM)
-    is_owner = i.rank >= 0 and w.rank >= 0 and me < window_rows * window_words
-    near = Neighbours(
-        uint32(y * window_words + w.before),
-        uint32(y * window_words + w.after),
-        uint32(i.before * window_words + x),
-        uint32(i.after * window_words + x),
-        uint32((columns - 1) % 32 if w.own == words - 1 else 31),
-        uint32(31 if w.own else (columns - 1) % 32),
+    """Take `all_steps` from the given time, and measure at `times[first_sample:last_sample]`."""
+    # Threads that only fill up a block repeat the work of others, and own nothing.
+    team_size, tiles = (window_rows + ROWS - 1) // ROWS * window_words, tiles_down * tiles_across
+    team, rank = divide(cuda.threadIdx.x, team_size)
+    in_team = team < teams and cuda.blockIdx.x * teams + team < lattices * tiles
+    team = team if in_team else 0
+    lattice, tile = divide(cuda.blockIdx.x * teams + team, tiles)
+    (tile_y, tile_x), (y, x) = divide(tile, tiles_across), divide(rank, window_words)
+    y *= ROWS
+    top_row = window_start(tile_y, rows, window_rows, owned_rows, tiles_down)
+    left_word = window_start(tile_x, words, window_words, owned_words, tiles_across)
+    first_row = divide(top_row + y + rows, rows)[1]
+    word, slot = divide(left_word + x + words, words)[1], uint32(slots[lattice])
+    owns_word = in_team and is_owned(x, left_word, window_words, owned_words)
+
+    shared = cuda.shared.array(0, uint32)
+    of_team = shared[uint32(team * team_size * _SHOWN_WORDS) :]
+    # A patch that passes the end of the window goes on with its first rows.
+    patch = Patch(
+        h=cuda.local.array(ROWS, uint32),
+        v=cuda.local.array(ROWS, uint32),
+        owned=cuda.local.array(ROWS, uint32),
+        top=uint32((columns - 1 if word == words - 1 else -1) % WORD_BITS),
+        left_top=uint32((-1 if word else columns - 1) % WORD_BITS),
+        shown=shared[uint32(cuda.threadIdx.x * _SHOWN_WORDS) :],
+        left=of_team[shown_at(y, (x if x else window_words) - 1, window_words) :],
+        right=of_team[shown_at(y, x + 1 if x + 1 < window_words else 0, window_words) :],
+        above=of_team[shown_at((y if y else window_rows) - 1, x, window_words) :],
+        below=of_team[shown_at(divide(y + ROWS, window_rows)[1], x, window_words) :],
     )
-    shown, block_sums = cuda.shared.array((3, MOST_THREADS), uint32), cuda.shared.array(3, uint32)
-    by_diagonal = cuda.shared.array(MOST_BINS, uint32)
-    for n in range(me, bins, cuda.blockDim.x):
-        by_diagonal[n] = 0
-    clear(block_sums)
-    cuda.syncthreads()
+    for r in range(ROWS):
+        cars = source[slot, divide(first_row + r, rows)[1], word]
+        patch.h[r], patch.v[r] = cars[H], cars[V]
+        patch.owned[r] = -(owns_word and is_owned(y + r, top_row, window_rows, owned_rows))
+    key = keys[slot if below[TURNING] or below[SKIPPING] else uint32(0)]
+    noise = Noise((key[0], key[1]), (below[TURNING], below[SKIPPING]), first_row, rows, word)
 
-    slot, time = slots[lattice], int64(time_high) << 32 | int64(uint32(time_low))
-    h, v = source[slot, i.own, w.own, H], source[slot, i.own, w.own, V]
-    key, cell = (keys[slot, 0], keys[slot, 1]), (int32(i.own), int32(w.own))
-    chances: Any = below[TURNING], below[SKIPPING]
-    for sample in range(samples):
-        moves = 0
-        for _ in range(every):
-            odd, cars = time & 1, uint32(h | v)
-            shown[OCCUPIED, me] = cars
-            cuda.syncthreads()
-            ahead = uint32(cars >> 1 | shown[OCCUPIED, near.right] << near.top)
-            free = uint32(cars & ~(shown[OCCUPIED, near.under] if odd else ahead))
-            turned = events(key, cell, time, TURNING, chances[TURNING], free)
-            trying = uint32(free & (v if odd else h) ^ turned)
-            leaving = uint32(trying ^ events(key, cell, time, SKIPPING, chances[SKIPPING], trying))
-            shown[H, me], shown[V, me] = h & leaving, v & leaving
-            cuda.syncthreads()
-            h = with_arrivals(h, h & leaving, shown[H], near, odd)
-            v = with_arrivals(v, v & leaving, shown[V], near, odd)
-            moves, time = moves + cuda.popc(leaving), time + 1
+    bin_count = bin_groups * ROWS
+    bins = shared[uint32(cuda.blockDim.x * _SHOWN_WORDS + team * bin_count) :][:bin_count]
+    first_bin = divide(y + x * WORD_BITS, max(1, bin_count))[1]
+    origin = top_row + rows + WORD_BITS * (left_word + columns)  # The diagonal of bin 0.
+    own_bins = range(rank, bin_count if in_team else 0, team_size)
+    for n in own_bins:
+        bins[n] = 0
 
-        where = lattice, first_sample + sample
-        add_up(block_sums, totals, MOVES, where, moves * is_owner)
-        if reaches_sample:
-            shown[H, me], shown[V, me] = h, v
-            if bins and is_owner:
-                first_bin = (i.rank + 32 * (w.own - w.first) % columns) % diagonals
-                count_cars(by_diagonal, first_bin, h, 1)
-                count_cars(by_diagonal, first_bin, v, 2**16)
+    time = int64(time_high) << 32 | int64(uint32(time_low))
+    end, sample = time + all_steps, int64(first_sample)
+    while sample < last_sample or time < end:
+        moves, stop = 0, times[sample] if sample < last_sample else end
+        while time < stop:
+            moves, time = moves + step(patch, noise, time), time + 1
+        cuda.atomic.add(totals, (MOVES, lattice, sample), moves)
+        if sample < last_sample:
+            cuda.atomic.add(totals, (D_PARALLEL, lattice, sample), count_pairs(patch))
+            if owns_word and bin_groups:
+                add_to_bins(patch, bins, first_bin, time & 1)
             cuda.syncthreads()
-            pairs = h & (h >> 1 | shown[H, near.right] << near.top) | v & shown[V, near.under]
-            line = diagonal_counts[(lattice * samples + sample) * (bins > 0)]
-            empty_bins(by_diagonal, bins, i.first + 32 * w.first, line)
-            add_up(block_sums, totals, D_PARALLEL, where, cuda.popc(uint32(pairs)) * is_owner)
+            line = lattice * (last_sample - first_sample) + sample - first_sample
+            for n in own_bins:
+                both, bins[n] = int64(bins[n]), 0
+                where = line, divide(origin + n, diagonals)[1]
+                cuda.atomic.add(diagonal_counts, where, both & 0xFFFF | both >> 16 << 32)
+        sample += 1
 
-    if is_owner:
-        target[slot, i.own, w.own, H], target[slot, i.own, w.own, V] = h, v
+    for r in range(ROWS):
+        if patch.owned[r]:
+            cars = target[slot, top_row + y + r, word]
+            cars[H], cars[V] = patch.h[r], patch.v[r]
 
 
 evolve_noisy_rows = evolve_rows
@@ -173,23 +146,21 @@ def sum_rows(
     diagonal_counts: DeviceArray,
     totals: DeviceArray,
     diagonals: int,
-    odd: int,
-    every: int,
     samples: int,
     first_sample: int,
     _lattices: int,
     _all_samples: int,
 ) -> None:
-    """A block works out d_perp from one line of `diagonal_counts`, and then clears the line."""
-    line, block_sums = diagonal_counts[cuda.blockIdx.x], cuda.shared.array(3, uint32)
-    lattice, sample = divmod(cuda.blockIdx.x, samples)
-    moving = (odd + every * (sample + 1)) % 2
-    clear(block_sums)
-    d_perp = 0
+    """A block works out d_perp from one line of `diagonal_counts`, and then clears the line.
+
+    An element has the cars that move next in its low half, and those that wait in its high half.
+    """
+    line, d_perp = diagonal_counts[cuda.blockIdx.x], 0
     for n in range(cuda.threadIdx.x, diagonals, cuda.blockDim.x):
-        here, waiting = int64(line[moving, n]), line[1 - moving]
-        d_perp += min(here, int64(waiting[n])) + min(here, int64(waiting[(n + 1) % diagonals]))
+        moving, ahead = line[n] & 0xFFFFFFFF, line[n + 1 if n + 1 < diagonals else 0]
+        d_perp += min(moving, line[n] >> 32) + min(moving, ahead >> 32)
     cuda.syncthreads()
     for n in range(cuda.threadIdx.x, diagonals, cuda.blockDim.x):
-        line[H, n] = line[V, n] = 0
-    add_up(block_sums, totals, D_PERP, (lattice, first_sample + sample), d_perp)
+        line[n] = 0
+    lattice, sample = divide(cuda.blockIdx.x, samples)
+    cuda.atomic.add(totals, (D_PERP, lattice, first_sample + sample), d_perp)

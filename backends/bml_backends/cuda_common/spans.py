@@ -1,0 +1,45 @@
+"""Divides the steps and samples of a call among launches of the row kernels."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bml._util.arrays import Ints
+from bml.model import Model
+from bml_backends.cuda_common.gpu import WORD_BITS
+from bml_backends.cuda_common.tiling import Tiling
+
+# A third of a second on a card that makes only 1e11 a second; a display's watchdog allows two.
+MAX_UPDATES = 2**35
+_COST_OF_NOISE = 16
+
+
+class Span(NamedTuple):
+    """The steps of one launch. It takes the samples from the first up to, but without, the last.
+
+    Any steps after those count towards the moves of the last.
+    """
+
+    steps: int
+    first_sample: int
+    last_sample: int
+
+
+def steps_per_launch(model: Model, tiling: Tiling, lattices: int) -> int:
+    """An even number, so that a long run keeps to the kernels' fast pairs of steps."""
+    updates = lattices * tiling.tiles * tiling.team_size * tiling.patch_rows * WORD_BITS
+    cost = updates if model.is_deterministic else updates * _COST_OF_NOISE
+    steps = min(MAX_UPDATES // cost, tiling.steps)
+    return max(2, steps - steps % 2)
+
+
+def spans(stops: Ints, most_steps: int, most_samples: int) -> Iterator[Span]:
+    """Reach each of `stops`, which count the steps from now."""
+    done = first = 0
+    while first < len(stops):
+        end = done + most_steps
+        last = int(stops.searchsorted(end, side="right"))
+        if last == len(stops) or last - first > most_samples:
+            last = min(last, first + most_samples)
+            end = int(stops[last - 1])
+        yield Span(end - done, first, last)
+        done, first = end, last

@@ -1,0 +1,101 @@
+// What a patch adds to d_parallel and d_perp. Its neighbours must be showing their cars.
+
+// Any function of three bits in one instruction, which the compiler does not always find itself.
+enum { PARITY = 0x96, MAJORITY = 0xe8, SECOND_IF_FIRST_ELSE_THIRD = 0xca };
+template <int TRUTH_TABLE>
+INLINE u32 logic(u32 a, u32 b, u32 c) {
+    asm("lop3.b32 %0, %0, %1, %2, %3;" : "+r"(a) : "r"(b), "r"(c), "n"(TRUTH_TABLE));
+    return a;
+}
+
+// A pair is counted at its leading car.
+INLINE u32 count_pairs(const Patch& patch) {
+    Rows left = patch.left->first;
+    if (patch.left_spare) EACH_ROW left[r] = patch.aligned(left[r]);
+    u32 count = 0, v_above = patch.above->second[patch.row_above];
+    Rows pairs;
+    EACH_ROW {
+        u32 h_pairs = patch.h[r] & __funnelshift_l(left[r], patch.h[r], 1);
+        pairs[r] = h_pairs | patch.v[r] & (r ? patch.v[r - 1] : v_above);
+    }
+    patch.keep_owned(pairs);
+    EACH_ROW count += __popc(pairs[r]);
+    return count;
+}
+
+// For each of a word's 32 counter-diagonals, count the cars of a patch: word p of the result holds
+// binary digit p of every count. Row r is shifted by r, which lines up the cells of a diagonal.
+INLINE void count_by_diagonal(const Patch& patch, Rows cars, Rows left, u32 (&digits)[5]) {
+    // A short word keeps the cars that are shifted past its end if it has room for them.
+    u32 kept = patch.spare < ROWS ? patch.in_use() : ~0u;
+    if (patch.left_spare) EACH_ROW left[r] *= u32(patch.left_spare < ROWS) << patch.left_spare;
+    EACH_ROW cars[r] = __funnelshift_l(left[r], cars[r], r);
+    patch.keep_owned(cars);
+    UNROLLED (int p = 0; p < 5; p++) {
+        u32 sum = ROWS >> p == 1 ? cars[0] : 0;
+        UNROLLED (int k = 0; k < ROWS / 2; k++) {  // Full adders, whose carries go to `cars`.
+            if (2 * k + 1 >= ROWS >> p) continue;
+            u32 a = cars[2 * k], b = cars[2 * k + 1];
+            cars[k] = logic<MAJORITY>(a, b, sum), sum = logic<PARITY>(a, b, sum);
+        }
+        digits[p] = sum & kept;
+    }
+}
+
+// Swap the bits of `low` that `mask` leaves out with the bits of `high` that it has.
+INLINE void interleave(u32& low, u32& high, u32 mask, u32 distance) {
+    u32 new_low = logic<SECOND_IF_FIRST_ELSE_THIRD>(mask, low, high << distance);
+    high = logic<SECOND_IF_FIRST_ELSE_THIRD>(mask, low >> distance, high), low = new_low;
+}
+
+// A team's cars by counter-diagonal. A bin has those that move next in its low half, and those that
+// wait in its high half. A word of padding after each group puts the groups in different banks.
+struct Bins {
+    u32* words;
+    u32 groups;
+
+    INLINE u32* group(u32 number) const { return words + number * (ROWS + 1); }
+    INLINE u32& operator[](u32 n) const { return words[n + n / ROWS]; }
+    INLINE u32 after(u32 number) const { return number + 1 < groups ? number + 1 : 0; }
+
+    // Add the cars of a patch, from group `number` on.
+    INLINE void add(const Patch& patch, u32 number, bool is_odd) const {
+        u32 h[5], v[5];
+        count_by_diagonal(patch, patch.h, patch.left->first, h);
+        count_by_diagonal(patch, patch.v, patch.left->second, v);
+        UNROLLED (int half = 0; half < 2; half++) {
+            u32 x[5], bytes = (half ? 0x7632 : 0x5410) ^ (is_odd ? 0x4444 : 0);
+            UNROLLED (int p = 0; p < 5; p++) x[p] = __byte_perm(h[p], v[p], bytes);
+            // Nibble m of x[k] gathers the four low digits of diagonal 4 m + k.
+            interleave(x[0], x[1], 0x55555555, 1), interleave(x[2], x[3], 0x55555555, 1);
+            interleave(x[0], x[2], 0x33333333, 2), interleave(x[1], x[3], 0x33333333, 2);
+            UNROLLED (int first = 0; first < 16; first += ROWS, number = after(number)) {
+                u32* to = group(number);
+                EACH_ROW atomicAdd(to + r, x[r % 4] >> first + r / 4 * 4 & 0x000f000f);
+                if (x[4]) EACH_ROW atomicAdd(to + r, (x[4] >> r & 0x00010001) << 4);
+            }
+        }
+    }
+
+    // Move the cars of later bins to the first bin of their diagonal.
+    INLINE void fold(u32 diagonals, u32 rank, u32 team_size) const {
+        ROLLED (u32 later = rank; later < groups * ROWS - diagonals; later += team_size) {
+            u32 &cars = (*this)[diagonals + later], n = later;
+            if (groups * ROWS > 3 * diagonals) n %= diagonals;  // Squares are spared the division.
+            atomicAdd(&(*this)[min(n, n - diagonals)], cars), cars = 0;
+        }
+    }
+
+    // The terms of d_perp for one group of diagonals.
+    INLINE u32 overlap(u32 number) const {
+        // Two narrow loads are cheaper than a wide one and its unpacking.
+        typedef const volatile unsigned short Halves[2];
+        Halves *cars = (Halves*)group(number), *next = (Halves*)group(after(number));
+        u32 sum = 0, waiting = cars[0][1];
+        EACH_ROW {
+            u32 moving = cars[r][0], ahead = (r + 1 < ROWS ? cars[r + 1] : *next)[1];
+            sum += min(moving, waiting) + min(moving, ahead), waiting = ahead;
+        }
+        return sum;
+    }
+};

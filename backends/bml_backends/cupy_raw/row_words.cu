@@ -1,0 +1,34 @@
+// The small kernels that serve rows.cu. bml_backends/row_words.py describes the words.
+
+// A block works out d_perp from one line of `diagonal_counts`, and then clears the line. An element
+// has the cars of a diagonal that move next in its low half, and those that wait in its high half.
+extern "C" __global__ void sum_rows(uint2* diagonal_counts, u64* totals, u32 diagonals, u32 samples,
+                                    u32 first_sample, u32 lattices, u32 all_samples) {
+    uint2* line = diagonal_counts + (u64)blockIdx.x * diagonals;
+    u32 sum = 0;
+    ROLLED (u32 n = threadIdx.x; n < diagonals; n += blockDim.x)
+        sum += min(line[n].x, line[n].y) + min(line[n].x, line[n + 1 < diagonals ? n + 1 : 0].y);
+    __syncthreads();
+    ROLLED (u32 n = threadIdx.x; n < diagonals; n += blockDim.x) ((u64*)line)[n] = 0;
+
+    UNROLLED (u32 distance = 1; distance < WARP; distance *= 2)
+        sum += __shfl_xor_sync(ALL_LANES, sum, distance);
+    u64 series = (u64)D_PERP * lattices + blockIdx.x / samples;
+    if (threadIdx.x % WARP == 0)
+        atomicAdd(totals + series * all_samples + first_sample + blockIdx.x % samples, (u64)sum);
+}
+
+// A thread converts one word.
+extern "C" __global__ void pack_or_unpack_rows(unsigned char* cells, uint2* stored, const u32* slots,
+                                               u32 lattices, u32 rows, u32 columns, u32 to_cells) {
+    u32 words = (columns + 31) / 32, word = thread_number() % words, line = thread_number() / words;
+    if (line / rows >= lattices) return;
+    cells += (u64)line * columns + 32 * word;
+    stored += ((u64)slots[line / rows] * rows + line % rows) * words + word;
+    uint2 cars = to_cells ? *stored : uint2{};
+    ROLLED (u32 bit = 0; bit < min(32, columns - 32 * word); bit++) {
+        if (to_cells) cells[bit] = (cars.x >> bit & 1) + 2 * (cars.y >> bit & 1);
+        else cars.x |= (cells[bit] & 1u) << bit, cars.y |= u32(cells[bit] >> 1) << bit;
+    }
+    if (!to_cells) *stored = cars;
+}
