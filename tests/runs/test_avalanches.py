@@ -47,9 +47,9 @@ def test_a_chain_is_that_of_the_rule_car_by_car(shape, density, share):
 
 
 def test_an_avalanche_that_outlasts_the_limit_ends_the_chain(monkeypatch):
-    monkeypatch.setattr(chains, "LONGEST_CYCLES", 2)
-    expected = oracle.avalanches(lattice := flowing(12, 0.25), 60, 0, 0, cycles=2)
-    assert (len(expected) < 60, expected[-1][1:]) == (True, (48, "unsettled"))
+    monkeypatch.setattr(chains, "LONGEST_CYCLES", 1)
+    expected = oracle.avalanches(lattice := flowing(12, 0.25), 60, 0, 0, cycles=1)
+    assert (len(expected) < 60, expected[-1][1:]) == (True, (24, "unsettled"))
     assert rows_of(bml.avalanches(lattice, 60)) == expected
 
     table = bml.sweep(12, 0.25, 20, stalls=60).avalanches()
