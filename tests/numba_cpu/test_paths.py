@@ -15,8 +15,8 @@ from bml.conformance.case import Advance, ContractCase, Keep, Record, RecordAt
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
 from bml_backends.numba_cpu import NumbaCpuBackend, progress
-from bml_backends.numba_cpu.batch import Tuning
 from bml_backends.numba_cpu.simd import HAS_AVX2, HAS_AVX512
+from bml_backends.numba_cpu.tuning import Tuning
 
 CASES = {case.name: case for case in all_cases()}
 

@@ -1,28 +1,103 @@
-"""The row engine's ways of sharing out lanes, which the conformance cases reach only in part."""
+"""The row engine's ways of sharing out its work, which the conformance cases reach only in part."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bml
 from bml.backend.numpy_backend import NumpyBackend
+from bml_backends.numba_cpu.rows import layout
 from bml_backends.numba_cpu.rows.batch import CpuRowBatch
+from bml_backends.numba_cpu.threads import Threads
+from bml_backends.numba_cpu.tuning import Tuning
 
 chances = st.sampled_from([0, 0, 0, 0.01, 0.5, 1])
+EAGER_THREADS = Tuning(cache_bytes=2000, updates_per_thread=1)
 
 
-@given(
-    st.builds(bml.Model, st.tuples(st.integers(1, 300), st.integers(1, 100)), chances, chances),
-    st.sampled_from([1, 2, 5, 19]),
-    st.sampled_from([2**19, 2000]),
-    st.integers(0, 1),
-)
-def test_any_banding_and_any_depth(model, lattices, cache_bytes, time):
-    start = bml.Start(model, time, bml.Recipe(0.4), np.arange(lattices))
-    batches = CpuRowBatch(start, cache_bytes), NumpyBackend().start_batch(start, 1)[0]
-    for steps in [0, 1, 4], [23 if model.is_deterministic else 2]:
+def start_of(model, lattices=1, time=0, density=0.4):
+    return bml.Start(model, time, bml.Recipe(density), np.arange(lattices))
+
+
+def assert_follows_the_spec(start, calls, threads=1, tuning=Tuning()):  # noqa: B008
+    """Every other lattice is dropped after each call. Returns the banding that it began with."""
+    batches = CpuRowBatch(start, threads, tuning), NumpyBackend().start_batch(start, 1)[0]
+    banding, lattices = batches[0].stored.banding, len(start.instances)
+    for steps in calls:
         np.testing.assert_array_equal(*(batch.record_at(np.array(steps)) for batch in batches))
         for batch in batches:
             batch.keep(np.arange(0, lattices, 2))
         lattices = -(-lattices // 2)
     np.testing.assert_array_equal(*(batch.lattices() for batch in batches))
+    return banding
+
+
+@given(
+    st.builds(bml.Model, st.tuples(st.integers(1, 300), st.integers(1, 100)), chances, chances),
+    st.sampled_from([1, 2, 5, 19]),
+    st.integers(0, 1),
+    st.integers(1, 5),
+    st.sampled_from([Tuning(), Tuning(cache_bytes=2000), EAGER_THREADS]),
+)
+def test_any_banding_and_any_depth(model, lattices, time, threads, tuning):
+    calls = [0, 1, 4], [23 if model.is_deterministic else 2]
+    assert_follows_the_spec(start_of(model, lattices, time), calls, threads, tuning)
+
+
+@pytest.mark.parametrize("lattices", [1, 17])
+@pytest.mark.parametrize(
+    "shape", [(2, 4), (35, 55), (62, 93), (64, 96), (66, 99), (144, 96), (130, 260), (4000, 40)]
+)
+def test_d_perp_for_any_common_divisor(shape, lattices):
+    assert_follows_the_spec(start_of(bml.Model(shape), lattices), [[0, 0, *range(1, 20)]])
+
+
+@pytest.mark.parametrize("species", [1, 2])
+def test_a_diagonal_may_hold_more_cars_than_a_byte_can_count(species):
+    lattices = np.full((16, 600, 300), species, np.uint8)
+    lattices[:, 1::50] = 3 - species
+    assert_follows_the_spec(bml.Start(bml.Model((600, 300)), 0, lattices, np.arange(16)), [[0, 1]])
+
+
+@pytest.mark.parametrize("density", [0.002, 0.15, 0.6])
+@pytest.mark.parametrize(
+    ("skip", "turn"), [(1e-4, 0), (0.1, 0), (0, 0.7), (1 / 3, 2**-5), (0.2, 1)]
+)
+def test_noise_over_several_chunks(skip, turn, density):
+    start = start_of(bml.Model((290, 1001), skip, turn), time=2**32 - 2, density=density)
+    banding = assert_follows_the_spec(start, [[1, 4]])
+    assert banding.chunk < banding.longest
+
+
+@pytest.mark.parametrize(("threads", "lattices", "time"), [(2, 1, 0), (3, 3, 1), (128, 1, 1)])
+@pytest.mark.parametrize(
+    "model", [bml.Model((301, 70)), bml.Model((299, 33)), bml.Model((290, 40), 0.1, 0.2)], ids=str
+)
+def test_threads_share_a_lattice(model, threads, lattices, time):
+    calls = [0, 1, 40], [*range(20), 19], [35]
+    banding = assert_follows_the_spec(
+        start_of(model, lattices, time), calls, threads, EAGER_THREADS
+    )
+    assert banding.segments == min(threads, 9)
+
+
+def test_one_thread_does_the_work_of_those_that_never_come(monkeypatch):
+    monkeypatch.setattr(Threads, "run", lambda self, work, count: work(count - 1))
+    banding = assert_follows_the_spec(start_of(bml.Model((200, 50))), [[3, 60]], 4, EAGER_THREADS)
+    assert banding.segments == 4
+
+
+@pytest.mark.parametrize(
+    ("model", "segments"),
+    [
+        (bml.Model((89, 144)), 1),
+        (bml.Model((128, 128), skip=0.1), 1),
+        (bml.Model((1024, 1024), skip=0.1), 32),
+        (bml.Model((4096, 4096), skip=0.1), 128),
+        (bml.Model((8192, 8193)), 128),
+    ],
+    ids=str,
+)
+def test_only_large_lattices_are_shared_among_many_threads(model, segments):
+    assert layout.best_banding(model, 128, Tuning(), 1).segments == segments

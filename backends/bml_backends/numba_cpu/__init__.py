@@ -9,13 +9,15 @@ from bml.backend.contract import BackendUnavailableError, Start
 from bml.backend.self_test import compare_with_spec, run_self_test
 from bml.model import Model
 from bml_backends.built_in import BuiltInBackend
-from bml_backends.numba_cpu.batch import CpuBatch, Tuning
+from bml_backends.numba_cpu.batch import CpuBatch
 from bml_backends.numba_cpu.dense import waves
 from bml_backends.numba_cpu.progress import EPOCH
-from bml_backends.numba_cpu.rows.batch import CpuRowBatch, _record
+from bml_backends.numba_cpu.rows import epochs as row_epochs
+from bml_backends.numba_cpu.rows.batch import CpuRowBatch
 from bml_backends.numba_cpu.simd import LANES
-from bml_backends.numba_cpu.sparse import epochs
+from bml_backends.numba_cpu.sparse import epochs as sparse_epochs
 from bml_backends.numba_cpu.sparse.layout import SMALLEST_SIZE
+from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.row_words import needs_rows
 
 _CELLS_PER_BATCH = 2**21
@@ -33,7 +35,7 @@ class _UntestedBackend(BuiltInBackend):
 
     def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
         if needs_rows(start.model):
-            return CpuRowBatch(start, self.tuning.cache_bytes)
+            return CpuRowBatch(start, threads, self.tuning)
         return CpuBatch(start.lattices(), start.time, threads, self.tuning)
 
     def batch_size(self, size: int) -> int:
@@ -48,11 +50,11 @@ class NumbaCpuBackend(_UntestedBackend):
     def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
         try:
             if needs_rows(start.model):
-                check_once(_record, _test_row_engine)
+                check_once(row_epochs.advance, _test_row_engine)
             else:
                 check_once(waves.advance, lambda: run_self_test(_UntestedBackend("dense")))
                 if start.model.size >= SMALLEST_SIZE and self.tuning.cells_per_event < math.inf:
-                    check_once(epochs.advance, _test_sparse_engine)
+                    check_once(sparse_epochs.advance, _test_sparse_engine)
         except BackendUnavailableError as error:
             cause = error.reason.splitlines()[0]  # Numba's errors go on for pages.
             raise BackendUnavailableError(

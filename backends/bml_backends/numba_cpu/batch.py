@@ -1,8 +1,5 @@
 """The Python side of the CPU backend: allocation, threads, and moving lattices between engines."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,7 +16,9 @@ from bml_backends.numba_cpu.progress import CLOCK, EPOCH, IS_SPARSE, MUST_SWITCH
 from bml_backends.numba_cpu.sparse import epochs
 from bml_backends.numba_cpu.sparse import layout as sparse_layout
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes
+from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
+from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.slotted import SlottedBatch
 
 # Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
@@ -29,30 +28,12 @@ _SPARE_EVENTS = 100  # Short lists fluctuate the most.
 _NEVER = np.array([np.iinfo(np.int64).max])
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """Sizes that decide the speed, and never the results."""
-
-    cache_bytes: int = 2**19
-    """A lattice that takes more than this is stepped in waves that do not."""
-    cells_per_event: float = 6000.0 if simd.HAS_AVX512 else 5000.0
-    """Cells whose dense double step costs as much as one blocked car does the sparse engine."""
-    measuring_cost: float = 0.8 if simd.HAS_AVX512 else 3.5
-    """What a sample costs the dense engine, in double steps."""
-    list_slack: float = 2.0
-    """The capacity of a list, over the events per step at which the engines are equally fast."""
-    cells_per_segment: int = 2**21
-    columns_per_segment: int = 512
-    events_per_thread: int = 100
-    """Blocked cars per double step below which an epoch is too short to share among threads."""
-
-
 class CpuBatch(SlottedBatch):
     """Each lattice has a slot: its place in a group, whose lattices share the dense vectors."""
 
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
         self._model, self._tuning = Model(lattices.shape[1:]), tuning
-        self._pool = ThreadPoolExecutor(max(1, threads - 1), "bml-cpu")
+        self._threads = Threads(threads)
         size, cells = self._model.size, self._model.cells
         room = min(cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
         room *= size > BITS * LANES  # A segment's columns take all the lanes.
@@ -157,7 +138,7 @@ class CpuBatch(SlottedBatch):
             end = min(end, self._time + EPOCH)
             while self._run_engines(recording, end, progress.NO_SEGMENT):
                 self._switch_engines()
-            self._share(partial(self._run_engines, recording, end))
+            self._threads.run(partial(self._run_engines, recording, end), self._segments)
             is_done = not self.status[:, 0, MUST_SWITCH].any()
         else:
             affordable = _UPDATES_PER_CALL // (len(self._slots) * self._model.cells * EPOCH)
@@ -195,12 +176,3 @@ class CpuBatch(SlottedBatch):
             status[:, [IS_SPARSE, MUST_SWITCH, progress.IS_FRESH]] = not to_dense, False, True
             status[:, progress.REVIEW_AT] = status[:, CLOCK].max() + EPOCH * (8 if to_dense else 1)
         self._sort_groups()
-
-    def _share(self, work: Callable[[int], object]) -> None:
-        others = [self._pool.submit(work, segment) for segment in range(1, self._segments)]
-        try:
-            work(0)
-        finally:
-            wait(others)
-        for other in others:
-            other.result()

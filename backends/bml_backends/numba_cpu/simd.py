@@ -140,6 +140,23 @@ def store(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
     return cgutils.voidptr_t(None)
 
 
+@_gives_int
+def atomic_load(builder: Any, pointer: Any) -> Any:
+    """The caller then sees all that other threads wrote before they changed this word."""
+    return builder.load_atomic(pointer, "acquire", align=8)
+
+
+@_gives_int
+def atomic_add(builder: Any, pointer: Any, amount: Any) -> Any:
+    return builder.atomic_rmw("add", pointer, amount, "acq_rel")
+
+
+@_gives_bool
+def compare_and_swap(builder: Any, pointer: Any, old: Any, new: Any) -> Any:
+    """Replace the word if it is `old`, and say whether it was."""
+    return builder.extract_value(builder.cmpxchg(pointer, old, new, "acq_rel", "acquire"), 1)
+
+
 @_gives_vector
 def gather(builder: Any, pointer: Any, indices: Any) -> Any:
     """Written as plain loads, which measured faster than the gather instruction."""

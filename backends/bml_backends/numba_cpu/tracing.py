@@ -68,10 +68,25 @@ class Value:
 
     def moved(self, vectors: "Value") -> "Value":
         """This pointer, so many vectors on."""
-        return self.new(self.builder.gep(self.ir, [(vectors * LANES).ir]))
+        return self.at(vectors * LANES)
 
-    def shuffle(self, lanes: list[int]) -> "Value":
-        return self.new(self.builder.shuffle_vector(self.ir, self.ir, _WORDS(lanes)))
+    def at(self, elements: "Value") -> "Value":
+        """This pointer, so many elements on."""
+        return self.new(self.builder.gep(self.ir, [elements.ir]))
+
+    def xor_element(self, word: "Value") -> None:
+        """Flip bits of the one element at this pointer."""
+        self.builder.store(self.builder.xor(self.builder.load(self.ir), word.ir), self.ir)
+
+    def lane(self, lane: int) -> "Value":
+        return self.new(self.builder.extract_element(self.ir, _INT32(lane)))
+
+    def lane_numbers(self) -> "Value":
+        return self.new(_WORDS(list(range(LANES))))
+
+    def shuffle(self, lanes: list[int], second: "Value | None" = None) -> "Value":
+        """The lanes of `second` are numbered after those of this vector."""
+        return self.new(self.builder.shuffle_vector(self.ir, (second or self).ir, _WORDS(lanes)))
 
     def permute(self, lanes: "Value") -> "Value":
         """`shuffle`, for lane numbers that are not known until it runs."""
@@ -95,6 +110,39 @@ class Value:
     def joined_left(self, lower: "Value", count: "Value | int") -> "Value":
         """Shift left by less than 32, and fill up with the top bits of `lower`."""
         return self._call(f"fshl.v{LANES}i32", lower, self.like(count))
+
+    def joined_left_where(self, wanted: "Value", lower: "Value", count: "Value") -> "Value":
+        """`joined_left` in the lanes where `wanted` is all ones, and zero in the others."""
+        if simd.HAS_AVX512 or not simd.HAS_AVX2:
+            return self.joined_left(lower, count) & wanted
+        # These shifts give zero for counts past 31, which saves two instructions in five.
+        count = self.like(count)
+        upper = self._call("x86.avx2.psllv.d.256", count | ~wanted)
+        return upper | lower._call("x86.avx2.psrlv.d.256", count.like(BITS) - count | ~wanted)
+
+    def even_products(self, factor: int) -> "Value":
+        """Multiply each even lane. The high half of its product goes to the lane after it."""
+        pairs = ir.VectorType(_INT64, LANES // 2)
+        even = self.builder.and_(self.builder.bitcast(self.ir, pairs), pairs(2**BITS - 1))
+        return self.new(self.builder.bitcast(self.builder.mul(even, pairs(factor)), _WORDS))
+
+    def compress(self, *vectors: "Value") -> tuple["Value", list["Value"]]:
+        """Count the lanes that are not zero here, and bring those of each vector to its front."""
+        builder = self.builder
+        flags = self.new(builder.icmp_unsigned("!=", self.ir, _WORDS(None)))
+        mask = self.new(builder.zext(builder.bitcast(flags.ir, ir.IntType(LANES)), _INT64))
+        if simd.HAS_AVX512:
+            name = "x86.avx512.mask.compress.v16i32"
+            return mask.popcount(), [each._call(name, each, flags) for each in vectors]
+        orders = bytearray(
+            lane
+            for kept in range(2**LANES)
+            for lane in sorted(range(LANES), key=lambda lane: not kept >> lane & 1)
+        )
+        table = cgutils.make_bytearray(orders)
+        table = cgutils.global_constant(builder, builder.module.get_unique_name("orders"), table)
+        order = self.new(builder.bitcast(table, cgutils.voidptr_t)).moved(mask)._bytes()
+        return mask.popcount(), [each.permute(order) for each in vectors]
 
     def any(self) -> "Value":
         """Whether any bit is set, for use as a condition."""
@@ -125,9 +173,10 @@ class Value:
         """With 64-bit lanes."""
         return self.new(self.builder.zext(self.ir, _WIDE))
 
-    def narrowed(self) -> "Value":
-        """The low halves of 64-bit lanes."""
-        return self.new(self.builder.trunc(self.ir, _WORDS))
+    def _bytes(self) -> "Value":
+        """The bytes at this pointer, one in each lane."""
+        narrow = self.builder.load(self._vector_address(0), align=1)
+        return self.new(self.builder.zext(narrow, _WORDS))
 
     def _vector_address(self, index: int) -> Any:
         vectors = ir.VectorType(self.ir.type.pointee, LANES).as_pointer()
@@ -172,6 +221,12 @@ def loop_while(condition: Callable[[], Value]) -> Iterator[None]:
     yield
     builder.cbranch(condition().ir, body, end)
     builder.position_at_end(end)
+
+
+def when(condition: Value) -> Iterator[None]:
+    """Make code that runs in the kernel only if `condition` holds."""
+    with condition.builder.if_then(condition.ir):
+        yield
 
 
 def switch(value: Value, cases: Sequence[_Case]) -> Iterator[_Case]:

@@ -2,43 +2,67 @@
 
 A vector's lanes are shared among the lattices of a group, and then among the bands of rows into
 which each is cut. Above and below a band lie copies of its neighbours' rows, its halo.
+
+For threads, a lattice is first cut into segments of rows that overlap. Each is stepped as a torus
+of its own. That spoils one row at each end in a double step, and the overlap lasts for an epoch.
 """
 
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
-from bml.model import Model, noise
+from bml.model import Model
 from bml.model.noise import Words
 from bml_backends.numba_cpu import simd
-from bml_backends.numba_cpu.tracing import LANES
+from bml_backends.numba_cpu.tracing import BITS, LANES, Value
+from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.row_words import words_in
 
 H, V = 0, 1
 
 BLOCK = 4 if simd.HAS_AVX512 else 2
 """Rows that a double step holds in registers at once."""
+CHAINS = 3 if simd.HAS_AVX512 else 2
+"""Vectors whose random numbers are drawn side by side."""
+COUNTED_ROWS = 8
+"""Rows whose cars are added up at once."""
+COUNT_DIGITS = 8
+"""Binary digits of such a sum."""
 
 _DEEPEST_WAVE = 8
+_FEWEST_ROWS_IN_A_SEGMENT = 32
+_NOISE_COST = 16
+"""Cell updates without noise that take as long as one with it."""
 
 # The vectors that describe a stored row.
-NUMBER, IS_OWNED, NEXT_BAND, PREVIOUS_BAND = range(4)
-FACTS = 4
+NUMBER, IS_OWNED, DIAGONAL = range(3)
+FACTS = 3
+
+# The vectors that describe the bands.
+NEXT_BAND, PREVIOUS_BAND, IS_LONG, PLACE = range(4)  # PLACE is that of its lattice in the group.
+
+# A segment's scratch arrays.
+PENDING, UNBLOCKED, MOVERS, LISTED_CARS, LISTED_PLACES, DIGITS = range(6)
 
 
 class Banding(NamedTuple):
+    rows: int
     columns: int
     words: int
     diagonals: int
+    segments: int
+    overlap: int
+    """Rows that a segment has at each end beyond its own."""
     bands: int
-    """Of one lattice."""
+    """Of one segment of one lattice."""
     longest: int
     """Rows in the longest band. No band has more than one fewer."""
     depth: int
     """Double steps that follow each other through the cache, and so the rows of a halo."""
+    chunk: int
+    """Rows that a single step takes at once."""
 
     @property
     def first(self) -> int:
@@ -49,21 +73,36 @@ class Banding(NamedTuple):
         return -(-lattices * self.bands // LANES) * (self.longest + self.depth + BLOCK)
 
 
+class Tables(NamedTuple):
+    """What follows from a `Banding`."""
+
+    facts: Words
+    """Indexed by segment, stored row, one of the facts named above, and lane."""
+    lanes: Words
+    """Indexed by one of the vectors that describe the bands, and lane."""
+    owners: Ints
+    """For each row of a lattice: the segment, stored row and band that own it."""
+
+
 class RowPlanes(NamedTuple):
     banding: Banding
+    tables: Tables
     planes: Words
-    """Indexed by group, stored row, word, species and lane."""
-    facts: Words
-    """Indexed by stored row, one of the facts named above, and lane."""
-    round_keys: NDArray[np.uint64]
-    """Philox's keys, by group, round, word and lane."""
+    """Indexed by group, segment, stored row, word, species and lane."""
+    keys: Words
+    """Philox's keys, by group, word and lane."""
+    scratch: Words
+    """Indexed by segment, one of the arrays named above, vector and lane."""
 
 
 class Bands(NamedTuple):
-    """One group. Kernels fill it with pointers and integers."""
+    """One segment of one group. Kernels fill it with pointers and integers."""
 
     plane: Any
     facts: Any
+    lanes: Any
+    rows: Any
+    """Of the whole lattice."""
     words: Any
     top: Any
     """The bit of the last column in its word."""
@@ -72,61 +111,106 @@ class Bands(NamedTuple):
     """The stored rows at which the longest band begins and ends."""
 
 
+class Chunk(NamedTuple):
+    """Some stored rows in the course of a single step. Kernels fill it likewise."""
+
+    first: Any
+    end: Any
+    pitch: Any
+    unblocked: Any
+    """The cars of both species that have an empty cell ahead."""
+    movers: Any
+
+    def vector(self, stored: Value, word: Value) -> Value:
+        """Where a word of a row is in `unblocked` and `movers`."""
+        return word * self.pitch + stored - self.first
+
+
+def work_in_a_step(model: Model) -> int:
+    """Counted in cell updates without noise."""
+    return model.cells * (1 if model.is_deterministic else _NOISE_COST)
+
+
 @lru_cache(maxsize=1024)
-def best_banding(model: Model, lattices: int, cache_bytes: int) -> Banding:
+def best_banding(model: Model, threads: int, tuning: Tuning, lattices: int) -> Banding:
     rows, columns = model.shape
-    row_bytes = words_in(columns) * 2 * LANES * 4
+    words, (segments, overlap) = words_in(columns), _segments(model, threads, tuning)
+    row_bytes, height = words * 2 * LANES * 4, _height(rows, segments, overlap)
+    sizes = rows, columns, words, model.diagonals, segments, overlap
 
     def with_bands(bands: int) -> Banding:
-        longest, depth = -(-rows // bands), 1
-        if model.is_deterministic and longest * row_bytes > cache_bytes:
-            depth = max(1, min(_DEEPEST_WAVE, cache_bytes // (BLOCK * row_bytes), longest // 8))
-        return Banding(columns, words_in(columns), model.diagonals, bands, longest, depth)
+        longest, depth = -(-height // bands), 1
+        if model.is_deterministic and longest * row_bytes > tuning.cache_bytes:
+            in_cache = tuning.cache_bytes // (BLOCK * row_bytes)
+            depth = max(1, min(_DEEPEST_WAVE, in_cache, longest // 8))
+        chunk = min(longest + 1, max(16, 512 // words))
+        return Banding(*sizes, bands, longest, depth, -(-chunk // CHAINS) * CHAINS)
 
-    options = [with_bands(2**k) for k in range(min(rows, LANES).bit_length())]
+    options = [with_bands(2**k) for k in range(min(height, LANES).bit_length())]
     return min(options, key=lambda banding: banding.cost(lattices))
+
+
+def _segments(model: Model, threads: int, tuning: Tuning) -> tuple[int, int]:
+    """Their number and their overlap. Longer epochs mean fewer meetings, but more rows to step."""
+    rows, work = model.shape[0], work_in_a_step(model)
+    # An epoch of this many steps should be worth a thread.
+    segments = min(
+        threads, rows // _FEWEST_ROWS_IN_A_SEGMENT, 64 * work // tuning.updates_per_thread
+    )
+    if segments < 2:
+        return 1, 0
+    waves = -(-tuning.updates_per_thread * segments // (2 * _DEEPEST_WAVE * work))
+    # A measurement needs one unspoilt row more.
+    return segments, min(waves * _DEEPEST_WAVE, rows // segments // 8) + 1
+
+
+def _height(rows: int, segments: int, overlap: int) -> int:
+    return -(-rows // segments) + 2 * overlap
 
 
 def arrange(banding: Banding, words: Words, keys: Words) -> RowPlanes:
     """Lattice k goes to slot k, counting through one group after another."""
-    count, rows = words.shape[:2]
-    per_group, facts = LANES // banding.bands, _facts(banding, rows)
-    groups = -(-count // per_group)
-    planes = simd.aligned_zeros(np.uint32, groups, len(facts), banding.words, 2, LANES)
-    lane_keys = np.zeros((groups, 1, 2, LANES), np.uint32)
+    per_group, tables = LANES // banding.bands, _tables(banding)
+    groups = -(-len(words) // per_group)
+    planes = simd.aligned_zeros(np.uint32, groups, *tables.facts.shape[:2], banding.words, 2, LANES)
+    lane_keys = simd.aligned_zeros(np.uint32, groups, 2, LANES)
     for lane in range(LANES):
         members = slice(lane // banding.bands, None, per_group)
         filled = len(words[members])
-        planes[:filled, ..., lane] = words[members].take(facts[:, NUMBER, lane], axis=1)
-        lane_keys[:filled, 0, :, lane] = keys[members]
-    steps = np.outer(range(noise.PHILOX_ROUNDS), noise.PHILOX_KEY_STEPS).astype(np.uint32)
-    round_keys = simd.aligned_zeros(np.uint64, groups, noise.PHILOX_ROUNDS, 2, LANES)
-    round_keys[:] = lane_keys + steps[..., np.newaxis]
-    return RowPlanes(banding, planes, facts, round_keys)
+        planes[:filled, ..., lane] = words[members].take(tables.facts[..., NUMBER, lane], axis=1)
+        lane_keys[:filled, :, lane] = keys[members]
+    per_word = max(banding.depth, banding.chunk + 1, 2 * COUNT_DIGITS)
+    vectors = (banding.words + 2**COUNT_DIGITS // BITS) * per_word + CHAINS
+    scratch = simd.aligned_zeros(np.uint32, banding.segments, DIGITS + 1, vectors, LANES)
+    return RowPlanes(banding, tables, planes, lane_keys, scratch)
 
 
 def gather(stored: RowPlanes, slots: Ints) -> Words:
     """The words of the lattices in `slots`."""
-    banding = stored.banding
-    group, place = np.divmod(slots, LANES // banding.bands)
-    heights = np.count_nonzero(stored.facts[:, IS_OWNED, : banding.bands], axis=0)
-    parts = [
-        stored.planes[group, banding.first : banding.first + height, ..., lane]
-        for lane, height in zip(
-            np.add.outer(range(banding.bands), place * banding.bands), heights, strict=True
-        )
-    ]
-    return np.concatenate(parts, axis=1)
+    bands, (segment, row, band) = stored.banding.bands, stored.tables.owners.T
+    group, place = np.divmod(slots[:, np.newaxis], LANES // bands)
+    return stored.planes[group, segment, row, ..., place * bands + band]
 
 
 @lru_cache(maxsize=64)
-def _facts(banding: Banding, rows: int) -> Words:
-    lane = np.arange(LANES)
-    band, edges = lane % banding.bands, np.arange(banding.bands + 1) * rows // banding.bands
-    within = np.arange(-banding.first, banding.longest + banding.depth + BLOCK)[:, np.newaxis]
-    facts = simd.aligned_zeros(np.uint32, len(within), FACTS, LANES)
-    facts[:, NUMBER] = (edges[band] + within) % rows
-    facts[:, IS_OWNED] = (2**32 - 1) * ((within >= 0) & (within < np.diff(edges)[band]))
-    facts[:, NEXT_BAND] = lane - band + (band + 1) % banding.bands
-    facts[:, PREVIOUS_BAND] = lane - band + (band - 1) % banding.bands
-    return facts
+def _tables(banding: Banding) -> Tables:
+    rows, segments, bands = banding.rows, banding.segments, banding.bands
+    place, band = np.divmod(np.arange(LANES), bands)
+    band_edges = np.arange(bands + 1) * _height(rows, segments, banding.overlap) // bands
+    heights = np.diff(band_edges)[band]
+    lanes = simd.aligned_zeros(np.uint32, PLACE + 1, LANES)
+    lanes[NEXT_BAND] = place * bands + (band + 1) % bands
+    lanes[PREVIOUS_BAND] = place * bands + (band - 1) % bands
+    lanes[IS_LONG], lanes[PLACE] = (2**BITS - 1) * (heights == banding.longest), place
+
+    below = max(banding.depth + BLOCK, COUNTED_ROWS)
+    within = np.arange(-banding.first, banding.longest + below)[:, np.newaxis]
+    edges = np.arange(segments + 1).reshape(-1, 1, 1) * rows // segments
+    number = edges[:-1] - banding.overlap + band_edges[band] + within
+    is_owned = (within >= 0) & (within < heights) & (number >= edges[:-1]) & (number < edges[1:])
+    facts = simd.aligned_zeros(np.uint32, segments, len(within), FACTS, LANES)
+    facts[:, :, NUMBER], facts[:, :, DIAGONAL] = number % rows, number % banding.diagonals
+    facts[:, :, IS_OWNED] = (2**BITS - 1) * is_owned
+
+    owners = np.argwhere(is_owned[..., :bands])
+    return Tables(facts, lanes, owners[np.argsort(number[tuple(owners.T)])])

@@ -1,9 +1,11 @@
 """The rule on bands of rows. Each function adds the moves of the owned rows to `moves`."""
 
+from collections.abc import Iterator
+from operator import or_
+
 from bml_backends.numba_cpu.rows import layout
-from bml_backends.numba_cpu.rows.events import Noise, movers
-from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, H, V
-from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, traced
+from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, Chunk, H, V
+from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, switch, traced
 
 
 class StoredRow:
@@ -21,6 +23,12 @@ class StoredRow:
     def cars(self, word: Value | int) -> list[Value]:
         cells = self.word(self.last.like(word))
         return [cells[H], cells[V]]
+
+    def words(self) -> Iterator[tuple[Value, bool]]:
+        """Make a loop over the words. The last, which is marked True, gets code of its own."""
+        for word in loop(self.last.like(0), self.last):
+            yield word, False
+        yield self.last, True
 
     def to_the_right(self, here: Value, following: Value, is_last: bool) -> Value:
         """Give each cell its right neighbour's bit. After the last word follows the first."""
@@ -71,8 +79,7 @@ def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> Non
         StoredRow(bands, first - 1),
         [_RowInFlight(StoredRow(bands, first + k)) for k in range(BLOCK)],
     )
-
-    def step_word(word: Value, is_last: bool) -> None:
+    for word, is_last in above.words():
         upper = above.word(word)
         upper_v, came = upper[V], pending.moved(word)[0]
         for each in rows:
@@ -83,31 +90,38 @@ def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> Non
             each.moves.add((arrived | going_down).popcount())
             upper, upper_v, came = cells, v, going_down
         pending.moved(word)[0] = came
-
-    for word in loop(first.like(0), above.last):
-        step_word(word, is_last=False)
-    step_word(above.last, is_last=True)
     moves[0] += sum(
         (each.moves.get() & each.row.facts[IS_OWNED] for each in rows), above.zero
     ).widened()
 
 
 @traced
-def step_right(bands: Bands, noise: Noise, moves: Value) -> None:
-    """The step from an even time."""
-    for stored in loop(bands.first, bands.end):
+def find_movers(bands: Bands, chunk: Chunk, is_down: Value) -> None:
+    """Note the cars that could take a single step, and those that would without noise."""
+    for species in switch(is_down, (H, V)):
+        for stored in loop(chunk.first, chunk.end):
+            row, below = StoredRow(bands, stored), StoredRow(bands, stored + 1)
+            for word, is_last in row.words():
+                h, v = cars = row.cars(word)
+                if species == V:
+                    ahead = or_(*below.cars(word))
+                else:
+                    ahead = or_(*row.cars(0 if is_last else word + 1))
+                    ahead = row.to_the_right(h | v, ahead, is_last)
+                chunk.unblocked.moved(chunk.vector(stored, word))[0] = (h | v) & ~ahead
+                chunk.movers.moved(chunk.vector(stored, word))[0] = cars[species] & ~ahead
+
+
+@traced
+def move_right(bands: Bands, chunk: Chunk, moves: Value) -> None:
+    """Finish the step from an even time."""
+    for stored in loop(chunk.first, chunk.end):
         row = StoredRow(bands, stored)
-        first_h, first_v = row.cars(0)
         left, count = [Mutable(row.zero), Mutable(row.zero)], Mutable(row.zero)
         for word in loop(stored.like(0), bands.words):
-            # Both forms are cheap beside the noise, whose code is then made only once.
-            (h, v), (next_h, next_v) = row.cars(word), row.cars(word + 1)
-            is_inner = row.zero.like(word).below(row.zero.like(row.last))
-            ahead = row.to_the_right(h | v, next_h | next_v, False) & is_inner
-            ahead |= row.to_the_right(h | v, first_h | first_v, True) & ~is_inner
-            leaving = movers(noise, row.facts[layout.NUMBER], word, h, v, ahead)
+            leaving = chunk.movers.moved(chunk.vector(stored, word))[0]
             count.add(leaving.popcount())
-            for species, cars in (H, h), (V, v):
+            for species, cars in enumerate(row.cars(word)):
                 going = cars & leaving
                 row.word(word)[species] = cars ^ going | going.joined_left(left[species].get(), 1)
                 left[species].set(going)
@@ -118,28 +132,28 @@ def step_right(bands: Bands, noise: Noise, moves: Value) -> None:
 
 
 @traced
-def step_down(bands: Bands, noise: Noise, moves: Value) -> None:
-    """The step from an odd time. It needs a halo of one row."""
-    zero = bands.facts[0].like(0)
-    for word in loop(bands.words.like(0), bands.words):
-        came, count = [Mutable(zero), Mutable(zero)], Mutable(zero)
-        for stored in loop(bands.first - 1, bands.end):
-            row = StoredRow(bands, stored)
-            (h, v), (h_below, v_below) = row.cars(word), StoredRow(bands, stored + 1).cars(word)
-            leaving = movers(noise, row.facts[layout.NUMBER], word, v, h, h_below | v_below)
-            count.add(leaving.popcount() & row.facts[IS_OWNED])
-            for species, cars in (H, h), (V, v):
-                row.word(word)[species] = cars & ~leaving | came[species].get()
-                came[species].set(cars & leaving)
-        moves[0] += count.get().widened()
+def move_down(bands: Bands, chunk: Chunk, pending: Value, moves: Value) -> None:
+    """Finish the step from an odd time. Cars on their way to the next row wait in `pending`."""
+    for stored in loop(chunk.first, chunk.end):
+        row = StoredRow(bands, stored)
+        count = Mutable(row.zero)
+        for word in loop(stored.like(0), bands.words):
+            leaving, came = (
+                chunk.movers.moved(chunk.vector(stored, word))[0],
+                pending.moved(word * 2),
+            )
+            count.add(leaving.popcount())
+            for species, cars in enumerate(row.cars(word)):
+                row.word(word)[species] = cars & ~leaving | came[species]
+                came[species] = cars & leaving
+        moves[0] += row.owned(count.get())
 
 
 @traced
 def fill_halos(bands: Bands, depth: Value) -> None:
     """Copy `depth` rows to each side of every band. No band is shorter than that."""
-    is_long = StoredRow(bands, bands.end - 1).facts[IS_OWNED]
-    next_band, previous_band = bands.facts[layout.NEXT_BAND], bands.facts[layout.PREVIOUS_BAND]
-
+    is_long = bands.lanes[layout.IS_LONG]
+    next_band, previous_band = bands.lanes[layout.NEXT_BAND], bands.lanes[layout.PREVIOUS_BAND]
     pitch = bands.words * 2
     for vector in loop(depth.like(0), pitch):
         start, end = (
