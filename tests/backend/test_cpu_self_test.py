@@ -3,9 +3,8 @@
 import pytest
 
 import bml
-import bml_backends.numba_cpu
 from bml_backends.numba_cpu.dense import waves
-from bml_backends.numba_cpu.rows import batch
+from bml_backends.numba_cpu.rows import epochs as row_epochs
 from bml_backends.numba_cpu.sparse import epochs
 
 JOBS = {"small": (64, "numba-cpu"), "large": (256, "numba-cpu"), "rectangle": ((5, 9), "numba-cpu")}
@@ -42,7 +41,6 @@ def test_a_wrong_engine_for_squares_is_refused(monkeypatch, engine, jobs):
 
 
 def test_a_wrong_row_engine_is_refused(monkeypatch):
-    wrong = miscounting(batch._record, lambda arguments: arguments[-1])
-    for module in batch, bml_backends.numba_cpu:
-        monkeypatch.setattr(module, "_record", wrong)
+    wrong = miscounting(row_epochs.advance, lambda arguments: arguments[1].totals[0])
+    monkeypatch.setattr(row_epochs, "advance", wrong)
     assert refused_jobs() == {"rectangle"}

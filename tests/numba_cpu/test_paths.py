@@ -72,8 +72,10 @@ def paths_taken(name, device=None):
         ("tiles-4096", {"waves"}),
     ],
 )
-@pytest.mark.skipif(not HAS_AVX512, reason="the cases are sized for the thresholds of AVX-512")
 def test_conformance_drives_each_path(case, paths):
+    if not HAS_AVX512:  # The thresholds differ.
+        differences = {"log-relax-1000": {"waves"}, "slow-crowding": {"back to dense"}}
+        paths = paths ^ differences.get(case, set())
     assert paths == paths_taken(case)
 
 
@@ -84,6 +86,7 @@ def test_the_standard_for_long_runs_takes_no_shortcut():
 tunings = st.builds(
     Tuning,
     cache_bytes=st.sampled_from([2**10, 2**14, 2**19]),
+    tile_bytes=st.sampled_from([2**10, 2**19]),
     cells_per_event=st.sampled_from([10, 250, 6000]),
     list_slack=st.sampled_from([0.02, 0.5, 2.0]),
     cells_per_segment=st.just(1),
@@ -160,6 +163,17 @@ def test_a_lattice_never_writes_to_its_neighbours_memory(size, slack):
 def test_turns_lost_between_two_samples_may_pass_32_bits():
     full = states.striped(1024, (1, 2))
     assert get_backend("numba-cpu").load(full, 0, 1).record(2**14, 1).moves.tolist() == [[0]]
+
+
+@pytest.mark.parametrize("species", [1, 2])
+def test_a_long_column_may_hold_more_cars_than_its_bytes_can_count(species):
+    size = 8704  # At least 34 words with AVX2.
+    lattices = np.full((1, size, size), species, np.uint8)
+    lattices[:, 0] = 3 - species
+    counts = get_backend("numba-cpu").load(lattices, 0, 1).record_at(np.array([0, 2]))
+    assert counts.d_parallel.tolist() == [[size * (size - 1)] * 2]
+    assert counts.d_perp.tolist() == [[2 * size] * 2]
+    assert counts.moves.tolist() == [[0, 0]]
 
 
 def test_only_what_a_job_needs_is_compiled_and_that_is_said_once(tmp_path):

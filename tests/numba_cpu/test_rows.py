@@ -1,5 +1,7 @@
 """The row engine's ways of sharing out its work, which the conformance cases reach only in part."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -60,6 +62,13 @@ def test_a_diagonal_may_hold_more_cars_than_a_byte_can_count(species):
     assert_follows_the_spec(bml.Start(bml.Model((600, 300)), 0, lattices, np.arange(16)), [[0, 1]])
 
 
+@pytest.mark.parametrize("pattern", [(1,), (2,), (1, 2, 0)])
+def test_a_long_row_may_hold_more_pairs_and_moves_than_its_bytes_can_count(pattern):
+    lattices = np.array(pattern, np.uint8)[np.add.outer(range(6), range(3000)) % len(pattern)]
+    start = bml.Start(bml.Model((6, 3000)), 0, lattices[np.newaxis], np.arange(1))
+    assert_follows_the_spec(start, [[0, 2, 6]])
+
+
 @pytest.mark.parametrize("density", [0.002, 0.15, 0.6])
 @pytest.mark.parametrize(
     ("skip", "turn"), [(1e-4, 0), (0.1, 0), (0, 0.7), (1 / 3, 2**-5), (0.2, 1)]
@@ -86,6 +95,23 @@ def test_one_thread_does_the_work_of_those_that_never_come(monkeypatch):
     monkeypatch.setattr(Threads, "run", lambda self, work, count: work(count - 1))
     banding = assert_follows_the_spec(start_of(bml.Model((200, 50))), [[3, 60]], 4, EAGER_THREADS)
     assert banding.segments == 4
+
+
+def test_a_stalled_thread_stays_out_of_its_kernel_until_the_phase_is_over(monkeypatch):
+    calls, sleeps = [], []
+
+    def kernel(tasks, own_segment):
+        calls.append(tasks)
+        return 3 if len(calls) == 1 else 0
+
+    def sleep(seconds):
+        sleeps.append(seconds)
+        calls[0][-1, 0] += 1  # Another thread finishes a task.
+
+    monkeypatch.setattr("bml_backends.numba_cpu.threads.time", SimpleNamespace(sleep=sleep))
+    Threads(1).run_phases(kernel, segments=4, count=1)
+    assert (len(calls), len(sleeps)) == (2, 12)
+    assert sleeps[0] < sleeps[1] < sleeps[-2] == sleeps[-1]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Counts
 from bml.model import Model
 from bml.model.lattice import free_moves
+from bml.model.noise import Words
 from bml_backends.numba_cpu import conversion, progress, simd
 from bml_backends.numba_cpu.dense import layout as dense_layout
 from bml_backends.numba_cpu.dense import waves
@@ -98,15 +99,13 @@ class CpuBatch(SlottedBatch):
     def _origins(self) -> tuple[int, int]:
         return (self._time + 1) // 2, self._time // 2
 
-    def _line(self) -> dense_layout.Words:
+    def _line(self) -> Words:
         return np.zeros(self._model.size + progress.HALO, np.uint32)
 
     def _geometry(self, lattices: int) -> Geometry:
         size = self._model.size
         may_share = size < sparse_layout.SMALLEST_SIZE
-        return dense_layout.best_geometry(
-            size, lattices, self._segments, may_share, self._tuning.cache_bytes
-        )
+        return dense_layout.best_geometry(size, lattices, self._segments, may_share, self._tuning)
 
     def _pack(self, lattices: Cells) -> None:
         self.dense = dense_layout.allocate(self._geometry(len(lattices)), len(lattices))

@@ -10,13 +10,13 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml._util.jit import inline, kernel
+from bml.model.noise import Words
 from bml_backends.numba_cpu.dense.layout import (
     FIRST,
     MARGIN,
     OWNED,
     DensePlanes,
     Geometry,
-    Words,
     row_of,
 )
 from bml_backends.numba_cpu.progress import HALO, V_SHIFT

@@ -18,7 +18,7 @@ PHASE_IS_OVER, STALLED = -1, -2
 
 _SPINS = 2**19
 """How often a thread looks for the end of a phase before it gives up its core: about 0.3 ms."""
-_NAP_SECONDS = 5e-5
+_SHORTEST_SLEEP, _LONGEST_SLEEP = 5e-5, 5e-3
 _WORDS_IN_A_CACHE_LINE = 8
 
 
@@ -39,14 +39,21 @@ class Threads:
         for other in others:
             other.result()
 
-    def run_phases(self, kernel: Callable[[Ints, int], bool], segments: int, count: int) -> None:
-        """Call `kernel(tasks, own_segment)` on `count` threads, and again if it returns False."""
+    def run_phases(self, kernel: Callable[[Ints, int], int], segments: int, count: int) -> None:
+        """Call `kernel(tasks, own_segment)` on `count` threads, until it returns 0.
+
+        A kernel that has stalled returns the number of phases that must be over before it goes on.
+        """
         # A row for each segment counts its claimed tasks, and the last row all finished ones.
         tasks = np.zeros((segments + 1, _WORDS_IN_A_CACHE_LINE), np.int64)
 
         def work(number: int) -> None:
-            while not kernel(tasks, number * segments // count):
-                time.sleep(_NAP_SECONDS)
+            while phases := kernel(tasks, number * segments // count):
+                # The thread that is awaited may need this core, so sleep rather than spin.
+                seconds = _SHORTEST_SLEEP
+                while tasks[-1, 0] < phases * segments:
+                    time.sleep(seconds)
+                    seconds = min(2 * seconds, _LONGEST_SLEEP)
 
         self.run(work, count)
 

@@ -18,10 +18,14 @@ _Case = TypeVar("_Case", bound=int)
 
 LANES = 2 * simd.LANES
 BITS = 32
+H, V = 0, 1
+"""Where the two species of a word lie, in vectors."""
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _WORDS, _WIDE = ir.VectorType(_INT32, LANES), ir.VectorType(_INT64, LANES)
 _BYTES, _HALVES = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+_COUNTS_IN_BYTES = simd.HAS_AVX2 and not simd.HAS_AVX512
+_TURNS_IN_A_BYTE = 28
 
 
 def _operator(instruction: str) -> Callable[["Value", "Value | int"], "Value"]:
@@ -105,7 +109,7 @@ class Value:
         return self.new(self.builder.sext(is_below, self.ir.type))
 
     def minimum(self, other: "Value") -> "Value":
-        return self._call(f"umin.v{LANES}i32", other)
+        return self._call("umin.i64" if self.ir.type == _INT64 else f"umin.v{LANES}i32", other)
 
     def joined_left(self, lower: "Value", count: "Value | int") -> "Value":
         """Shift left by less than 32, and fill up with the top bits of `lower`."""
@@ -155,12 +159,22 @@ class Value:
     def popcount(self) -> "Value":
         if self.ir.type == _INT64:
             return self._call("ctpop.i64")
-        if simd.HAS_AVX512 or not simd.HAS_AVX2:
+        return self.partial_counts().whole_counts()
+
+    def partial_counts(self) -> "Value":
+        """The set bits of each lane, but with AVX2 of each byte. Up to 31 of these may be added."""
+        if not _COUNTS_IN_BYTES:
             return self._call(f"ctpop.v{LANES}i32")
+        return self._as(_BYTES)._call("ctpop.v32i8")._as(_WORDS)
+
+    def whole_counts(self) -> "Value":
+        """Turn `partial_counts` into a count for each lane."""
+        if not _COUNTS_IN_BYTES:
+            return self
         # LLVM takes five instructions to add up the bytes of a lane, and two are enough.
-        counts = self.new(self.builder.bitcast(self.ir, _BYTES))._call("ctpop.v32i8")
-        counts = counts._call("x86.avx2.pmadd.ub.sw", self.new(_BYTES([1] * 32)), result=_HALVES)
-        return counts._call("x86.avx2.pmadd.wd", self.new(_HALVES([1] * 16)), result=_WORDS)
+        ones = self.new(_BYTES([1] * 32))
+        halves = self._as(_BYTES)._call("x86.avx2.pmadd.ub.sw", ones, result=_HALVES)
+        return halves._call("x86.avx2.pmadd.wd", self.new(_HALVES([1] * 16)), result=_WORDS)
 
     def pinned(self) -> "Value":
         """Have it worked out here. LLVM would put off a sum, and run out of registers."""
@@ -172,6 +186,9 @@ class Value:
     def widened(self) -> "Value":
         """With 64-bit lanes."""
         return self.new(self.builder.zext(self.ir, _WIDE))
+
+    def _as(self, kind: Any) -> "Value":
+        return self.new(self.builder.bitcast(self.ir, kind))
 
     def _bytes(self) -> "Value":
         """The bytes at this pointer, one in each lane."""
@@ -203,6 +220,31 @@ class Mutable:
 
     def add(self, value: Value) -> None:
         self.set((self.get() + value).pinned())
+
+
+class BitCounts:
+    """Sums of the set bits in each lane. Each may be given 3 vectors besides one in each turn."""
+
+    def __init__(self, zero: Value, sums: int = 1) -> None:
+        self._zero = zero
+        self._partial, self._whole = ([Mutable(zero) for _ in range(sums)] for _ in range(2))
+
+    def __getitem__(self, index: int) -> Value:
+        return self._whole[index].get() + self._partial[index].get().whole_counts()
+
+    def add(self, bits: Value, index: int = 0) -> None:
+        self._partial[index].add(bits.partial_counts())
+
+    def turns(self, count: Value) -> Iterator[Value]:
+        """Make a loop from 0 to `count`, which empties the bytes before they can overflow."""
+        if not _COUNTS_IN_BYTES:
+            yield from loop(count.like(0), count)
+            return
+        for first in loop(count.like(0), count, _TURNS_IN_A_BYTE):
+            yield from loop(first, count.minimum(first + _TURNS_IN_A_BYTE))
+            for index, partial_sum in enumerate(self._partial):
+                self._whole[index].set(self[index])
+                partial_sum.set(self._zero)
 
 
 def loop(start: Value, stop: Value | int, step: int = 1) -> Iterator[Value]:
@@ -254,6 +296,7 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
         code.linkage = "internal"
         code.attributes.add("noinline")
         code.attributes.add("optsize")  # Keeps LLVM from unrolling loops that are short.
+        code.attributes.alignstack = 4 * LANES  # Or spilled vectors may straddle cache lines.
         inner = ir.IRBuilder(code.append_basic_block())
         function(*map(partial(_argument, inner), parameters, code.args))
         inner.ret_void()

@@ -11,6 +11,8 @@ class Tuning:
 
     cache_bytes: int = 2**19
     """A lattice that takes more than this is stepped in waves that do not."""
+    tile_bytes: int = 2**19 if simd.HAS_AVX512 else 15 * 2**10
+    """The most that one step of a dense wave takes before the next follows."""
     cells_per_event: float = 6000.0 if simd.HAS_AVX512 else 5000.0
     """Cells whose dense double step costs as much as one blocked car does the sparse engine."""
     measuring_cost: float = 0.8 if simd.HAS_AVX512 else 3.5

@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 from bml_backends.numba_cpu.dense import layout
 from bml_backends.numba_cpu.dense.layout import Ring
-from bml_backends.numba_cpu.tracing import BITS, Value
-
-H, V = 0, 1
+from bml_backends.numba_cpu.tracing import BITS, V, Value
 
 
 class Strips(NamedTuple):

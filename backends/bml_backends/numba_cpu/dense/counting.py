@@ -1,9 +1,9 @@
 """The dense engine's measurements, which reuse the loads of a step."""
 
 from bml_backends.numba_cpu.dense import layout
-from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
+from bml_backends.numba_cpu.dense.blocks import Block, Strips
 from bml_backends.numba_cpu.dense.layout import BLOCK
-from bml_backends.numba_cpu.tracing import Mutable, Value, loop, traced
+from bml_backends.numba_cpu.tracing import BitCounts, H, Mutable, V, Value, loop, traced
 
 PAIRS, OVERLAP, FALLEN, OUTFLOW = range(4)
 """The vectors of 64-bit sums that a wave gathers for one measurement."""
@@ -20,30 +20,35 @@ class Counter:
     def open(self, block: Block) -> None:
         self._block, left = block, self._lanes[layout.OWNED] - block.first
         self._is_owned = [left.like(column).below(left) for column in range(BLOCK)]
-        # H + 2¹⁶ V. The extra column is needed only for its V cars.
-        self._cars = [Mutable(self._zero) for _ in range(BLOCK + 1)]
+        # The extra column is needed only for its V cars.
+        self.cars = BitCounts(self._zero, 2 * BLOCK + 2)
 
     def count(self, word: Value | int, column: int, here: list[Value], ahead: list[Value]) -> None:
         """Take in the H and V cars of one word of a column, and of the next column."""
-        cars = here[V].popcount() << 16
+        self.cars.add(here[V], 2 * column + V)
+        if column == 0:
+            self._pairs_in_word = self._zero
         if column < BLOCK:
+            self.cars.add(here[H], 2 * column + H)
             # The two kinds of pair end on one diagonal, in different cells.
             pairs = here[H] & ahead[H] | self._block.v_cars_above(word, column) & ahead[V]
-            self._pairs.add(pairs.popcount() & self._is_owned[column])
-            cars += here[H].popcount()
-        self._cars[column].add(cars)
+            self._pairs_in_word += (pairs & self._is_owned[column]).partial_counts()
+            self._pairs_in_word = self._pairs_in_word.pinned()
+        else:
+            self._pairs.add(self._pairs_in_word.whole_counts())
 
     def close(self) -> None:
         """Work out what follows from the whole columns of the block."""
+        packed = [
+            Mutable(self.cars[2 * column + H] + (self.cars[2 * column + V] << 16))
+            for column in range(BLOCK + 1)
+        ]
         for level in loop(self._along.like(0), (self._along - 1).popcount()):
             partners = self._lanes[layout.LANE_NUMBER] ^ level.like(1) << level
-            for cars in self._cars:
+            for cars in packed:
                 cars.add(cars.get().permute(partners))
         for column, is_owned in enumerate(self._is_owned):
-            counted, v_ahead = (
-                self._cars[column].get() & is_owned,
-                self._cars[column + 1].get() >> 16,
-            )
+            counted, v_ahead = packed[column].get() & is_owned, packed[column + 1].get() >> 16
             h, v = counted & 0xFFFF, counted >> 16
             # After an H step, H column m lies on the diagonal of V column m + 1. So at both
             # parities the two sums of d_perp pair it with V columns m and m + 1.

@@ -13,20 +13,21 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
 from bml._util.jit import inline
+from bml.model.noise import Words
 from bml_backends.numba_cpu import simd
 from bml_backends.numba_cpu.progress import HALO, REACH
 from bml_backends.numba_cpu.tracing import BITS, LANES
+from bml_backends.numba_cpu.tuning import Tuning
 
-Words = NDArray[np.uint32]
-
-BLOCK = 5 if simd.HAS_AVX512 else 6
+BLOCK = 5
 """Columns that are held in registers at once."""
 
 _DEEPEST_WAVE = 32
+_WAVE_IN_CACHE = 8
+"""The depth for a ring that is only too large for a tile. More would just lengthen its halo."""
 
 MARGIN = BLOCK
 """Empty columns before column 0, into which blocked cars fall."""
@@ -74,7 +75,7 @@ class DensePlanes(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def best_geometry(
-    size: int, lattices: int, segments: int, may_share: bool, cache_bytes: int
+    size: int, lattices: int, segments: int, may_share: bool, tuning: Tuning
 ) -> Geometry:
     """Share out the lanes so that a step has the fewest vectors to update."""
 
@@ -82,13 +83,13 @@ def best_geometry(
         # The halo, the ends of a ring of words and the calls cost about this many vectors more.
         columns = _whole_blocks(geometry.longest + 1) + REACH * (geometry.depth + 3) / 2
         vectors = columns * (geometry.words + 1.0) + 20
-        # In a wave, each word is one more stream that the cache must fetch ahead.
-        streams = 1 + 0.01 * geometry.words * (geometry.depth > 1)
+        # In a deep wave, each word is one more stream that the cache must fetch ahead.
+        streams = 1 + 0.01 * geometry.words * (geometry.depth > _WAVE_IN_CACHE)
         return float(-(-lattices // geometry.per_group) * vectors * streams)
 
     powers = [2**k for k in range(LANES.bit_length())]
     options = [
-        _geometry(size, segments, per_group, along, cache_bytes)
+        _geometry(size, segments, per_group, along, tuning)
         for per_group in (powers if may_share else [1])
         for along in (powers if segments == 1 else [LANES])
         if per_group * along <= LANES <= size * per_group * along
@@ -97,15 +98,18 @@ def best_geometry(
     return min(options, key=cost)
 
 
-def _geometry(size: int, segments: int, per_group: int, along: int, cache_bytes: int) -> Geometry:
+def _geometry(size: int, segments: int, per_group: int, along: int, tuning: Tuning) -> Geometry:
     words = -(-size // (BITS * along))
     ring = Ring.ONE_WORD if words == 1 else Ring.RAGGED if size % (BITS * along) else Ring.EVEN
     longest = max(2, -(-size * per_group * along // (segments * LANES)))
-    in_cache = cache_bytes // (words * 2 * LANES * 4)
+    column_bytes = words * 2 * LANES * 4
+    in_cache, in_tile = tuning.cache_bytes // column_bytes, tuning.tile_bytes // column_bytes
     depth, tile = 1, longest + 1
     if longest > in_cache:
         depth = max(2, min(_DEEPEST_WAVE, in_cache // (REACH + 1)))
-        tile = max(1, in_cache - REACH * depth)
+        tile = max(1, min(in_tile, in_cache - REACH * depth))
+    elif longest > 8 * in_tile:
+        depth, tile = _WAVE_IN_CACHE, max(1, in_tile)
     return Geometry(
         size, segments, per_group, along, words, int(ring), longest, depth, _whole_blocks(tile)
     )

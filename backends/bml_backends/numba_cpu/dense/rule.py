@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from bml_backends.numba_cpu.dense import layout
-from bml_backends.numba_cpu.dense.blocks import Block, H, Strips, V
+from bml_backends.numba_cpu.dense.blocks import Block, Strips
 from bml_backends.numba_cpu.dense.counting import Counter
 from bml_backends.numba_cpu.dense.layout import BLOCK, Ring
-from bml_backends.numba_cpu.tracing import Mutable, Value, loop, switch, traced
+from bml_backends.numba_cpu.tracing import H, Mutable, V, Value, loop, switch, traced
 
 MEASURE, MOVE_H, MOVE_V = 1, 2, 4
 """The parts of an action, which are done in this order."""
@@ -38,7 +38,13 @@ def _h_step(
         here, ahead, blocked = ahead, beyond, blocked_ahead
 
 
-def _v_step(block: Block, h_step: _Pass) -> None:
+def _words_down_to_1(first: Value, counter: Counter | None) -> Iterator[Value]:
+    if counter:
+        return (first - turn for turn in counter.cars.turns(first))
+    return loop(first, 0, -1)
+
+
+def _v_step(block: Block, h_step: _Pass, counter: Counter | None) -> None:
     """Move the V cars, each word just after its `h_step`.
 
     A car moves into the next word, so go backwards, and carry what the word below holds.
@@ -54,7 +60,7 @@ def _v_step(block: Block, h_step: _Pass) -> None:
             below.set(
                 closed | block.short_bands(below.get()) if block.ring is Ring.RAGGED else closed
             )
-        for word in loop(block.last_word - 1, 0, -1):
+        for word in _words_down_to_1(block.last_word - 1, counter):
             for column, (v, closed) in enumerate(h_step(word)):
                 stays = v & obstacles[column].get()
                 if column < BLOCK:
@@ -75,10 +81,10 @@ def _v_step(block: Block, h_step: _Pass) -> None:
         top[at] = block.from_previous_band(moving) | stays
 
 
-def _visit_words(block: Block, h_step: _Pass) -> None:
+def _visit_words(block: Block, h_step: _Pass, counter: Counter | None) -> None:
     list(h_step(0))
     if block.ring is not Ring.ONE_WORD:
-        for word in loop(block.last_word, 0, -1):
+        for word in _words_down_to_1(block.last_word, counter):
             list(h_step(word))
 
 
@@ -89,7 +95,7 @@ def _act(action: int, ring: Ring, strips: Strips, first: Value, last: Value, sum
         h_step = partial(_h_step, block, bool(action & MOVE_H), counter)
         if counter:
             counter.open(block)
-        (_v_step if action & MOVE_V else _visit_words)(block, h_step)
+        (_v_step if action & MOVE_V else _visit_words)(block, h_step, counter)
         if counter:
             counter.close()
     if counter:

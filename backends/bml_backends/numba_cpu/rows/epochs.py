@@ -13,7 +13,7 @@ from bml._util.jit import expanded, inline, kernel
 from bml.model.noise import SKIPPING, TURNING, Words
 from bml_backends.numba_cpu import threads
 from bml_backends.numba_cpu.rows import events, layout, measuring, rule
-from bml_backends.numba_cpu.rows.layout import BLOCK, Bands, Chunk, RowPlanes
+from bml_backends.numba_cpu.rows.layout import TILE, Bands, Chunk, RowPlanes
 from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
 
@@ -40,15 +40,15 @@ class _Epoch(NamedTuple):
 
 
 @kernel
-def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: int) -> bool:
-    """Do this thread's share. If it returns False, call it again, and it will find its place."""
+def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: int) -> int:
+    """Do this thread's share, for `Threads.run_phases`. A later call passes over what is done."""
     phase, overlap, sums = 0, stored.banding.overlap, np.zeros((2, LANES), np.int64)
     for group in range(len(stored.planes)):
         epoch = _next_epoch(_Epoch(group, 0, recording.start, 0, 0), recording, overlap)
         while True:
             segment = threads.claim_task(tasks, phase, own_segment)
             if segment == threads.STALLED:
-                return False
+                return phase + 1
             if segment >= 0:
                 if phase % 2 == 0:
                     _run_segment(stored, recording, epoch, segment, sums)
@@ -61,7 +61,7 @@ def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: i
                 if epoch.end_sample == len(recording.times):
                     break
                 epoch = _next_epoch(epoch, recording, overlap)
-    return True
+    return 0
 
 
 @inline
@@ -152,13 +152,16 @@ def _single_step(
 
 @inline
 def _wave(bands: Bands, depth: int, pending: Pointer, moves: Pointer) -> None:
-    """Each double step follows a block behind the one before, over a row less at each end."""
+    """Each double step follows a tile behind the one before, over a row less at each end."""
     rule.fill_halos(bands, depth)
-    for front in range(bands.first - depth, bands.end + depth * BLOCK, BLOCK):
+    tile = TILE if depth > 1 else bands.end + 1
+    for front in range(bands.first - depth, bands.end + depth * tile, tile):
         for stage in range(depth):
-            row, spare = front - stage * (BLOCK - 1), depth - stage
+            row, spare = front - stage * (tile - 1), depth - stage
             if bands.first - spare <= row < bands.end + spare:
-                rule.double_step(bands, row, offset(pending, stage * bands.words * LANES), moves)
+                end = min(row + tile, bands.end + spare)
+                waiting = offset(pending, stage * bands.words * LANES)
+                rule.double_step(bands, row, end, waiting, moves)
 
 
 @expanded

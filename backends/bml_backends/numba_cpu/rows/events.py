@@ -101,7 +101,8 @@ def _later_call(bands: Bands, chunk: Chunk, noise: Noise, call: Value, listed: M
 
 def _digits_left(noise: Noise, call: Value) -> Value:
     """Of the threshold, from the top bit down. No number that has kept up is below zeros."""
-    return noise.below << BITS << call * _DIGITS
+    below: Value = noise.below
+    return below << BITS << call * _DIGITS
 
 
 def _decide(noise: Noise, call: Value, draws: Sequence[_Draw], listed: Mutable) -> list[Value]:

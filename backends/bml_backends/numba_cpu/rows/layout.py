@@ -20,10 +20,10 @@ from bml_backends.numba_cpu.tracing import BITS, LANES, Value
 from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.row_words import words_in
 
-H, V = 0, 1
-
-BLOCK = 4 if simd.HAS_AVX512 else 2
+BLOCK = 4 if simd.HAS_AVX512 else 1
 """Rows that a double step holds in registers at once."""
+TILE = 4
+"""Rows that one double step of a wave takes before the next follows."""
 CHAINS = 3 if simd.HAS_AVX512 else 2
 """Vectors whose random numbers are drawn side by side."""
 COUNTED_ROWS = 8
@@ -123,7 +123,8 @@ class Chunk(NamedTuple):
 
     def vector(self, stored: Value, word: Value) -> Value:
         """Where a word of a row is in `unblocked` and `movers`."""
-        return word * self.pitch + stored - self.first
+        index: Value = word * self.pitch + stored - self.first
+        return index
 
 
 def work_in_a_step(model: Model) -> int:
@@ -141,7 +142,7 @@ def best_banding(model: Model, threads: int, tuning: Tuning, lattices: int) -> B
     def with_bands(bands: int) -> Banding:
         longest, depth = -(-height // bands), 1
         if model.is_deterministic and longest * row_bytes > tuning.cache_bytes:
-            in_cache = tuning.cache_bytes // (BLOCK * row_bytes)
+            in_cache = tuning.cache_bytes // (TILE * row_bytes)
             depth = max(1, min(_DEEPEST_WAVE, in_cache, longest // 8))
         chunk = min(longest + 1, max(16, 512 // words))
         return Banding(*sizes, bands, longest, depth, -(-chunk // CHAINS) * CHAINS)

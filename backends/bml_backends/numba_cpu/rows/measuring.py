@@ -13,12 +13,20 @@ from bml_backends.numba_cpu.rows.layout import (
     IS_OWNED,
     PLACE,
     Bands,
-    H,
-    V,
 )
 from bml_backends.numba_cpu.rows.rule import StoredRow
 from bml_backends.numba_cpu.simd import pointer_to
-from bml_backends.numba_cpu.tracing import BITS, LANES, Mutable, Value, loop, traced
+from bml_backends.numba_cpu.tracing import (
+    BITS,
+    LANES,
+    BitCounts,
+    H,
+    Mutable,
+    V,
+    Value,
+    loop,
+    traced,
+)
 
 _ROWS_IN_A_SUM = 2**COUNT_DIGITS - BITS
 
@@ -28,12 +36,12 @@ def count_pairs(bands: Bands, pairs: Value) -> None:
     """Add d_parallel to `pairs`. It needs a halo of one row."""
     for stored in loop(bands.first, bands.end):
         row, below = StoredRow(bands, stored), StoredRow(bands, stored + 1)
-        count = Mutable(row.zero)
-        for word, is_last in row.words():
+        count = BitCounts(row.zero)
+        for word, is_last in row.words(count):
             h, v = row.cars(word)
             to_the_right = row.to_the_right(h, row.cars(0 if is_last else word + 1)[H], is_last)
-            count.add((h & to_the_right | v & below.cars(word)[V]).popcount())
-        pairs[0] += row.owned(count.get())
+            count.add(h & to_the_right | v & below.cars(word)[V])
+        pairs[0] += row.owned(count[0])
 
 
 @inline

@@ -4,8 +4,18 @@ from collections.abc import Iterator
 from operator import or_
 
 from bml_backends.numba_cpu.rows import layout
-from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, Chunk, H, V
-from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, switch, traced
+from bml_backends.numba_cpu.rows.layout import BLOCK, FACTS, IS_OWNED, Bands, Chunk
+from bml_backends.numba_cpu.tracing import (
+    BITS,
+    BitCounts,
+    H,
+    Mutable,
+    V,
+    Value,
+    loop,
+    switch,
+    traced,
+)
 
 
 class StoredRow:
@@ -24,9 +34,9 @@ class StoredRow:
         cells = self.word(self.last.like(word))
         return [cells[H], cells[V]]
 
-    def words(self) -> Iterator[tuple[Value, bool]]:
+    def words(self, counts: BitCounts | None = None) -> Iterator[tuple[Value, bool]]:
         """Make a loop over the words. The last, which is marked True, gets code of its own."""
-        for word in loop(self.last.like(0), self.last):
+        for word in counts.turns(self.last) if counts else loop(self.last.like(0), self.last):
             yield word, False
         yield self.last, True
 
@@ -51,7 +61,6 @@ class _RowInFlight:
         self.row, self.at_start = row, h | v
         self.h, self.v, self.occupied = Mutable(h), Mutable(v), Mutable(h | v)
         self.left = Mutable((row.cars(row.last)[H] >> row.top & ~self.at_start) << BITS - 1)
-        self.moves = Mutable(row.zero)
 
     def h_step(self, word: Value, is_last: bool) -> tuple[Value, Value, Value]:
         """Return the word's new H cars, those of them that have arrived, and its V cars."""
@@ -69,30 +78,35 @@ class _RowInFlight:
 
 
 @traced
-def double_step(bands: Bands, first: Value, pending: Value, moves: Value) -> None:
-    """Without noise, on a block of rows from `first`.
+def double_step(bands: Bands, first: Value, end: Value, pending: Value, moves: Value) -> None:
+    """Without noise, on whole blocks of rows from `first` until they reach `end`.
 
-    The V cars of its last row depend on the next block, which finishes them. Until then, those
-    that have arrived there wait in `pending`.
+    The V cars of a block's last row depend on the next block, which finishes them. Until then,
+    those that have arrived there wait in `pending`.
     """
-    above, rows = (
-        StoredRow(bands, first - 1),
-        [_RowInFlight(StoredRow(bands, first + k)) for k in range(BLOCK)],
-    )
-    for word, is_last in above.words():
+    total = Mutable(bands.lanes[0].like(0))
+    for stored in loop(first, end, BLOCK):
+        _step_block(bands, stored, pending, total)
+    moves[0] += total.get().widened()
+
+
+def _step_block(bands: Bands, first: Value, pending: Value, moves: Mutable) -> None:
+    above = StoredRow(bands, first - 1)
+    rows = [_RowInFlight(StoredRow(bands, first + k)) for k in range(BLOCK)]
+    counts = BitCounts(above.zero, BLOCK)
+    for word, is_last in above.words(counts):
         upper = above.word(word)
         upper_v, came = upper[V], pending.moved(word)[0]
-        for each in rows:
+        for k, each in enumerate(rows):
             h, arrived, v = each.h_step(word, is_last)
             going_down = upper_v & ~(h | v)
             cells = each.row.word(word)
             cells[H], upper[V] = h, upper_v ^ going_down | came
-            each.moves.add((arrived | going_down).popcount())
+            counts.add(arrived | going_down, k)
             upper, upper_v, came = cells, v, going_down
         pending.moved(word)[0] = came
-    moves[0] += sum(
-        (each.moves.get() & each.row.facts[IS_OWNED] for each in rows), above.zero
-    ).widened()
+    for k, each in enumerate(rows):
+        moves.add(counts[k] & each.row.facts[IS_OWNED])
 
 
 @traced
