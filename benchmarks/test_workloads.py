@@ -15,8 +15,9 @@ from benchmarks.rivals import YARDSTICKS, Yardstick, rivals
 from bml._util.machine import usable_cores
 from bml.backend.registry import backend_names
 from bml.bench.prepared import TimedBackend
-from bml.bench.session import all_cases, run_benchmark
+from bml.bench.session import default_cases, run_benchmark
 from bml.bench.workloads import FULL, QUICK
+from bml.model.model import checked_model, size_text
 
 UPDATES_PER_OPERATION = 1e9
 
@@ -45,11 +46,15 @@ def effort(config):
     return QUICK if config.getoption("--quick") else FULL
 
 
+def label(size):
+    return size_text(checked_model(size))
+
+
 def pytest_generate_tests(metafunc):
     names = [implementation.name for implementation in implementations()]
     cases = [
-        pytest.param(workload, size, name, id=f"{workload}-L{size}-{name}")
-        for workload, size in all_cases(effort(metafunc.config).sizes)
+        pytest.param(workload, size, name, id=f"{workload}-L{label(size)}-{name}")
+        for workload, size in default_cases(effort(metafunc.config))
         for name in names
         if name not in YARDSTICKS or Yardstick.can_do(workload, size)
     ]
@@ -79,7 +84,7 @@ def test_workload(benchmark, session, workload, size, name):
         pytest.skip(result.problem)
     assert result.status == "ok", result.problem
 
-    benchmark.group = f"{workload}, L = {size:4}: time for 1e9 cell updates"
+    benchmark.group = f"{workload}, L = {label(size):>4}: time for 1e9 cell updates"
     benchmark.extra_info.update(
         **asdict(result),
         rate=result.rate._asdict(),

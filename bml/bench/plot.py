@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,8 +34,10 @@ def throughput_figure(benchmarks: Mapping[str, Benchmark]) -> Iterator[Figure]:
             densities = " to ".join(map(str, sorted({details.densities[0], details.densities[-1]})))
             _frame(axes, f"{details.title}\n$p$ = {densities}", set(map(_side, everything)))
             for label, results in timed.items():
-                for name in names:
-                    line = [r for r in results if (r.workload, r.backend) == (workload, name)]
+                # Rectangles run on other kernels, so no line joins them to the squares.
+                for name, is_square in product(names, (True, False)):
+                    key = workload, name, is_square
+                    line = [r for r in results if (r.workload, r.backend, r.model.is_square) == key]
                     _draw(axes, sorted(line, key=_side), *looks[name], styles[label])
         figure.supylabel("cell updates per second")
 

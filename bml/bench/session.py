@@ -56,6 +56,10 @@ def all_cases(sizes: Sequence[Size]) -> list[tuple[str, Size]]:
     ]
 
 
+def default_cases(effort: Effort) -> list[tuple[str, Size]]:
+    return [*all_cases(effort.sizes), *(("measured", shape) for shape in effort.rectangles)]
+
+
 def run_benchmark(
     implementations: Sequence[Implementation],
     cases: Sequence[tuple[str, Size]],
@@ -69,7 +73,7 @@ def run_benchmark(
     with ExitStack() as stack:
         entrants = [_start(stack.enter_context(closing(each))) for each in implementations]
         running = [each for each, e in zip(implementations, entrants, strict=True) if not e.problem]
-        limit = effort.limit * max(1, len(cases) / len(all_cases(effort.sizes)))
+        limit = effort.limit * max(1, len(cases) / len(default_cases(effort)))
         # The baselines in benchmarks/ do not take their time from the backends.
         limit *= max(
             1, len(running) / max(1, sum(e.is_backend and not e.problem for e in entrants))

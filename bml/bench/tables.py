@@ -50,7 +50,10 @@ def recommendation(benchmark: Benchmark) -> list[str]:
     lines = []
     for name, workload in WORKLOADS.items():
         spans = []
-        for backend, winners in groupby(_winners(benchmark, name), lambda result: result.backend):
+        squares_first = sorted(_winners(benchmark, name), key=lambda r: not r.model.is_square)
+        for (backend, _), winners in groupby(
+            squares_first, lambda result: (result.backend, result.model.is_square)
+        ):
             first, *rest = (size_text(result.model) for result in winners)
             spans.append(f"{backend} at L = {first}" + (f" to {rest[-1]}" if rest else ""))
         if spans:

@@ -24,7 +24,7 @@ class Workload:
     sizes: Container[int] = range(MAX_SIZE + 1)
     """Those at which it is timed. A few have to do for some, or a benchmark would take too long.
 
-    A rectangle is only timed when it is asked for, and then on every workload.
+    A rectangle that is asked for is timed on every workload.
     """
 
     def job(self, size: Size, threads: int) -> Job:
@@ -70,9 +70,22 @@ class Effort:
     """When a backend is taken to hang."""
     limit: float
     """When timing stops, whatever is left."""
+    rectangles: tuple[tuple[int, int], ...] = ()
+    """Shapes on which `measured` is timed as well, unless other sizes are asked for."""
 
 
-QUICK = Effort((64, 256, 1024), samples=3, sample_seconds=0.03, patience=0.4, timeout=20, limit=50)
+_RECTANGLES = ((1024, 1056),)
+"""The sides have a large common divisor. With coprime ones, d_perp would cost nothing."""
+
+QUICK = Effort(
+    (64, 256, 1024),
+    samples=3,
+    sample_seconds=0.03,
+    patience=0.4,
+    timeout=20,
+    limit=50,
+    rectangles=_RECTANGLES,
+)
 FULL = Effort(
     (32, 64, 128, 256, 512, 1000, 1024, 2048, 4096),
     samples=7,
@@ -80,4 +93,5 @@ FULL = Effort(
     patience=6,
     timeout=90,
     limit=540,
+    rectangles=_RECTANGLES,
 )

@@ -91,22 +91,23 @@ def measure(
 ) -> Benchmark:
     from bml._util.machine import usable_cores
     from bml.bench.prepared import TimedBackend
-    from bml.bench.session import all_cases, run_benchmark, teach_auto
+    from bml.bench.session import all_cases, default_cases, run_benchmark, teach_auto
     from bml.bench.workloads import FULL, QUICK, SMALLEST_SIZE
 
     effort = QUICK if quick else FULL
     sizes: list[checks.Size] = []
-    for each in effort.sizes if size is None else parse_sizes(*size):
+    for each in () if size is None else parse_sizes(*size):
         rows, columns = (
             checks.whole_number("--size", side, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
             for side in (each if isinstance(each, tuple) else (each, each))
         )
         sizes.append(rows if rows == columns else (rows, columns))
+    cases = default_cases(effort) if size is None else all_cases(sizes)
     threads = usable_cores() if threads is None else threads
     threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
     implementations = [*map(TimedBackend, _backend_names(backends)), *rivals]
     with progress_bar("Timing") as update:
-        benchmark = run_benchmark(implementations, all_cases(sizes), threads, effort, update)
+        benchmark = run_benchmark(implementations, cases, threads, effort, update)
     teach_auto(benchmark)
     return benchmark
 

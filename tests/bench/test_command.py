@@ -37,7 +37,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert found["threads"] == 1
     assert [(r["size"], r["workload"]) for r in found["results"]] == [
         (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
-    ]
+    ] + [([16, 24], "measured")]
     for result in found["results"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
         assert result["rate"]["median"] == pytest.approx(np.median(rates))
@@ -76,6 +76,13 @@ def test_only_backends_are_recommended():
     assert tables.recommendation(made_up(LAPTOP)) == [
         "Ensemble relaxed to free flow: use a at L = 32 to 64, b at L = 128.",
         "1,000 instances at L = 128, p = 0.25 take about 2.1 min on b.",
+    ]
+
+
+def test_a_rectangle_is_recommended_apart_from_the_squares():
+    rates = {("a", "measured", size): 1e9 for size in (32, (32, 48), 64)}
+    assert tables.recommendation(made_up(rates)) == [
+        "Stepping with D at every even step: use a at L = 32 to 64, a at L = 32x48."
     ]
 
 

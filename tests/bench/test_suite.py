@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,11 @@ import bml
 from benchmarks import publish, targets
 from benchmarks.rivals import Yardstick
 from benchmarks.textbook import TextbookBackend
+from benchmarks.yardsticks import Program
 from bml.backend.self_test import run_self_test
 from bml.bench.verify import digest
+from bml.model.noise import noise_keys, threshold
+from bml_backends.numba_cpu.simd import HAS_AVX2
 from tests.bench.samples import BRIEF, made_up
 
 ROOT = Path(__file__).parents[2]
@@ -44,6 +48,18 @@ def test_the_yardstick_computes_the_model(name):
     yardstick.close()
 
 
+@pytest.mark.skipif(not HAS_AVX2, reason="skip.c needs AVX2")
+@pytest.mark.parametrize("chance", [1e-4, 0.1])
+def test_the_yardstick_for_noise_computes_the_model(chance):
+    if problem := Yardstick("wave").start(timeout=60).problem:
+        pytest.skip(problem)
+    lattice, key = bml.random_lattice(512, 0.15), noise_keys(0, np.array([0]))[0].tolist()
+    with closing(Program("skip", 512)) as program:
+        end, _ = program.advance(lattice, 16, threshold(chance), *key)
+    run = bml.simulate(lattice, 16, every=None, skip=chance, backend="numpy")
+    np.testing.assert_array_equal(end, run.lattice)
+
+
 def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda name: None)
     assert "needs GCC" in Yardstick("wave").start(timeout=60).problem
@@ -59,6 +75,11 @@ def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeyp
     rates = [kept["plan"]["updates"] / sample["seconds"] for sample in kept["samples"]]
     assert 1e9 / np.array(case["stats"]["data"]) == pytest.approx(rates)
     assert "(0001_first)" in run_pytest(*options, "--benchmark-compare")
+
+
+@pytest.mark.slow
+def test_pytest_benchmark_has_a_rectangle_with_a_large_common_divisor():
+    assert "measured-L1024x1056-numba-cpu" in run_pytest("--benchmark", "--quick", "--co", "-q")
 
 
 def test_without_the_flag_no_benchmark_runs():
