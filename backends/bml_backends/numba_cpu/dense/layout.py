@@ -25,6 +25,9 @@ from bml_backends.numba_cpu.tuning import Tuning
 BLOCK = 5
 """Columns that are held in registers at once."""
 
+_ENDS_OF_A_RING = 1.0 if simd.HAS_AVX512 else 1.5
+"""What they add to the cost of a column, in words."""
+
 _DEEPEST_WAVE = 32
 _WAVE_IN_CACHE = 8
 """The depth for a ring that is only too large for a tile. More would just lengthen its halo."""
@@ -80,9 +83,9 @@ def best_geometry(
     """Share out the lanes so that a step has the fewest vectors to update."""
 
     def cost(geometry: Geometry) -> float:
-        # The halo, the ends of a ring of words and the calls cost about this many vectors more.
+        # The halo and the calls cost about this many vectors more.
         columns = _whole_blocks(geometry.longest + 1) + REACH * (geometry.depth + 3) / 2
-        vectors = columns * (geometry.words + 1.0) + 20
+        vectors = columns * (geometry.words + _ENDS_OF_A_RING) + 20
         # In a deep wave, each word is one more stream that the cache must fetch ahead.
         streams = 1 + 0.01 * geometry.words * (geometry.depth > _WAVE_IN_CACHE)
         return float(-(-lattices // geometry.per_group) * vectors * streams)

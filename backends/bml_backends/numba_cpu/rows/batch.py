@@ -27,6 +27,8 @@ class CpuRowBatch(SlottedBatch):
         self._model, self._time, self._tuning = start.model, start.time, tuning
         self._threads = Threads(threads)
         self._best_banding = partial(layout.best_banding, start.model, threads, tuning)
+        self._below = threshold(start.model.turn), threshold(start.model.skip)
+        self._work_in_a_step = layout.work_in_a_step(start.model)
         self._keys = np.zeros((len(start.instances), 2), np.uint32)
         if not start.model.is_deterministic:
             self._keys = noise_keys(start.seed, start.instances)
@@ -41,10 +43,11 @@ class CpuRowBatch(SlottedBatch):
         on_diagonals = np.empty(
             (samples, segments, per_group, 2, banding.diagonals + BITS), np.uint32
         )
-        below = threshold(self._model.turn), threshold(self._model.skip)
-        recording = epochs.Recording(self._time, self._time + steps, below, totals, on_diagonals)
+        recording = epochs.Recording(
+            self._time, self._time + steps, self._below, totals, on_diagonals
+        )
 
-        work = layout.work_in_a_step(self._model) * groups * (int(steps[-1]) + len(steps))
+        work = self._work_in_a_step * groups * (int(steps[-1]) + len(steps))
         threads = max(1, min(segments, work // self._tuning.updates_per_thread))
         self._threads.run_phases(partial(epochs.advance, self.stored, recording), segments, threads)
         self._time += int(steps[-1])

@@ -6,8 +6,6 @@ renews its overlap, and works out d_perp for some of the samples from the counts
 
 from typing import NamedTuple
 
-import numpy as np
-
 from bml._util.arrays import Ints
 from bml._util.jit import expanded, inline, kernel
 from bml.model.noise import SKIPPING, TURNING, Words
@@ -42,7 +40,7 @@ class _Epoch(NamedTuple):
 @kernel
 def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: int) -> int:
     """Do this thread's share, for `Threads.run_phases`. A later call passes over what is done."""
-    phase, overlap, sums = 0, stored.banding.overlap, np.zeros((2, LANES), np.int64)
+    phase, overlap = 0, stored.banding.overlap
     for group in range(len(stored.planes)):
         epoch = _next_epoch(_Epoch(group, 0, recording.start, 0, 0), recording, overlap)
         while True:
@@ -51,7 +49,7 @@ def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: i
                 return phase + 1
             if segment >= 0:
                 if phase % 2 == 0:
-                    _run_segment(stored, recording, epoch, segment, sums)
+                    _run_segment(stored, recording, epoch, segment)
                 else:
                     _join_segment(stored, recording, epoch, segment)
                 threads.finish_task(tasks)
@@ -77,9 +75,7 @@ def _next_epoch(last: _Epoch, recording: Recording, overlap: int) -> _Epoch:
 
 
 @expanded
-def _run_segment(
-    stored: RowPlanes, recording: Recording, epoch: _Epoch, segment: int, sums: Ints
-) -> None:
+def _run_segment(stored: RowPlanes, recording: Recording, epoch: _Epoch, segment: int) -> None:
     banding, scratch, time = stored.banding, stored.scratch[segment], epoch.start
     bands = Bands(
         pointer_to(stored.planes[epoch.group, segment]),
@@ -91,8 +87,8 @@ def _run_segment(
         banding.depth + 1,
         banding.depth + 1 + banding.longest,
     )
-    pairs, moves, keys = pointer_to(sums[0]), pointer_to(sums[1]), stored.keys[epoch.group]
-    is_noisy = max(recording.below) > 0
+    pairs, moves = pointer_to(stored.sums[segment, 0]), pointer_to(stored.sums[segment, 1])
+    keys, is_noisy = stored.keys[epoch.group], recording.below[0] + recording.below[1] > 0
     # The last round only steps, towards a sample of a later epoch.
     for sample in range(epoch.first_sample, min(epoch.end_sample + 1, len(recording.times))):
         until = min(recording.times[sample], epoch.end)

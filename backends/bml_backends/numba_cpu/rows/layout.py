@@ -93,6 +93,8 @@ class RowPlanes(NamedTuple):
     """Philox's keys, by group, word and lane."""
     scratch: Words
     """Indexed by segment, one of the arrays named above, vector and lane."""
+    sums: Ints
+    """The pairs and the moves that have not been reported, by segment, quantity and lane."""
 
 
 class Bands(NamedTuple):
@@ -183,7 +185,8 @@ def arrange(banding: Banding, words: Words, keys: Words) -> RowPlanes:
     per_word = max(banding.depth, banding.chunk + 1, 2 * COUNT_DIGITS)
     vectors = (banding.words + 2**COUNT_DIGITS // BITS) * per_word + CHAINS
     scratch = simd.aligned_zeros(np.uint32, banding.segments, DIGITS + 1, vectors, LANES)
-    return RowPlanes(banding, tables, planes, lane_keys, scratch)
+    sums = simd.aligned_zeros(np.int64, banding.segments, 2, LANES)
+    return RowPlanes(banding, tables, planes, lane_keys, scratch, sums)
 
 
 def gather(stored: RowPlanes, slots: Ints) -> Words:

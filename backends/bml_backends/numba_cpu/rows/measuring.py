@@ -50,7 +50,8 @@ def count_diagonals(bands: Bands, digits: Words, counts: Words) -> None:
 
     It has 32 entries more than there are diagonals, and they stand for the first ones again.
     """
-    counts[:] = 0
+    for index in range(counts.size):  # A slice would take much longer to compile.
+        pointer_to(counts)[index] = 0
     sums, diagonals = pointer_to(digits), counts.shape[2] - BITS
     for first in range(bands.first, bands.end, _ROWS_IN_A_SUM):
         rows = min(_ROWS_IN_A_SUM, bands.end - first)
@@ -161,5 +162,6 @@ def d_perp(counts: Words, place: int, is_odd: int) -> int:
         cars[diagonals] = cars[0]
     moving, waiting, total = counts[0, place, is_odd], counts[0, place, 1 - is_odd], 0
     for n in range(diagonals):
-        total += int(min(moving[n], waiting[n])) + int(min(moving[n], waiting[n + 1]))
+        total += min(moving[n], waiting[n])
+        total += min(moving[n], waiting[n + 1])
     return total
