@@ -46,6 +46,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert taught.rate == found["results"][1]["rate"]["median"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "message"),
     [(doubles.Miscounts, "differs from the spec"), (doubles.Unavailable, "no such card")],
@@ -105,6 +106,7 @@ def test_two_machines_side_by_side(cli, tmp_path):
     assert "<gpu>" not in page
 
 
+@pytest.mark.slow
 def test_a_report_can_be_made_when_nothing_was_timed(cli, tmp_path):
     saved = save(tmp_path / "none.json", {("a", "bare", 32): "failed"})
     assert cli("bench", saved, "--report", tmp_path / "none.html").code == 0
@@ -116,6 +118,7 @@ def test_saved_results_come_back_unchanged(cli, tmp_path):
     assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
 
 
+@pytest.mark.slow
 def test_saved_rectangles_are_shown_and_plotted(cli, tmp_path):
     saved = Path(__file__).with_name("version_2.json")
     assert " 21x34 " in cli("bench", saved, "--report", tmp_path / "a.html").out

@@ -26,6 +26,7 @@ def python(*arguments, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_example_installs_and_conforms(tmp_path):
     for tool in "pip", "hatchling":
         pytest.importorskip(tool, reason=f"building the example offline needs {tool}")

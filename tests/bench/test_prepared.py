@@ -45,6 +45,7 @@ def test_stepping_stops_where_the_run_settles(workload):
     assert case.time().seconds > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workload", WORKLOADS)
 def test_a_slow_backend_gets_a_shorter_run(workload):
     case = PreparedWorkload(NumpyBackend(), WORKLOADS[workload], 512, 1, BRIEF)

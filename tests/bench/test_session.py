@@ -56,6 +56,7 @@ def test_nothing_is_timed_once_the_limit_has_passed():
     assert log == ["closed"]
 
 
+@pytest.mark.slow
 def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_path):
     plugins = {
         "crashes": doubles.Crashes,
@@ -79,6 +80,7 @@ def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_pat
     assert "failed its self-test" in broken.problem
 
 
+@pytest.mark.slow
 def test_a_backend_that_hangs_is_ended(monkeypatch, tmp_path):
     install_plugins(monkeypatch, tmp_path, {"hangs": doubles.Hangs})
     process = TimedBackend("hangs")

@@ -31,6 +31,7 @@ def run_pytest(*arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_baseline_agrees_with_the_spec():
     run_self_test(TextbookBackend())
 
@@ -65,6 +66,7 @@ def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
     assert "needs GCC" in Yardstick("wave").start(timeout=60).problem
 
 
+@pytest.mark.slow
 def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # It turns pytest-benchmark off.
     options = ["--benchmark", "--quick", "-k", "bare-L64-numpy", f"--benchmark-storage={tmp_path}"]
@@ -82,6 +84,7 @@ def test_pytest_benchmark_has_a_rectangle_with_a_large_common_divisor():
     assert "measured-L1024x1056-numba-cpu" in run_pytest("--benchmark", "--quick", "--co", "-q")
 
 
+@pytest.mark.slow
 def test_without_the_flag_no_benchmark_runs():
     summary = run_pytest("benchmarks", "-q").splitlines()[-1]
     assert "skipped" in summary

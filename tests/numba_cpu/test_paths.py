@@ -176,6 +176,7 @@ def test_a_long_column_may_hold_more_cars_than_its_bytes_can_count(species):
     assert counts.moves.tolist() == [[0, 0]]
 
 
+@pytest.mark.slow
 def test_only_what_a_job_needs_is_compiled_and_that_is_said_once(tmp_path):
     command = [sys.executable, "-m", "bml", "run", "--size=64", "--density=0.2"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -194,6 +195,7 @@ OTHER_CPUS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cpu", OTHER_CPUS)
 def test_conformance_without_avx512(cpu):
     if cpu == "avx2" and not HAS_AVX2:
