@@ -37,7 +37,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert found["threads"] == 1
     assert [(r["size"], r["workload"]) for r in found["results"]] == [
         (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
-    ]
+    ] + [([16, 24], "measured")]
     for result in found["results"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
         assert result["rate"]["median"] == pytest.approx(np.median(rates))
@@ -46,6 +46,7 @@ def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_pat
     assert taught.rate == found["results"][1]["rate"]["median"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "message"),
     [(doubles.Miscounts, "differs from the spec"), (doubles.Unavailable, "no such card")],
@@ -79,6 +80,13 @@ def test_only_backends_are_recommended():
     ]
 
 
+def test_a_rectangle_is_recommended_apart_from_the_squares():
+    rates = {("a", "measured", size): 1e9 for size in (32, (32, 48), 64)}
+    assert tables.recommendation(made_up(rates)) == [
+        "Stepping with D at every even step: use a at L = 32 to 64, a at L = 32x48."
+    ]
+
+
 def test_two_machines_side_by_side(cli, tmp_path):
     laptop = save(tmp_path / "laptop.json", LAPTOP)
     rtx = {("a", "ensemble", 32): 8e9, ("<gpu>", "ensemble", 32): 4e11}
@@ -98,6 +106,7 @@ def test_two_machines_side_by_side(cli, tmp_path):
     assert "<gpu>" not in page
 
 
+@pytest.mark.slow
 def test_a_report_can_be_made_when_nothing_was_timed(cli, tmp_path):
     saved = save(tmp_path / "none.json", {("a", "bare", 32): "failed"})
     assert cli("bench", saved, "--report", tmp_path / "none.html").code == 0
@@ -109,6 +118,7 @@ def test_saved_results_come_back_unchanged(cli, tmp_path):
     assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
 
 
+@pytest.mark.slow
 def test_saved_rectangles_are_shown_and_plotted(cli, tmp_path):
     saved = Path(__file__).with_name("version_2.json")
     assert " 21x34 " in cli("bench", saved, "--report", tmp_path / "a.html").out

@@ -1,8 +1,5 @@
 """The Python side of the CPU backend: allocation, threads, and moving lattices between engines."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,6 +8,7 @@ from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Counts
 from bml.model import Model
 from bml.model.lattice import free_moves
+from bml.model.noise import Words
 from bml_backends.numba_cpu import conversion, progress, simd
 from bml_backends.numba_cpu.dense import layout as dense_layout
 from bml_backends.numba_cpu.dense import waves
@@ -19,7 +17,9 @@ from bml_backends.numba_cpu.progress import CLOCK, EPOCH, IS_SPARSE, MUST_SWITCH
 from bml_backends.numba_cpu.sparse import epochs
 from bml_backends.numba_cpu.sparse import layout as sparse_layout
 from bml_backends.numba_cpu.sparse.layout import SparsePlanes
+from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
+from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.slotted import SlottedBatch
 
 # Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
@@ -29,30 +29,12 @@ _SPARE_EVENTS = 100  # Short lists fluctuate the most.
 _NEVER = np.array([np.iinfo(np.int64).max])
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """Sizes that decide the speed, and never the results."""
-
-    cache_bytes: int = 2**19
-    """A lattice that takes more than this is stepped in waves that do not."""
-    cells_per_event: float = 6000.0 if simd.HAS_AVX512 else 5000.0
-    """Cells whose dense double step costs as much as one blocked car does the sparse engine."""
-    measuring_cost: float = 0.8 if simd.HAS_AVX512 else 3.5
-    """What a sample costs the dense engine, in double steps."""
-    list_slack: float = 2.0
-    """The capacity of a list, over the events per step at which the engines are equally fast."""
-    cells_per_segment: int = 2**21
-    columns_per_segment: int = 512
-    events_per_thread: int = 100
-    """Blocked cars per double step below which an epoch is too short to share among threads."""
-
-
 class CpuBatch(SlottedBatch):
     """Each lattice has a slot: its place in a group, whose lattices share the dense vectors."""
 
     def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
         self._model, self._tuning = Model(lattices.shape[1:]), tuning
-        self._pool = ThreadPoolExecutor(max(1, threads - 1), "bml-cpu")
+        self._threads = Threads(threads)
         size, cells = self._model.size, self._model.cells
         room = min(cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
         room *= size > BITS * LANES  # A segment's columns take all the lanes.
@@ -117,15 +99,13 @@ class CpuBatch(SlottedBatch):
     def _origins(self) -> tuple[int, int]:
         return (self._time + 1) // 2, self._time // 2
 
-    def _line(self) -> dense_layout.Words:
+    def _line(self) -> Words:
         return np.zeros(self._model.size + progress.HALO, np.uint32)
 
     def _geometry(self, lattices: int) -> Geometry:
         size = self._model.size
         may_share = size < sparse_layout.SMALLEST_SIZE
-        return dense_layout.best_geometry(
-            size, lattices, self._segments, may_share, self._tuning.cache_bytes
-        )
+        return dense_layout.best_geometry(size, lattices, self._segments, may_share, self._tuning)
 
     def _pack(self, lattices: Cells) -> None:
         self.dense = dense_layout.allocate(self._geometry(len(lattices)), len(lattices))
@@ -157,7 +137,7 @@ class CpuBatch(SlottedBatch):
             end = min(end, self._time + EPOCH)
             while self._run_engines(recording, end, progress.NO_SEGMENT):
                 self._switch_engines()
-            self._share(partial(self._run_engines, recording, end))
+            self._threads.run(partial(self._run_engines, recording, end), self._segments)
             is_done = not self.status[:, 0, MUST_SWITCH].any()
         else:
             affordable = _UPDATES_PER_CALL // (len(self._slots) * self._model.cells * EPOCH)
@@ -195,12 +175,3 @@ class CpuBatch(SlottedBatch):
             status[:, [IS_SPARSE, MUST_SWITCH, progress.IS_FRESH]] = not to_dense, False, True
             status[:, progress.REVIEW_AT] = status[:, CLOCK].max() + EPOCH * (8 if to_dense else 1)
         self._sort_groups()
-
-    def _share(self, work: Callable[[int], object]) -> None:
-        others = [self._pool.submit(work, segment) for segment in range(1, self._segments)]
-        try:
-            work(0)
-        finally:
-            wait(others)
-        for other in others:
-            other.result()
