@@ -180,3 +180,28 @@ def period_search(meter: Callable[[], Meter]) -> Figure:
 
     ratio, rate, _ = meters.alternate(searching, not_searching)
     return Figure(100 * (1 - ratio), f"{rate:.2e} updates/s")
+
+
+def open_against_torus(size: int, inflow: float, cycles: int, every: Every) -> Figure:
+    steps = Model.square(size).steps_in(cycles)
+    ratio, rate, torus = meters.alternate(
+        meters.run(size, 0, steps, every, inflow=inflow),
+        meters.run((size, size + 1), meters.CONGESTED, steps, every),
+    )
+    return Figure(ratio, f"{rate:.2e} updates/s; the torus makes {torus:.2e}")
+
+
+def avalanche(size: int, density: float, stalls: int = 400) -> Figure:
+    """The mean over three chains, in milliseconds."""
+    runs = [
+        bml.simulate(bml.random_lattice(size, density, instance=k), 10**6, every=None)
+        for k in range(3)
+    ]
+    bml.avalanches(runs[0].lattice, 20, backend=CPU, threads=1)
+    began = perf_counter()
+    count = sum(len(bml.avalanches(run.lattice, stalls, backend=CPU, threads=1)) for run in runs)
+    between = perf_counter()
+    for run in runs * 10:
+        bml.simulate(run.lattice, cycles=1, backend=CPU, threads=1)
+    one_call = 1000 * (perf_counter() - between) / (10 * len(runs))
+    return Figure(1000 * (between - began) / count, f"one `simulate` call takes {one_call:.1f} ms")

@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -70,14 +71,14 @@ def run(
     every: Every | None,
     threads: int = 1,
     backend: str = CPU,
-    skip: float = 0.0,
-    turn: float = 0.0,
+    **rule: Any,
 ) -> Meter:
     """Cell updates per second of `bml.simulate`, up to the step at which the run settles."""
     lattice = bml.random_lattice(size, density)
-    simulate = partial(
-        bml.simulate, lattice, every=every, threads=threads, backend=backend, skip=skip, turn=turn
-    )
+
+    def simulate(steps: int) -> bml.Run:
+        return bml.simulate(lattice, steps, every=every, threads=threads, backend=backend, **rule)
+
     simulate(min(steps, 64))
 
     def meter() -> float:

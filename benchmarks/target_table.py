@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks import figures, meters
+from benchmarks import cores, figures, meters
 from benchmarks.figures import Figure
 from benchmarks.meters import BUSY, CONGESTED, FLOWING, NOISY_STEPS, RELAXING, Meter
 from benchmarks.sharing import share_of_summed_rates
@@ -15,6 +15,7 @@ _HASWELL = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+bmi,+bmi2,+fma,+lzcnt,+popcnt,+sse4.2,-avx512f",
 }
+_OTHER_OPEN_RUNS: list[tuple[int, Every]] = [(64, LOG), (1024, 2), (4096, LOG)]
 
 
 class Target(NamedTuple):
@@ -79,6 +80,39 @@ def _period_search_in_a_run(size: int, every: Every | None) -> tuple[str, Target
     return _period_search(f"{size}-{every}", f"p = 0.33, L = {size}, every={every}", meter)
 
 
+def _open(size: int, inflow: float, every: Every, at_least: float | None) -> tuple[str, Target]:
+    cycles = 10240 // size
+    workload = (
+        f"inflow {inflow}, every={every}, {cycles} cycles, against a {size} × {size + 1} torus"
+    )
+    measure = partial(figures.open_against_torus, size, inflow, cycles, every)
+    return f"open-{size}-{inflow}-{every}", Target(workload, measure, "×", at_least)
+
+
+def _avalanche(size: int, density: float, at_most: float | None) -> tuple[str, Target]:
+    workload = f"an avalanche at L = {size}, p = {density}"
+    measure = partial(figures.avalanche, size, density)
+    return f"avalanche-{size}-{density}", Target(workload, measure, "ms", at_most=at_most)
+
+
+def _many_cores(size: int) -> dict[str, Target]:
+    sweep = f"a log-sampled sweep of 40 CPU seconds to a folder, L = {size}"
+    return {
+        f"gil-{size}": Target(
+            f"share under the parent's GIL of {sweep}",
+            partial(cores.share_under_gil, size),
+            "%",
+            at_most=2,
+        ),
+        f"workers-{size}": Target(
+            f"two workers against one on {sweep}",
+            partial(cores.two_workers_against_one, size),
+            "×",
+            1.8,
+        ),
+    }
+
+
 def _sharing(devices: str, cards: list[float], core: float) -> Target:
     def measure() -> Figure:
         return Figure(share_of_summed_rates(cards, core), "stand-ins of known speed")
@@ -117,6 +151,11 @@ TARGETS = dict(
         _noisy(0.01, 0.1),
         _measured_rectangle(1024, 1056, 0.25),
         _measured_rectangle(1024, 2048),
+        *(_open(1024, inflow, LOG, 0.5) for inflow in (0.1, 0.9)),
+        *(_open(size, 0.1, every, None) for size, every in _OTHER_OPEN_RUNS),
+        _avalanche(1024, FLOWING, 4),
+        _avalanche(1024, RELAXING, None),
+        *(pair for size in (64, 256, 1024) for pair in _many_cores(size).items()),
         *(_period_search_in_a_run(size, e) for size in (256, 512) for e in (2, 7, LOG, None)),
         *(
             _period_search(

@@ -7,8 +7,9 @@ comes. The spare bits of a row's last word are zero.
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
+from bml.backend.counts import OpenCounts
 from bml.model import Model
-from bml.model.lattice import H_CAR, V_CAR, strips
+from bml.model.lattice import H_CAR, V_CAR, free_moves, strips
 from bml.model.noise import Words
 
 
@@ -49,3 +50,16 @@ def cars_in(words: Words) -> Ints:
 def coprime_d_perp(cars: Ints) -> Ints:
     """With one counter-diagonal it never changes, so no kernel need count it."""
     return np.asarray(2 * cars.min(axis=0)[:, np.newaxis])
+
+
+def from_edges(found: Ints, cars: Ints, start: int, times: Ints) -> tuple[OpenCounts, Ints]:
+    """The counts of open lattices that had `cars` at `start`, and the cars that they end with.
+
+    For each lattice and sample, `found` stacks the three `Counts` and the exits; the changes in the
+    H cars and the V cars since the sample before; and the free moves that those changes added.
+    """
+    d_parallel, d_perp, moves, exits, _, _, added = found
+    after = cars[..., np.newaxis] + found[4:6].cumsum(axis=2)
+    h_cars, v_cars = after - found[4:6]
+    due = free_moves(h_cars, v_cars, np.concatenate([[start], times[:-1]]), times) + added
+    return OpenCounts(d_parallel, d_perp, moves, after.sum(axis=0), exits, due), after[..., -1]

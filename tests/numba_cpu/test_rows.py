@@ -15,6 +15,7 @@ from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tuning import Tuning
 
 chances = st.sampled_from([0, 0, 0, 0.01, 0.5, 1])
+shapes = st.tuples(st.integers(1, 300), st.integers(1, 100))
 EAGER_THREADS = Tuning(cache_bytes=2000, updates_per_thread=1)
 
 
@@ -36,7 +37,7 @@ def assert_follows_the_spec(start, calls, threads=1, tuning=Tuning()):  # noqa: 
 
 
 @given(
-    st.builds(bml.Model, st.tuples(st.integers(1, 300), st.integers(1, 100)), chances, chances),
+    st.builds(bml.Model, shapes, chances, chances, st.sampled_from([None, None, 0, 0.3, 1])),
     st.sampled_from([1, 2, 5, 19]),
     st.integers(0, 1),
     st.integers(1, 5),
@@ -53,6 +54,14 @@ def test_any_banding_and_any_depth(model, lattices, time, threads, tuning):
 )
 def test_d_perp_for_any_common_divisor(shape, lattices):
     assert_follows_the_spec(start_of(bml.Model(shape), lattices), [[0, 0, *range(1, 20)]])
+
+
+@pytest.mark.parametrize("lattices", [1, 3, 17])
+@pytest.mark.parametrize("side", [1, 29, 30, 31, 32, 33, 62, 63, 64, 700])
+def test_open_edges_wherever_the_margin_falls_in_a_word(side, lattices):
+    for shape, turn in ((side, 35), 0), ((9, side), 0), ((side, 9), 0.3), ((9, side), 0.3):
+        start = start_of(bml.Model(shape, turn=turn, inflow=0.6), lattices)
+        assert_follows_the_spec(start, [[0, 1, 2, 7], [6]])
 
 
 @pytest.mark.parametrize("species", [1, 2])
@@ -81,7 +90,15 @@ def test_noise_over_several_chunks(skip, turn, density):
 
 @pytest.mark.parametrize(("threads", "lattices", "time"), [(2, 1, 0), (3, 3, 1), (128, 1, 1)])
 @pytest.mark.parametrize(
-    "model", [bml.Model((301, 70)), bml.Model((299, 33)), bml.Model((290, 40), 0.1, 0.2)], ids=str
+    "model",
+    [
+        bml.Model((301, 70)),
+        bml.Model((299, 33)),
+        bml.Model((290, 40), 0.1, 0.2),
+        bml.Model((290, 63), inflow=0.4),
+        bml.Model((299, 30), 0.1, 0.2, inflow=0.9),
+    ],
+    ids=str,
 )
 def test_threads_share_a_lattice(model, threads, lattices, time):
     calls = [0, 1, 40], [*range(20), 19], [35]

@@ -21,10 +21,14 @@ from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.row_words import needs_rows
 
 _CELLS_PER_BATCH = 2**21
+_CELLS_PER_LARGE_BATCH = 2**23
+"""The sparse engine is so quick that Python's work for each call would show with fewer."""
 _LATTICES_PER_BATCH = 2048
 
 
 class _UntestedBackend(BuiltInBackend):
+    model_features = ("inflow",)
+
     def __init__(self, device: str | None = None) -> None:
         if device not in (None, "dense"):
             raise BackendUnavailableError(
@@ -39,7 +43,8 @@ class _UntestedBackend(BuiltInBackend):
         return CpuBatch(start.lattices(), start.time, threads, self.tuning)
 
     def batch_size(self, size: int) -> int:
-        return max(1, min(_LATTICES_PER_BATCH, _CELLS_PER_BATCH // Model.square(size).cells))
+        cells = _CELLS_PER_LARGE_BATCH if size >= SMALLEST_SIZE else _CELLS_PER_BATCH
+        return max(1, min(_LATTICES_PER_BATCH, cells // Model.square(size).cells))
 
 
 class NumbaCpuBackend(_UntestedBackend):
@@ -67,6 +72,7 @@ class NumbaCpuBackend(_UntestedBackend):
 def _test_row_engine() -> None:
     run_self_test(_UntestedBackend(), "rectangle")
     run_self_test(_UntestedBackend(), "noisy")
+    run_self_test(_UntestedBackend(), "open")
 
 
 def _test_sparse_engine() -> None:

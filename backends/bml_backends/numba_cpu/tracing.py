@@ -85,6 +85,14 @@ class Value:
     def lane(self, lane: int) -> "Value":
         return self.new(self.builder.extract_element(self.ir, _INT32(lane)))
 
+    def gather(self, elements: "Value") -> "Value":
+        """The element that lies so far on from this pointer, for each lane."""
+        words = _WORDS(None)
+        for lane in range(LANES):
+            word = self.builder.load(self.at(elements.lane(lane)).ir)
+            words = self.builder.insert_element(words, word, _INT32(lane))
+        return self.new(words)
+
     def lane_numbers(self) -> "Value":
         return self.new(_WORDS(list(range(LANES))))
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Counts, Start
+from bml.backend.counts import AnyCounts
 from bml.model.noise import Words, noise_keys, threshold
 from bml_backends.numba_cpu.rows import epochs, layout
 from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.numba_cpu.tuning import Tuning
-from bml_backends.row_words import cars_in, coprime_d_perp, pack_rows, unpack_rows
+from bml_backends.row_words import cars_in, coprime_d_perp, from_edges, pack_rows, unpack_rows
 from bml_backends.slotted import SlottedBatch
 
 _WORTH_ARRANGING = 0.9
@@ -27,7 +28,11 @@ class CpuRowBatch(SlottedBatch):
         self._model, self._time, self._tuning = start.model, start.time, tuning
         self._threads = Threads(threads)
         self._best_banding = partial(layout.best_banding, start.model, threads, tuning)
-        self._below = threshold(start.model.turn), threshold(start.model.skip)
+        self._below = (
+            threshold(start.model.turn),
+            threshold(start.model.skip),
+            threshold(start.model.inflow or 0),
+        )
         self._work_in_a_step = layout.work_in_a_step(start.model)
         self._keys = np.zeros((len(start.instances), 2), np.uint32)
         if not start.model.is_deterministic:
@@ -35,10 +40,11 @@ class CpuRowBatch(SlottedBatch):
         self._arrange(words := pack_rows(start.lattices()))
         self.cars = cars_in(words)
 
-    def record_at(self, steps: Ints) -> Counts:
+    def record_at(self, steps: Ints) -> AnyCounts:
         banding, groups = self.stored.banding, len(self.stored.planes)
         segments, per_group = banding.segments, LANES // banding.bands
-        totals = np.zeros((segments, 3, groups * per_group, len(steps)), np.int64)
+        quantities = 1 + (layout.FREE_MOVES if banding.margin else layout.MOVES)
+        totals = np.zeros((segments, quantities, groups * per_group, len(steps)), np.int64)
         samples = min(len(steps), _SAMPLES_PER_EPOCH)
         on_diagonals = np.empty(
             (samples, segments, per_group, 2, banding.diagonals + BITS), np.uint32
@@ -52,7 +58,11 @@ class CpuRowBatch(SlottedBatch):
         self._threads.run_phases(partial(epochs.advance, self.stored, recording), segments, threads)
         self._time += int(steps[-1])
 
-        counts = Counts(*(totals.sum(axis=0) if segments > 1 else totals[0]).take(self._slots, 1))
+        found = (totals.sum(axis=0) if segments > 1 else totals[0]).take(self._slots, 1)
+        if banding.margin:
+            open_counts, self.cars = from_edges(found, self.cars, recording.start, recording.times)
+            return open_counts
+        counts = Counts(*found)
         if banding.diagonals == 1:
             counts.d_perp[:] = coprime_d_perp(self.cars)
         return counts
@@ -64,7 +74,8 @@ class CpuRowBatch(SlottedBatch):
             self._arrange(layout.gather(self.stored, self._slots))
 
     def some_lattices(self, indices: Ints) -> Cells:
-        return unpack_rows(layout.gather(self.stored, self._slots[indices]), self._model.shape[1])
+        rows, columns = self._model.shape
+        return unpack_rows(layout.gather(self.stored, self._slots[indices])[:, :rows], columns)
 
     def _arrange(self, words: Words) -> None:
         banding = self._best_banding(len(words))

@@ -4,13 +4,14 @@ An epoch has two phases. In the first, each segment steps and counts on its own.
 renews its overlap, and works out d_perp for some of the samples from the counts of all segments.
 """
 
+import math
 from typing import NamedTuple
 
 from bml._util.arrays import Ints
 from bml._util.jit import expanded, inline, kernel
-from bml.model.noise import SKIPPING, TURNING, Words
+from bml.model.noise import ENTERING, SKIPPING, TURNING, Words
 from bml_backends.numba_cpu import threads
-from bml_backends.numba_cpu.rows import events, layout, measuring, rule
+from bml_backends.numba_cpu.rows import edges, events, layout, measuring, rule
 from bml_backends.numba_cpu.rows.layout import TILE, Bands, Chunk, RowPlanes
 from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
@@ -21,7 +22,7 @@ class Recording(NamedTuple):
 
     start: int
     times: Ints
-    below: tuple[int, int]
+    below: tuple[int, int, int]
     """The thresholds of the noise, by purpose."""
     totals: Ints
     """By segment, quantity, slot and sample. With one diagonal, d_perp is left out."""
@@ -86,32 +87,54 @@ def _run_segment(stored: RowPlanes, recording: Recording, epoch: _Epoch, segment
         (banding.columns - 1) % BITS,
         banding.depth + 1,
         banding.depth + 1 + banding.longest,
+        banding.rows - banding.margin,
+        banding.columns - banding.margin,
+        int(math.log2(banding.bands + 0.5)),
     )
-    pairs, moves = pointer_to(stored.sums[segment, 0]), pointer_to(stored.sums[segment, 1])
+    sums = stored.sums[segment]
+    pairs, moves = pointer_to(sums[layout.PAIRS]), pointer_to(sums[layout.MOVES])
     keys, is_noisy = stored.keys[epoch.group], recording.below[0] + recording.below[1] > 0
     # The last round only steps, towards a sample of a later epoch.
     for sample in range(epoch.first_sample, min(epoch.end_sample + 1, len(recording.times))):
         until = min(recording.times[sample], epoch.end)
         while time < until:
-            depth = min(banding.depth, (until - time) // 2)
-            if is_noisy or time % 2 or not depth:
-                _single_step(bands, banding.chunk, time, recording.below, keys, scratch, moves)
-                time += 1
-            else:
+            depth = 0 if is_noisy or time % 2 else min(banding.depth, (until - time) // 2)
+            end, sampled_at = time + max(1, 2 * depth), recording.times[sample]
+            for step in range(time, end if banding.margin else time):
+                table = pointer_to(scratch[layout.LISTED_CARS])
+                below = recording.below[ENTERING]
+                noise = events.Noise(pointer_to(keys), step, ENTERING, below, table, table)
+                edges.offer_cars(bands, noise, _turns(step % 2, end, sampled_at), pointer_to(sums))
+            if depth:
                 _wave(bands, depth, pointer_to(scratch[layout.PENDING]), moves)
-                time += 2 * depth
+            else:
+                _single_step(bands, banding.chunk, time, recording.below, keys, scratch, moves)
+            if banding.margin:
+                h_turns, v_turns = _turns(0, end, sampled_at), _turns(1, end, sampled_at)
+                edges.clear_margin(bands, h_turns, v_turns, pointer_to(sums))
+            time = end
         if sample < epoch.end_sample:
             rule.fill_halos(bands, 1)
             measuring.count_pairs(bands, pairs)
             if banding.diagonals > 1:
                 counts = recording.counts[sample - epoch.first_sample, segment]
                 measuring.count_diagonals(bands, scratch[layout.DIGITS], counts)
-        first_slot = epoch.group * LANES // banding.bands
-        for lane in range(LANES):
-            slot = first_slot + stored.tables.lanes[layout.PLACE, lane]
-            recording.totals[segment, 0, slot, sample] += pairs[lane]
-            recording.totals[segment, 2, slot, sample] += moves[lane]
-            pairs[lane] = moves[lane] = 0
+        _report(stored, recording.totals[segment], epoch.group, sample, sums)
+
+
+@inline
+def _report(stored: RowPlanes, totals: Ints, group: int, sample: int, sums: Ints) -> None:
+    for lane in range(LANES):
+        slot = group * LANES // stored.banding.bands + stored.tables.lanes[layout.PLACE, lane]
+        for quantity in range(len(totals)):
+            totals[quantity, slot, sample] += sums[quantity, lane]
+            sums[quantity, lane] = 0
+
+
+@inline
+def _turns(species: int, start: int, end: int) -> int:
+    """The steps of that species between the two times."""
+    return (end + 1 - species) // 2 - (start + 1 - species) // 2
 
 
 @inline
@@ -119,7 +142,7 @@ def _single_step(
     bands: Bands,
     rows: int,
     time: int,
-    below: tuple[int, int],
+    below: tuple[int, int, int],
     keys: Words,
     scratch: Words,
     moves: Pointer,
@@ -170,7 +193,8 @@ def _join_segment(stored: RowPlanes, recording: Recording, epoch: _Epoch, segmen
             counts = recording.counts[sample - epoch.first_sample]
             for place in range(per_group):
                 d_perp = measuring.d_perp(counts, place, recording.times[sample] % 2)
-                recording.totals[segment, 1, epoch.group * per_group + place, sample] = d_perp
+                slot = epoch.group * per_group + place
+                recording.totals[segment, layout.D_PERP, slot, sample] = d_perp
 
 
 @inline

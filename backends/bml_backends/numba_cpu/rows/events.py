@@ -67,12 +67,15 @@ def _first_call(bands: Bands, chunk: Chunk, noise: Noise, cars: Value, listed: M
     is_certain = vector(start - (noise.below >> BITS))
     # With the words outside, much of the first three rounds is the same throughout the inner loop.
     for word in loop(start, bands.words):
+        # The cars that wait in the margin of an open lattice have no events.
+        columns = (bands.inner_columns + 1 - word * BITS).minimum(start.like(BITS))
+        inside = vector((start.like(1) << columns) - 1)
         for first in loop(chunk.first, chunk.end, CHAINS):
             index, draws = chunk.vector(first, word), []
             for k in range(CHAINS):
                 place = vector((word << 16) + (first - chunk.first + k) * LANES)
                 row = bands.facts.moved((first + k) * FACTS)[NUMBER]
-                some = cars.moved(index)[k]
+                some = cars.moved(index)[k] & inside & row.below(bands.inner_rows)
                 draws.append(_Draw(some, place + place.lane_numbers(), vector(word), row, keys))
             for _ in when(reduce(or_, (draw.cars for draw in draws)).any()):
                 for k, found in enumerate(_decide(noise, start, draws, listed)):
@@ -105,15 +108,35 @@ def _digits_left(noise: Noise, call: Value) -> Value:
     return below << BITS << call * _DIGITS
 
 
+def entrances_with_events(noise: Noise, word: Value) -> Value:
+    """For the 32 entrances of each lane's `word`."""
+    start = noise.below.like(0)
+    call, undecided = Mutable(start), Mutable(word.like(-1))
+    events = Mutable(word.like(start - (noise.below >> BITS)))
+    for _ in loop_while(lambda: undecided.get().any() & _digits_left(noise, call.get()).any()):
+        draw = _Draw(undecided.get(), word, word, word.like(0), [noise.keys[0], noise.keys[1]])
+        found, rest = _compare(noise, call.get(), draw.cars, *_philox(noise, call.get(), [draw]))
+        events.set(events.get() | found)
+        undecided.set(rest)
+        call.set(call.get() + 1)
+    return events.get()
+
+
+def _compare(noise: Noise, call: Value, cells: Value, digits: list[Value]) -> tuple[Value, Value]:
+    """Return the cells that these digits show to have the event, and those they leave open."""
+    threshold, found, undecided = _digits_left(noise, call), cells.like(0), cells
+    for k, digit in enumerate(digits):
+        is_one = digit.like((threshold << k).below(0))
+        differing = undecided & (digit ^ is_one)
+        found, undecided = found | differing & is_one, undecided ^ differing
+    return found, undecided
+
+
 def _decide(noise: Noise, call: Value, draws: Sequence[_Draw], listed: Mutable) -> list[Value]:
     """Return the cars that this call shows to have the event, and list those it leaves open."""
-    threshold, events = _digits_left(noise, call), []
+    events = []
     for draw, digits in zip(draws, _philox(noise, call, draws), strict=True):
-        found, undecided = draw.cars.like(0), draw.cars
-        for k, digit in enumerate(digits):
-            is_one = digit.like((threshold << k).below(0))
-            differing = undecided & (digit ^ is_one)
-            found, undecided = found | differing & is_one, undecided ^ differing
+        found, undecided = _compare(noise, call, draw.cars, digits)
         count, (cars, places) = undecided.compress(undecided, draw.place)
         noise.listed_cars.at(listed.get())[0] = cars
         noise.listed_places.at(listed.get())[0] = places

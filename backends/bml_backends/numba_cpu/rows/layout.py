@@ -14,6 +14,7 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml.model import Model
+from bml.model.model import is_noisy
 from bml.model.noise import Words
 from bml_backends.numba_cpu import simd
 from bml_backends.numba_cpu.tracing import BITS, LANES, Value
@@ -41,7 +42,13 @@ NUMBER, IS_OWNED, DIAGONAL = range(3)
 FACTS = 3
 
 # The vectors that describe the bands.
-NEXT_BAND, PREVIOUS_BAND, IS_LONG, PLACE = range(4)  # PLACE is that of its lattice in the group.
+NEXT_BAND, PREVIOUS_BAND, IS_LONG, BAND, PLACE = range(5)  # PLACE is its lattice's in the group.
+
+# What the kernel adds up. The last four are for open edges, and FREE_MOVES is only what the
+# changes since the last sample add to those.
+PAIRS, D_PERP, MOVES, EXITS, H_CHANGE, V_CHANGE, FREE_MOVES = range(7)
+MARGIN = 2
+"""The rows and the columns that an open lattice gains, as edges.py explains."""
 
 # A segment's scratch arrays.
 PENDING, UNBLOCKED, MOVERS, LISTED_CARS, LISTED_PLACES, DIGITS = range(6)
@@ -52,6 +59,7 @@ class Banding(NamedTuple):
     columns: int
     words: int
     diagonals: int
+    margin: int
     segments: int
     overlap: int
     """Rows that a segment has at each end beyond its own."""
@@ -94,7 +102,7 @@ class RowPlanes(NamedTuple):
     scratch: Words
     """Indexed by segment, one of the arrays named above, vector and lane."""
     sums: Ints
-    """The pairs and the moves that have not been reported, by segment, quantity and lane."""
+    """What has not been reported yet, by segment, quantity and lane."""
 
 
 class Bands(NamedTuple):
@@ -111,6 +119,11 @@ class Bands(NamedTuple):
     first: Any
     end: Any
     """The stored rows at which the longest band begins and ends."""
+    inner_rows: Any
+    inner_columns: Any
+    """Without the margin."""
+    band_bits: Any
+    """The logarithm of the number of bands."""
 
 
 class Chunk(NamedTuple):
@@ -131,15 +144,17 @@ class Chunk(NamedTuple):
 
 def work_in_a_step(model: Model) -> int:
     """Counted in cell updates without noise."""
-    return model.cells * (1 if model.is_deterministic else _NOISE_COST)
+    return model.cells * (_NOISE_COST if is_noisy(model) else 1)
 
 
 @lru_cache(maxsize=1024)
 def best_banding(model: Model, threads: int, tuning: Tuning, lattices: int) -> Banding:
-    rows, columns = model.shape
+    margin = MARGIN * model.is_open
+    rows, columns = (side + margin for side in model.shape)
     words, (segments, overlap) = words_in(columns), _segments(model, threads, tuning)
     row_bytes, height = words * 2 * LANES * 4, _height(rows, segments, overlap)
-    sizes = rows, columns, words, model.diagonals, segments, overlap
+    diagonals = model.diagonals + model.is_open  # An empty one keeps the last from the first.
+    sizes = rows, columns, words, diagonals, margin, segments, overlap
 
     def with_bands(bands: int) -> Banding:
         longest, depth = -(-height // bands), 1
@@ -174,6 +189,8 @@ def _height(rows: int, segments: int, overlap: int) -> int:
 def arrange(banding: Banding, words: Words, keys: Words) -> RowPlanes:
     """Lattice k goes to slot k, counting through one group after another."""
     per_group, tables = LANES // banding.bands, _tables(banding)
+    if words.shape[1] < banding.rows:
+        words = np.pad(words, [(0, 0), (0, MARGIN), (0, banding.words - words.shape[2]), (0, 0)])
     groups = -(-len(words) // per_group)
     planes = simd.aligned_zeros(np.uint32, groups, *tables.facts.shape[:2], banding.words, 2, LANES)
     lane_keys = simd.aligned_zeros(np.uint32, groups, 2, LANES)
@@ -184,8 +201,9 @@ def arrange(banding: Banding, words: Words, keys: Words) -> RowPlanes:
         lane_keys[:filled, :, lane] = keys[members]
     per_word = max(banding.depth, banding.chunk + 1, 2 * COUNT_DIGITS)
     vectors = (banding.words + 2**COUNT_DIGITS // BITS) * per_word + CHAINS
+    vectors = max(vectors, words_in(banding.rows) + 1)  # For the events of the entrances.
     scratch = simd.aligned_zeros(np.uint32, banding.segments, DIGITS + 1, vectors, LANES)
-    sums = simd.aligned_zeros(np.int64, banding.segments, 2, LANES)
+    sums = simd.aligned_zeros(np.int64, banding.segments, FREE_MOVES + 1, LANES)
     return RowPlanes(banding, tables, planes, lane_keys, scratch, sums)
 
 
@@ -205,7 +223,8 @@ def _tables(banding: Banding) -> Tables:
     lanes = simd.aligned_zeros(np.uint32, PLACE + 1, LANES)
     lanes[NEXT_BAND] = place * bands + (band + 1) % bands
     lanes[PREVIOUS_BAND] = place * bands + (band - 1) % bands
-    lanes[IS_LONG], lanes[PLACE] = (2**BITS - 1) * (heights == banding.longest), place
+    lanes[IS_LONG] = (2**BITS - 1) * (heights == banding.longest)
+    lanes[BAND], lanes[PLACE] = band, place
 
     below = max(banding.depth + BLOCK, COUNTED_ROWS)
     within = np.arange(-banding.first, banding.longest + below)[:, np.newaxis]
