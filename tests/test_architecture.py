@@ -17,7 +17,7 @@ PACKAGE = Path(bml.__file__).parent
 # Each may import only from those before it; docs/architecture.md says what they do.
 LAYERS = [
     *("_util", "model", "backend", "analysis", "figures", "runs", "files", "viewer", "sweeps"),
-    *("bench", "conformance", "paper", "cli", "__main__"),
+    *("bench", "conformance", "paper", "robustness", "cli", "__main__"),
 ]
 SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.py")]
 

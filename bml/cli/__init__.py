@@ -3,16 +3,20 @@
 import gc
 import os
 import sys
+from importlib import import_module
 
 import typer
 
 from bml._util.errors import InputError
 from bml._util.signals import sigterm_as_interrupt
-from bml.cli import backends, bench, conformance, export, merge, plot, reproduce, run, sweep, view
 from bml.cli.options import CommandNotingRepeats
 from bml.cli.output import FAILED, USAGE, fail, plain_warnings, spell_out_missing_characters
 
 _INTERRUPTED = 130
+_COMMANDS = [
+    *("run", "view", "sweep", "plot", "export", "merge", "reproduce", "robustness"),
+    *("backends", "conformance", "bench"),
+]
 
 app = typer.Typer(
     help="Simulate the Biham-Middleton-Levine traffic model.",
@@ -23,8 +27,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in run, view, sweep, plot, export, merge, reproduce, backends, conformance, bench:
-    _function = getattr(_module, _module.__name__.rpartition(".")[2])
+for _name in _COMMANDS:
+    _module = import_module(f"bml.cli.{_name}")
+    _function = getattr(_module, _name)
     app.command(cls=CommandNotingRepeats, epilog=_module.EXAMPLE)(_function)
 
 

@@ -1,0 +1,92 @@
+"""The study's results. Every error is a standard error, between whole runs or whole chains."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.stats import t as student
+
+from bml._util.arrays import Floats
+from bml.robustness.scales import PARTS
+
+POINT = ["size", "density"]
+MEAN_FIELD_END = 6 - math.sqrt(32)
+_FIRST_STALLS = 100
+_DEPARTURE = 0.5
+
+
+def mean_field_velocity(density: Floats) -> Floats:
+    """The larger root of v² - (1 + p/2) v + p = 0. There is none above `MEAN_FIELD_END`."""
+    half = (1 + density / 2) / 2
+    return np.asarray(half + np.sqrt(np.maximum(0, half**2 - density)))
+
+
+def avalanche_table(avalanches: pd.DataFrame, stalls: int) -> pd.DataFrame:
+    """For each point, the means over the window of its chains, and over their first stalls."""
+    part, lost = avalanches["stall"] * PARTS // stalls, avalanches["lost_moves"]
+    by_stall = avalanches[[*POINT, "instance"]].assign(
+        lost_at_first=lost.where(avalanches["stall"] < _FIRST_STALLS),
+        lost_first=lost.where(part == PARTS - 2),
+        lost_second=lost.where(part == PARTS - 1),
+        duration=avalanches["duration"].where(part >= PARTS - 2),
+    )
+    chains = by_stall.groupby([*POINT, "instance"]).mean().reset_index()
+    table = _means(chains, POINT, ["lost_at_first", "duration"]).join(
+        _halves(chains, POINT, "lost")
+    )
+    outcomes = avalanches.groupby(POINT)["outcome"]
+    return table.assign(
+        chains=chains.groupby(POINT).size(),
+        stalls=outcomes.size(),
+        jammed=outcomes.agg(lambda each: (each == "jammed").sum()),
+        unsettled=outcomes.agg(lambda each: (each == "unsettled").sum()),
+    ).reset_index()
+
+
+def noise_table(runs: pd.DataFrame, avalanches: pd.DataFrame) -> pd.DataFrame:
+    """For each point and noise: the steady delay, 1 - velocity, and D, beside the prediction."""
+    labels = [*POINT, "kind", "chance"]
+    outcomes = runs.groupby(labels)["outcome"]
+    table = _halves(runs, labels, "delay").join(_halves(runs, labels, "D"))
+    table = table.assign(
+        runs=outcomes.size(), jammed=outcomes.agg(lambda each: (each == "jammed").sum())
+    ).reset_index()
+    lost = table[POINT].merge(avalanches, how="left", on=POINT)
+    chance = table["chance"].where(table["kind"] == "skip")
+    return table.assign(predicted=chance * lost["lost"], predicted_sem=chance * lost["lost_sem"])
+
+
+def departure_table(noise: pd.DataFrame, avalanches: pd.DataFrame) -> pd.DataFrame:
+    """For each point, the chance of skipping at which the delay falls to half of the prediction."""
+    skipping = noise[noise["kind"] == "skip"].assign(ratio=noise["delay"] / noise["predicted"])
+    chances = {
+        point: _falling_through(*rows[["chance", "ratio"]].to_numpy().T)
+        for point, rows in skipping.sort_values("chance").groupby(POINT)
+    }
+    table = pd.Series(chances, name="chance").rename_axis(POINT).reset_index()
+    durations = table[POINT].merge(avalanches, how="left", on=POINT)["duration"]
+    events_per_step = table["chance"] * table["density"] * table["size"] ** 2 / 2
+    return table.assign(skips_per_avalanche=events_per_step * durations)
+
+
+def _falling_through(chances: Floats, ratios: Floats) -> float:
+    """Interpolate on logarithmic axes, after the last chance whose ratio is still above it."""
+    above = np.flatnonzero(ratios > _DEPARTURE)
+    if not len(above) or above[-1] == len(chances) - 1:
+        return math.nan
+    pair = [above[-1] + 1, above[-1]]
+    return math.exp(np.interp(math.log(_DEPARTURE), np.log(ratios[pair]), np.log(chances[pair])))
+
+
+def _means(rows: pd.DataFrame, labels: list[str], names: list[str]) -> pd.DataFrame:
+    groups = rows.groupby(labels)[names]
+    return groups.mean().join(groups.sem().add_suffix("_sem"))
+
+
+def _halves(rows: pd.DataFrame, labels: list[str], name: str) -> pd.DataFrame:
+    """The mean over the window, its change between the halves, and Student's test of that."""
+    first, second, change = rows[f"{name}_first"], rows[f"{name}_second"], f"{name}_change"
+    rows = rows[labels].assign(**{name: (first + second) / 2, change: second - first})
+    table, count = _means(rows, labels, [name, change]), rows.groupby(labels)[change].count()
+    margin = student.ppf(0.975, count - 1) * table[f"{change}_sem"]
+    return table.assign(**{f"{name}_is_steady": table[change].abs() <= margin})
