@@ -23,7 +23,7 @@ from bml.conformance.case import (
 )
 from bml.conformance.states import drawn
 from bml.model import Model
-from bml.model.extremes import fastest_influence
+from bml.model.extremes import borderline_chances, fastest_influence
 from bml.model.random_start import Recipe
 
 # One line, thin, coprime, whole words, a last word of one bit, and several tiles either way.
@@ -35,6 +35,7 @@ def cases() -> Iterator[Case]:
     yield from _rectangles()
     yield from _periods()
     yield from _noise()
+    yield from _noise_digits()
 
 
 def _rectangles() -> Iterator[Case]:
@@ -109,3 +110,18 @@ def _noise() -> Iterator[Case]:
     yield EnsembleCase(
         name="noise-settling-batch", lattices=lattices, rule={"skip": 0.3}, duration=61, every=3
     )
+
+
+def _noise_digits() -> Iterator[Case]:
+    for each in borderline_chances():
+        size, event = (
+            "small" if each.chance < 0.5 else "large",
+            "event" if each.has_event else "none",
+        )
+        yield ContractCase(
+            name=f"noise-digit-{each.parameter}-{size}-{event}",
+            lattices=partial(each.lattices, (2, 3)),
+            rule={each.parameter: each.chance},
+            start_time=each.time,
+            calls=[Record(1, 1)],
+        )
