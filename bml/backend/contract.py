@@ -5,7 +5,7 @@ It grows only by methods whose defaults are built on the older ones, so plug-ins
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -16,7 +16,7 @@ from bml.backend.counts import Counts as Counts
 from bml.backend.counts import joined
 from bml.model import Model
 from bml.model.lattice import count_cars
-from bml.model.model import chances, describe_model
+from bml.model.model import chances, describe_model, kind_of
 from bml.model.parameters import OPT_IN, among
 from bml.model.random_start import Recipe, draw
 
@@ -136,6 +136,7 @@ class Backend(ABC):
         emulated: Whether software stands in for its hardware. It is then checked, but never
             timed or chosen by `auto`.
         needs_self_test: Whether it must match the spec in a quick test before its first use.
+            On a GPU it is also checked before its first batch of each `kernel_variant`.
         model_features: The names of the parameters of `Model`, beyond the shape and the two
             chances of version 0.2.0, that the backend computes. It is never given a model that
             uses any other, whatever `supports_model` says.
@@ -171,6 +172,20 @@ class Backend(ABC):
     def supports_model(self, model: Model) -> bool:
         """The backend is only given models for which this is True: by default, plain squares."""
         return model.is_square and model.is_deterministic
+
+    def kernel_variant(self, model: Model, lattices: int) -> Hashable:
+        """A value that differs whenever a batch would run other kernel code or another launch plan.
+
+        A backend on a GPU is checked once for each value. The default tells apart the kinds of
+        model, and the powers of two between which each side, each chance and the number of
+        lattices lie. It also tells apart sides that fill whole words, and coprime sides. An
+        override adds to those classes. It is called for every number of lattices in a batch.
+        """
+        sides = [
+            ((n - 1).bit_length(), n.bit_length(), n % 32 == 0, n % 64 == 0) for n in model.shape
+        ]
+        rule = [(name, math.frexp(chance)[1]) for name, chance in chances(model).items()]
+        return kind_of(model), *sides, *rule, model.diagonals == 1, lattices.bit_length()
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """Return the batch, and the H and V cars of its lattices as int64 of shape (2, lattices).

@@ -1,18 +1,21 @@
 """Finds backends by name through entry points, importing each only when it is asked for."""
 
 import threading
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
 
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Backend, BackendUnavailableError, require_support
+from bml.backend.gpu_check import GpuCheck
 from bml.backend.self_test import run_self_test
 from bml.model.model import Model, ModelKind, kind_of
 
 SPEC = "numpy"
+NO_SHORTCUTS = "numba-cpu:dense"
+"""It stands in for the spec where that is too slow, and is itself held to the spec."""
 AUTO = "auto"
 
 GROUP = "bml.backends"
@@ -20,6 +23,8 @@ GROUP = "bml.backends"
 _lock = threading.RLock()
 _opened: dict[str, Backend] = {}
 _tested: set[tuple[str, ModelKind]] = set()
+_gpu_checks: dict[int, GpuCheck] = {}
+"""By the `id` of the backend, which its check keeps alive."""
 
 
 @dataclass(frozen=True)
@@ -77,27 +82,32 @@ def get_backend(name: str, *, self_test: bool = True, kind: ModelKind = "square"
     """
     if len(device_names(name)) > 1:
         raise InputValueError(f"only a sweep takes several backends; choose one of {name}")
-    with _lock:
-        try:
-            if name not in _opened:
-                _opened[name] = _open(name)
-            backend = _opened[name]
-            if self_test and backend.needs_self_test and (name, kind) not in _tested:
-                run_self_test(backend, kind)
-                _tested.add((name, kind))
-        except BackendUnavailableError as error:
-            reason = f"backend '{name}' cannot run here: {error.reason}"
-            raise BackendUnavailableError(reason, error.fix) from error
+    with _lock, _naming(name):
+        if name not in _opened:
+            _opened[name] = _open(name)
+        backend = _opened[name]
+        if self_test and backend.needs_self_test and (name, kind) not in _tested:
+            run_self_test(backend, kind)
+            _tested.add((name, kind))
         return backend
 
 
-def get_backend_for(name: str, models: Iterable[Model]) -> Backend:
-    """`get_backend`, for one that must support these models, and pass its self-test on them."""
+def get_backend_for(name: str, work: Iterable[tuple[Model, int]]) -> Backend:
+    """`get_backend`, for one that must support each model, and be right on so many instances."""
     backend = get_backend(name, self_test=False)
-    for model in dict.fromkeys(models):
+    for model, instances in dict.fromkeys(work):
         require_support(name, backend, model)
         get_backend(name, kind=kind_of(model))
+        with _naming(name):
+            check_on_gpu(backend, model, instances)
     return backend
+
+
+def check_on_gpu(backend: Backend, model: Model, instances: int) -> None:
+    """Raise `BackendUnavailableError` if a GPU is wrong on any batch of these instances."""
+    if backend.on_gpu and backend.needs_self_test:
+        check = _gpu_checks.setdefault(id(backend), GpuCheck(backend, _fast_standard))
+        check.require(model, instances)
 
 
 def get_real_backend(name: str) -> Backend:
@@ -113,6 +123,19 @@ def status(name: str, *, self_test: bool = True) -> Status:
     except BackendUnavailableError as error:
         reason = error.reason.removeprefix(f"backend '{name}' cannot run here: ")
         return Status(name, available=False, reason=reason, fix=error.fix)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BackendUnavailableError as error:
+        reason = f"backend '{name}' cannot run here: {error.reason}"
+        raise BackendUnavailableError(reason, error.fix) from error
+
+
+def _fast_standard() -> Backend:
+    return get_backend(NO_SHORTCUTS)
 
 
 def _package_of(point: EntryPoint) -> str:

@@ -1,6 +1,6 @@
 """A quick known-answer test, so that a bad driver or device is refused and not believed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -22,6 +22,13 @@ _OTHER_MODELS = {
 }
 _FIX = "use another backend, and report this with the output of `bml conformance`"
 
+Answers = Iterable[tuple[str, np.ndarray]]
+"""What a run returned, each with its name for a message."""
+
+
+class MismatchError(BackendUnavailableError):
+    """A backend gave a wrong answer. Unlike a lack of memory, that is not worth another try."""
+
 
 def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
     """Raise `BackendUnavailableError` unless `backend` agrees with the spec on a few short runs."""
@@ -34,27 +41,34 @@ def run_self_test(backend: Backend, kind: ModelKind = "square") -> None:
 def compare_with_spec(backend: Backend, models: Iterable[Model], steps_before: int = 0) -> None:
     """The self-test on these models, with so many steps before the first measurement."""
     for model in models:
-        where = describe_model(model)
-        try:
-            answers = list(_answers(backend, model, steps_before))
-        except BackendUnavailableError:
-            raise
-        except Exception as error:
-            cause, _, fix = str(error).partition(". Fix: ")
-            raise BackendUnavailableError(
-                f"its self-test at {where} raised {type(error).__name__}: {cause}", fix or _FIX
-            ) from error
-        expected = _answers(NumpyBackend(), model, steps_before)
-        for (what, answer), (_, right) in zip(answers, expected, strict=True):
-            if not np.array_equal(answer, right):
-                raise BackendUnavailableError(
-                    f"it failed its self-test on {backend.device}: "
-                    f"{what} differs from the spec at {where}",
-                    _FIX,
-                )
+        found, expected = (
+            _answers(each, model, steps_before) for each in (backend, NumpyBackend())
+        )
+        require_same(backend, model, found, expected)
 
 
-def _answers(backend: Backend, model: Model, steps_before: int) -> Iterator[tuple[str, np.ndarray]]:
+def require_same(backend: Backend, model: Model, found: Answers, expected: Answers) -> None:
+    """All of `found` is taken first, so that only one of the two runs holds memory at a time."""
+    where = describe_model(model)
+    try:
+        answers = list(found)
+    except BackendUnavailableError:
+        raise
+    except Exception as error:
+        cause, _, fix = str(error).partition(". Fix: ")
+        raise BackendUnavailableError(
+            f"its self-test at {where} raised {type(error).__name__}: {cause}", fix or _FIX
+        ) from error
+    for (what, answer), (_, right) in zip(answers, expected, strict=True):
+        if not np.array_equal(answer, right):
+            raise MismatchError(
+                f"it failed its self-test on {backend.device}: "
+                f"{what} differs from the spec at {where}",
+                _FIX,
+            )
+
+
+def _answers(backend: Backend, model: Model, steps_before: int) -> Answers:
     source = fastest_influence(model.shape) if model.size in _HALO_SIZES else Recipe(0.35)
     time = model.size % 2 if model.is_deterministic else 2**32 - 9
     batch, cars = backend.start_batch(Start(model, time, source, np.arange(2)), 1)

@@ -10,7 +10,9 @@ from bml._util.checks import Size
 from bml.backend.auto.job import Job
 from bml.backend.auto.trial import longest_trial, one_round, without_setup
 from bml.backend.contract import Backend, require_support
-from bml.backend.process import BackendProcess
+from bml.backend.process import BackendProcess, WrongResultError
+from bml.backend.registry import check_on_gpu
+from bml.backend.self_test import MismatchError
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Plan, TimedRun
 from bml.bench.verify import checked_run, counts_of, digest, require_equal
@@ -36,6 +38,10 @@ class PreparedWorkload:
         self._backend, self._workload, self._effort = backend, workload, effort
         require_support(type(backend).__name__, backend, checked_model(size))
         job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
+        try:
+            check_on_gpu(backend, job.model, job.instances)
+        except MismatchError as error:
+            raise WrongResultError(error.reason) from error
         self._runner = self._run_sweep if workload.ensemble else run_one_lattice
         self._job, whole, compile_seconds = self._fit(job)
         self._run = checked_run(backend, replace(self._job, density=workload.densities[0]))

@@ -8,7 +8,7 @@ from time import perf_counter
 
 from bml._util.errors import InputValueError
 from bml.backend.contract import Backend, supports
-from bml.backend.registry import SPEC, backend_names, get_backend, status
+from bml.backend.registry import NO_SHORTCUTS, SPEC, backend_names, get_backend, status
 from bml.conformance import worked_example
 from bml.conformance.case import Case, Observation
 from bml.conformance.catalogue import all_cases
@@ -16,7 +16,6 @@ from bml.conformance.compare import first_difference, trace_back
 from bml.conformance.report import CheckedBackend, Comparison, Report
 
 REFERENCE = "numba-cuda"
-NO_SHORTCUTS = "numba-cpu:dense"
 
 _UNSUPPORTED = "it does not support the model"
 _LONG_CASE_SECONDS = 15

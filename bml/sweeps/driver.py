@@ -115,7 +115,7 @@ def run_request(
     suggest_log_sampling(request, folder)
     if scheduler is None and backend != AUTO:  # Refuse before a folder is made.
         for name in device_names(backend):
-            get_backend_for(name, (point.model for point in request.instances))
+            get_backend_for(name, ((point.model, n) for point, n in request.instances.items()))
     report = progress or (lambda fraction: None)
     with sigterm_as_interrupt(), _open_workers(backend, workers, scheduler) as run:
         if folder is None:

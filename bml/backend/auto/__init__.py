@@ -16,7 +16,8 @@ __all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_second
 def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
     """Choose one backend for all of `jobs`. Any timing is done by calling `run`."""
     if name != AUTO:
-        return Choice(name, get_backend_for(name, (job.model for job in jobs)), "asked for by name")
+        backend = get_backend_for(name, ((job.model, job.instances) for job in jobs))
+        return Choice(name, backend, "asked for by name")
     return _chooser(cache_dir()).choose(jobs, run)
 
 

@@ -195,11 +195,11 @@ class Chooser:
         except (BackendError, InputError) as error:
             self._refused[name] = getattr(error, "reason", str(error))
             return None
-        models = {job.model for job in jobs}
-        if not all(supports(backend, model) for model in models):
+        work = [(job.model, job.instances) for job in jobs]
+        if not all(supports(backend, model) for model, _ in work):
             return None
         try:
-            return get_backend_for(name, models)
+            return get_backend_for(name, work)
         except BackendError as error:
             log.warning("%s", error)
             self._refused[name] = getattr(error, "reason", str(error))

@@ -15,7 +15,8 @@ from bml._util.errors import InputTypeError, InputValueError
 from bml._util.release import release
 from bml.backend.auto import choose_backend
 from bml.backend.auto.job import Job
-from bml.backend.contract import batch_length
+from bml.backend.contract import BackendUnavailableError, batch_length
+from bml.backend.registry import AUTO
 from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.workers.batch import gpu_lanes
 from bml.sweeps.workers.cluster_monitor import ANSWER_SECONDS, ClusterMonitor, wrong_release
@@ -185,7 +186,17 @@ def run_task(task: Task, jobs: tuple[Job, ...], backend: str, expected: str) -> 
         raise wrong_release(get_worker().address, f"bml-traffic {release()}", expected)
     with _choosing:
         choice = _choose(backend, jobs, run_ensemble)
-    ensemble = runner_for(choice.name, task).run(task, 1, SECONDS_PER_BATCH, lambda fraction: None)
+    try:
+        runner = runner_for(choice.name, task)
+    except BackendUnavailableError:
+        if backend != AUTO:
+            raise
+        # The task's point was not among `jobs`. A card that was wrong on it is now passed over.
+        with _choosing:
+            _choose.cache_clear()
+            choice = _choose(backend, jobs, run_ensemble)
+        runner = runner_for(choice.name, task)
+    ensemble = runner.run(task, 1, SECONDS_PER_BATCH, lambda fraction: None)
     if not choice.backend.on_gpu:
         return Finished(ensemble, Origin.of(choice))
     cells = max(batch_length(choice.backend, job.model) * job.model.cells for job in jobs)

@@ -76,8 +76,8 @@ class TaskRunner:
 
 
 def runner_for(name: str, task: Task) -> TaskRunner:
-    """The runner that this process keeps for a backend, which is tested on the task's model."""
-    return _runner(get_backend_for(name, [task.point.model]))
+    """The runner that this process keeps for a backend, which is tested for the task."""
+    return _runner(get_backend_for(name, [(task.point.model, len(task.instances))]))
 
 
 _runner = cache(TaskRunner)

@@ -1,0 +1,154 @@
+"""Checks a GPU at the very size, rule and number of lattices that it is about to be given.
+
+The GPU runs a whole batch, but the host repeats at most three of its lattices. So the host's work
+hardly grows with the batch, and sums that go wrong only in long rows are seen all the same.
+"""
+
+import logging
+import threading
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml._util.errors import InputError
+from bml.backend.contract import (
+    Backend,
+    BackendUnavailableError,
+    Counts,
+    Start,
+    batch_length,
+    supports,
+)
+from bml.backend.numpy_backend import NumpyBackend
+from bml.backend.self_test import Answers, MismatchError, require_same
+from bml.model import Model, extremes
+from bml.model.extremes import BorderlineChance
+from bml.model.model import chances, checked_model, describe_model
+from bml.model.noise import CERTAIN
+from bml.model.random_start import Recipe
+
+log = logging.getLogger("bml")
+
+_GAP, _NOISY_GAP = 130, 10
+"""More steps than a tiled launch takes. Noisy steps are dear, so their launches take fewer."""
+_SPEC_CELLS, _NOISY_SPEC_CELLS = 2**18, 2**14
+"""The spec follows a run in a fraction of a second if its cells times its stages are fewer."""
+_LARGE_CELLS = 2**22
+_MOST_UPLOADED_CELLS = 2**26
+_BLOCK_SIZE = 254
+
+
+class GpuCheck:
+    """Remembers what one backend has passed, and whether it has ever been wrong."""
+
+    def __init__(self, backend: Backend, fast_standard: Callable[[], Backend]) -> None:
+        self._backend, self._fast_standard = backend, fast_standard
+        self._passed: set[Hashable] = set()
+        self._most_lattices: dict[Model, int] = {}
+        self._mismatch: tuple[str, str] | None = None
+        self._lock = threading.Lock()
+
+    def require(self, model: Model, instances: int) -> None:
+        """A batch shrinks as lattices settle, so every smaller number of them is covered too."""
+        lattices = min(instances, batch_length(self._backend, model))
+        with self._lock:
+            if self._mismatch:
+                raise MismatchError(*self._mismatch)
+            covered = self._most_lattices.get(model, 0)
+            variants = {self._variant(model, n): n for n in range(covered + 1, lattices + 1)}
+            if stages := sorted(n for key, n in variants.items() if key not in self._passed):
+                try:
+                    self._check(model, stages[::-1])
+                except MismatchError as error:
+                    self._mismatch = error.reason, error.fix
+                    raise
+            self._passed.update(variants)
+            self._most_lattices[model] = max(covered, lattices)
+
+    def _variant(self, model: Model, lattices: int) -> Hashable:
+        # A tiny lattice shows little, so it never vouches for a larger one on the same kernel.
+        default = Backend.kernel_variant(self._backend, model, lattices)
+        return default, self._backend.kernel_variant(model, lattices)
+
+    def _check(self, model: Model, stages: list[int]) -> None:
+        drawn = Start(model, 0, Recipe(0.3), np.arange(stages[0]))
+        middle = stages[0] // 2 if model.cells < _LARGE_CELLS else 0
+        self._compare(drawn, np.unique([0, middle, stages[0] - 1]), stages)
+
+        count = min(stages[0], max(1, _MOST_UPLOADED_CELLS // model.cells))
+        uploaded = Start(model, 2**32 - 9, _crowded(model, count), np.arange(count))
+        self._compare(uploaded, np.array([count - 1]), [count])
+
+        for varied, borderline in _borderline_models(model):
+            if supports(self._backend, varied):
+                # A cell's noise does not depend on the shape, so the spec needs only the corner.
+                corner = replace(varied, shape=(min(2, model.shape[0]), min(2, model.shape[1])))
+                found = _first_moves(self._backend, varied, borderline)
+                expected = _first_moves(NumpyBackend(), corner, borderline)
+                require_same(self._backend, varied, found, expected)
+
+    def _compare(self, start: Start, followed: Ints, stages: list[int]) -> None:
+        found = _answers(self._backend, start, followed, stages)
+        require_same(self._backend, start.model, found, self._expected(start, followed, stages))
+
+    def _expected(self, start: Start, followed: Ints, stages: list[int]) -> Answers:
+        model, source = start.model, start.source
+        # Given lattices are all alike, and a slice copies none.
+        source = source if isinstance(source, Recipe) else source[: len(followed)]
+        start = replace(start, source=source, instances=followed)
+        if model.cells * len(stages) > (
+            _SPEC_CELLS if model.is_deterministic else _NOISY_SPEC_CELLS
+        ):
+            with suppress(BackendUnavailableError, InputError):
+                if supports(standard := self._fast_standard(), model):
+                    yield from list(_answers(standard, start, followed, stages))
+                    return
+            log.warning("Checking a GPU at %s with the spec, which is slow", describe_model(model))
+        yield from _answers(NumpyBackend(), start, followed, stages)
+
+
+def _answers(backend: Backend, start: Start, followed: Ints, stages: list[int]) -> Answers:
+    """Those for the instances `followed`. Each stage keeps only so many of the last instances."""
+    batch, cars = backend.start_batch(start, 1)
+    members, gap = start.instances, _GAP if start.model.is_deterministic else _NOISY_GAP
+    yield "the number of cars", cars[:, np.isin(members, followed)]
+    for count in stages:
+        if not (stays := members >= stages[0] - count).all():
+            batch.keep(np.flatnonzero(stays))
+            members = members[stays]
+        shown = np.flatnonzero(np.isin(members, followed))
+        for counts in (
+            batch.record_at(np.array([0, gap])),
+            batch.record(2, 4),
+            batch.record_at(np.array([1, 2, 5])),
+        ):
+            yield from zip(Counts._fields, (each[shown] for each in counts), strict=True)
+        batch.advance(gap // 2 + 1)
+    lattices = np.ascontiguousarray(batch.some_lattices(shown))
+    yield "the lattice", np.array([zlib.crc32(cells.data) for cells in lattices])
+
+
+def _crowded(model: Model, count: int) -> Cells:
+    """Lattices that try the halos. A block is repeated, since drawing a whole one is slow."""
+    rows, columns = model.shape
+    block = extremes.fastest_influence(_BLOCK_SIZE)[0, :rows, :columns]
+    lattice = np.pad(block, [(0, rows - len(block)), (0, columns - block.shape[1])], "wrap")
+    return np.broadcast_to(lattice, (count, rows, columns))
+
+
+def _borderline_models(model: Model) -> Iterator[tuple[Model, BorderlineChance]]:
+    """The other chances stay above 0, so that the same kernel runs, but too small to interfere."""
+    tried = [each for each in extremes.borderline_chances() if each.parameter in chances(model)]
+    rule = chances(model) | {each.parameter: 1 / CERTAIN for each in tried}
+    for each in tried:
+        yield checked_model(model.shape, rule | {each.parameter: each.chance}), each
+
+
+def _first_moves(backend: Backend, model: Model, borderline: BorderlineChance) -> Answers:
+    lattices, instances = borderline.lattices(model.shape), np.array([extremes.DIGIT_INSTANCE])
+    start = Start(model, borderline.time, lattices, instances, extremes.DIGIT_SEED)
+    yield "the noise", backend.start_batch(start, 1)[0].record(1, 1).moves
