@@ -12,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import nox
+from nox.command import CommandFailed
 
 nox.options.default_venv_backend = "uv|virtualenv"
 nox.options.sessions = ["lint", "types", "tests"]
@@ -74,6 +75,22 @@ def conformance(session: nox.Session) -> None:
     has_cuda_compilers = sys.platform != "darwin"
     required = "jax,numba-cpu" + (",numba-cuda,cupy" if has_cuda_compilers else "")
     session.run(*command, *(session.posargs or ["--require", required]))
+
+
+@nox.session
+def card(session: nox.Session) -> None:
+    """Check and time this machine's GPU, and write one report to build/card.md."""
+    arguments = list(session.posargs)
+    extra = _extra_for_this_card()
+    log = Path(session.create_tmp()) / "install.log"
+    try:
+        with log.open("w", encoding="utf-8") as output:
+            target = f".[{extra}]" if extra else "."
+            session.install("-e", target, silent=False, stdout=output, stderr=output)
+    except CommandFailed:  # The report says so, and still describes the machine.
+        arguments += ["--failed-install", str(log)]
+        session.install("-e", ".")
+    session.run("python", "-m", "tools.card", *arguments)
 
 
 @nox.session

@@ -92,5 +92,10 @@ class LosesACell(Card):
         return batch, cars
 
 
+class Dies(Card):
+    def __init__(self, device=None):
+        os._exit(9)
+
+
 class Cpu(NumpyBackend):
     pass

@@ -1,0 +1,1 @@
+"""`nox -s card`: checks and times the GPU of this machine, and writes one report in Markdown."""

@@ -1,0 +1,55 @@
+"""Calls in a child process, so that a crash, a hang or a broken CUDA context costs one step."""
+
+import traceback
+from collections.abc import Callable
+from functools import partial
+from threading import Timer
+from time import monotonic
+from typing import NamedTuple, TypeVar
+
+from bml._util.process import ChildProcess, ProcessDiedError
+
+T = TypeVar("T")
+
+_FRAMES = 4
+
+
+class Failure(NamedTuple):
+    text: str
+
+
+class Isolated:
+    """The process is kept for the next call, unless this one fails."""
+
+    def __init__(self, prepare: Callable[[], object] | None = None) -> None:
+        self._prepare = prepare
+        self._child: ChildProcess | None = None
+
+    def call(self, function: Callable[[], T], timeout: float) -> T | Failure:
+        deadline, prepare = monotonic() + timeout, None if self._child else self._prepare
+        child = self._child = self._child or ChildProcess()
+        (watchdog := Timer(timeout, child.kill)).start()
+        try:
+            result: T | Failure = child.call(partial(_caught, prepare, function))
+        except ProcessDiedError as error:
+            is_late = monotonic() >= deadline
+            result = Failure(f"It was stopped after {timeout:.0f} s." if is_late else str(error))
+        finally:
+            watchdog.cancel()
+        if isinstance(result, Failure) or monotonic() >= deadline:
+            self.close()
+        return result
+
+    def close(self) -> None:
+        if self._child:
+            self._child.close()
+            self._child = None
+
+
+def _caught(prepare: Callable[[], object] | None, function: Callable[[], T]) -> T | Failure:
+    try:
+        if prepare:
+            prepare()
+        return function()
+    except Exception:
+        return Failure(traceback.format_exc(limit=-_FRAMES))
