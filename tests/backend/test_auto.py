@@ -76,6 +76,7 @@ def pick_in_a_new_process(folder, job=SMALL):
     return Chooser(TimingCache(folder)).choose([job], run_ensemble).name
 
 
+@pytest.mark.slow
 def test_calibration_finds_the_faster_plug_in_at_each_size(install, monkeypatch):
     install(default=doubles.Steady, other=doubles.GoodWhenLarge)
     monkeypatch.setattr("bml.backend.auto.chooser.backend_names", lambda: [DEFAULT, "other"])
@@ -94,6 +95,7 @@ def test_a_small_job_takes_the_default_and_touches_nothing_else(install, folder,
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_a_run_loads_no_benchmark_and_no_timing_machinery():
     code = "import sys, bml; bml.simulate([[1]], 2); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

@@ -32,6 +32,7 @@ def refused_jobs():
     return set(refusals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "jobs"), [(waves, {"small", "large", "large and dense"}), (epochs, {"large"})]
 )

@@ -135,6 +135,7 @@ def test_names_are_taken_out(monkeypatch):
     assert anonymous(text + "on tower.lab.example") == (
         r"<user>@<host> cannot read ~\a, '~\\b' or /data/<user>_2 on <host>"
     )
+    assert anonymous("at https://bob:word@mirror.example/simple") == "at https://<server>/simple"
 
 
 def test_it_stays_short_however_much_fails(found):

@@ -19,6 +19,7 @@ calls = st.lists(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in backend_names() if name != SPEC])
 def test_any_calls_on_any_lattice(name):
     if not (found := status(name)).available:

@@ -11,6 +11,8 @@ from pathlib import Path
 
 
 def anonymous(text: str) -> str:
+    # An installer names its package index, which may be a private one with a password.
+    text = re.sub(r"\b(https?://)[^/\s]+", r"\1<server>", text)
     home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises if there is none.)
     folders = {
         home: "~",
