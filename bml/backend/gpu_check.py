@@ -37,6 +37,8 @@ _GAP, _NOISY_GAP = 130, 10
 """More steps than a tiled launch takes. Noisy steps are dear, so their launches take fewer."""
 _SPEC_CELLS, _NOISY_SPEC_CELLS = 2**18, 2**14
 """The spec follows a run in a fraction of a second if its cells times its stages are fewer."""
+_SIDE_PER_STAGE = 64
+"""A stage takes under two cycles at this size, which is too few to settle in."""
 _LARGE_CELLS = 2**22
 _MOST_UPLOADED_CELLS = 2**26
 _BLOCK_SIZE = 254
@@ -75,13 +77,19 @@ class GpuCheck:
         return default, self._backend.kernel_variant(model, lattices)
 
     def _check(self, model: Model, stages: list[int]) -> None:
-        drawn = Start(model, 0, Recipe(0.3), np.arange(stages[0]))
-        middle = stages[0] // 2 if model.cells < _LARGE_CELLS else 0
-        self._compare(drawn, np.unique([0, middle, stages[0] - 1]), stages)
+        """`stages` are numbers of lattices, descending, with one for each new variant."""
+        standard = self._standard(model, len(stages))
+        # A settled lattice shows little, so small ones start afresh after a few stages.
+        stride = 1 + model.size // _SIDE_PER_STAGE
+        for first in range(0, len(stages), stride):
+            some = stages[first : first + stride + 1]
+            middle = some[0] // 2 if model.cells < _LARGE_CELLS else 0
+            drawn = Start(model, 0, Recipe(0.3), np.arange(some[0]))
+            self._compare(standard, drawn, np.unique([0, middle, some[0] - 1]), some)
 
         count = min(stages[0], max(1, _MOST_UPLOADED_CELLS // model.cells))
         uploaded = Start(model, 2**32 - 9, _crowded(model, count), np.arange(count))
-        self._compare(uploaded, np.array([count - 1]), [count])
+        self._compare(standard, uploaded, np.array([count - 1]), [count])
 
         for varied, borderline in _borderline_models(model):
             if supports(self._backend, varied):
@@ -91,24 +99,24 @@ class GpuCheck:
                 expected = _first_moves(NumpyBackend(), corner, borderline)
                 require_same(self._backend, varied, found, expected)
 
-    def _compare(self, start: Start, followed: Ints, stages: list[int]) -> None:
-        found = _answers(self._backend, start, followed, stages)
-        require_same(self._backend, start.model, found, self._expected(start, followed, stages))
-
-    def _expected(self, start: Start, followed: Ints, stages: list[int]) -> Answers:
-        model, source = start.model, start.source
-        # Given lattices are all alike, and a slice copies none.
-        source = source if isinstance(source, Recipe) else source[: len(followed)]
-        start = replace(start, source=source, instances=followed)
-        if model.cells * len(stages) > (
-            _SPEC_CELLS if model.is_deterministic else _NOISY_SPEC_CELLS
-        ):
+    def _standard(self, model: Model, stages: int) -> Backend:
+        affordable = _SPEC_CELLS if model.is_deterministic else _NOISY_SPEC_CELLS
+        if model.cells * stages > affordable:
             with suppress(BackendUnavailableError, InputError):
                 if supports(standard := self._fast_standard(), model):
-                    yield from list(_answers(standard, start, followed, stages))
-                    return
+                    # Its engine for this kind of model tests itself when it is first started.
+                    small = replace(model, shape=(2, 2 if model.is_square else 3))
+                    standard.start_batch(Start(small, 0, Recipe(0), np.arange(1)), 1)
+                    return standard
             log.warning("Checking a GPU at %s with the spec, which is slow", describe_model(model))
-        yield from _answers(NumpyBackend(), start, followed, stages)
+        return NumpyBackend()
+
+    def _compare(self, standard: Backend, start: Start, followed: Ints, stages: list[int]) -> None:
+        # Given lattices are all alike, and a slice copies none.
+        source = start.source if isinstance(start.source, Recipe) else start.source[: len(followed)]
+        few = replace(start, source=source, instances=followed)
+        found = _answers(self._backend, start, followed, stages)
+        require_same(self._backend, start.model, found, _answers(standard, few, followed, stages))
 
 
 def _answers(backend: Backend, start: Start, followed: Ints, stages: list[int]) -> Answers:

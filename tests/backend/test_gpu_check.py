@@ -93,6 +93,12 @@ def test_a_plan_that_only_a_shrinking_batch_reaches_is_checked():
         check_on_gpu(cards.WrongOnOnePlan(), MODEL, 12)
 
 
+@pytest.mark.parametrize("size", range(5, 13))
+def test_the_last_plans_are_not_checked_on_lattices_that_already_flow_freely(size):
+    with refused():
+        check_on_gpu(wrong_if(lambda model, lattices: lattices == 3), bml.Model.square(size), 12)
+
+
 @pytest.mark.parametrize(
     ("card", "what"),
     [
