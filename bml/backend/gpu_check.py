@@ -15,14 +15,7 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml._util.errors import InputError
-from bml.backend.contract import (
-    Backend,
-    BackendUnavailableError,
-    Counts,
-    Start,
-    batch_length,
-    supports,
-)
+from bml.backend.contract import Backend, BackendUnavailableError, Start, batch_length, supports
 from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.self_test import Answers, MismatchError, require_same
 from bml.model import Model, extremes
@@ -134,7 +127,7 @@ def _answers(backend: Backend, start: Start, followed: Ints, stages: list[int]) 
             batch.record(2, 4),
             batch.record_at(np.array([1, 2, 5])),
         ):
-            yield from zip(Counts._fields, (each[shown] for each in counts), strict=True)
+            yield from ((name, each[shown]) for name, each in counts._asdict().items())
         batch.advance(gap // 2 + 1)
     lattices = np.ascontiguousarray(batch.some_lattices(shown))
     yield "the lattice", np.array([zlib.crc32(cells.data) for cells in lattices])
