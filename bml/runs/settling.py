@@ -1,6 +1,6 @@
 """Tells from a backend's three integers when a lattice became free-flowing or jammed."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -46,12 +46,9 @@ class SettlingDetector:
             self.since[still] = np.maximum(self.since[still], last_moved)
             self._find_jams(stood_still & (times[-1] - self.since[members] >= 2))
 
-        # Each of these is zero for good once the lattice flows freely.
-        remains = [counts.cars] if isinstance(counts, OpenCounts) else counts[:2]
-        flowing = (sum(each[:, -1] for each in remains) == 0) & self._may_flow[members]
+        flowing = (_left_to_relax(counts, np.s_[:, -1]) == 0) & self._may_flow[members]
         if flowing.any():
-            is_zero = np.equal(sum(each[flowing] for each in remains), 0)
-            self.since[members[flowing]] = times[is_zero.argmax(axis=1)]
+            self.since[members[flowing]] = times[_left_to_relax(counts, flowing).argmin(axis=1)]
             self.outcomes[members[flowing]] = FREE_FLOW
         return np.asarray(self.outcomes[members] != UNSETTLED)
 
@@ -66,6 +63,13 @@ class SettlingDetector:
         if len(jams) and not running.model.is_deterministic:
             jams = jams[~_can_move(running.fetch(stood_for_two_steps), running.model)]
         self.outcomes[jams] = JAMMED
+
+
+def _left_to_relax(counts: AnyCounts, where: Any) -> Ints:
+    """Zero for good once a lattice flows freely: its distance, or if it is open, its cars."""
+    if isinstance(counts, OpenCounts):
+        return np.asarray(counts.cars[where])
+    return np.asarray(counts.d_parallel[where] + counts.d_perp[where])
 
 
 def _can_move(lattices: Cells, model: Model) -> Flags:

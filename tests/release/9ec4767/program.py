@@ -180,7 +180,7 @@ def runs():
     bml.save_movie("a.gif", periodic, 6, frames=4, backend="noisy", **late)
     bml.save_movie(path="b.gif", lattice=lattice, cycles=0.5, frames=3, co_moving=True)
     Path("a.json").write_text("[[2, 0, 2], [2, 1, 0]]")
-    Path("a.rle").write_text("x = 3, y = 2, rule = BML\n.AB$B!\n")
+    Path("a.rle").write_text("x = 3, y = 2, rule = traffic:T3,2\n.AB$B!\n")
     Path("a.csv.gz").write_bytes(gzip.compress(b"0,1,2\n1,0,0\n"))
     bml.save_lattice("a.dat", periodic)
     return {
@@ -221,13 +221,14 @@ def sweeps():
     turned = of_point(turning.point((5, 8), 0.3, skip=0.2, turn=0.1))
     transition = bml.sweep([16, (13, 21)], [0.1, 0.3, 0.5, 0.7], 20, cycles=20, every="log")
     fit = bml.fit_relaxation(bml.sweep(128, 0.05, 40, every="log").point(128, 0.05))
+    critical = bml.critical_density(transition).drop(columns=["reason", "p_free_reason"])
     return {
         "extended": of_sweep(longer),
         "point": of_point(bml.open_sweep("a").point(size=(5, 8), density=0.4, skip=0.2)),
         "files": files("a"),
         "turning": {name: value for name, value in turned.items() if "velocity" not in name},
         "turning runs": of_table(turning.runs()),
-        "critical": json.loads(bml.critical_density(transition).to_json(orient="records")),
+        "critical": json.loads(critical.to_json(orient="records")),
         "fit": [dataclasses.asdict(fit), fit.tau_interval],
     }
 
@@ -250,6 +251,8 @@ def commands():
     Path("runs.csv").touch()
     statuses = [command(each)[0] for each in (export, f"{export} --overwrite")]
     report = printed("plot a")
+    for row in report["critical_density"]:  # Advice may be reworded.
+        del row["reason"], row["p_free_reason"]
     view = (
         "view --size 6x40 --density 0.3 --seed 1 --instance 2 --h-share 0.6 --exact --from a.npz "
         "--shape 2x3 --transpose --skip 0.1 --turn 0.1 --start-time 1 --backend numpy --threads 1"
