@@ -1,19 +1,36 @@
 """Ctrl-C, and the SIGTERM with which a batch scheduler ends a job."""
 
+import _thread
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
 _Handler = Callable[[int, FrameType | None], object]
+_RETRY_SECONDS = 0.01
 
 
 @contextmanager
 def sigterm_as_interrupt() -> Iterator[None]:
     """Make SIGTERM raise `KeyboardInterrupt`, unless the program handles it itself."""
-    with _handling(signal.SIGTERM, _interrupt_once, instead_of=signal.SIG_DFL):
-        yield
+    hook = sys.unraisablehook
+
+    def interrupt_again(swallowed: "sys.UnraisableHookArgs") -> None:
+        """Python swallows an interrupt that is raised in a finaliser, and h5py has many."""
+        if swallowed.exc_type is KeyboardInterrupt:
+            signal.signal(signal.SIGTERM, _interrupt_once)
+            threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [signal.SIGTERM]).start()
+        else:
+            hook(swallowed)
+
+    with _handling(signal.SIGTERM, _interrupt_once, instead_of=signal.SIG_DFL) as is_handled:
+        sys.unraisablehook = interrupt_again if is_handled else hook
+        try:
+            yield
+        finally:
+            sys.unraisablehook = hook
 
 
 @contextmanager
@@ -40,13 +57,13 @@ def _interrupt_once(number: int, frame: FrameType | None) -> None:
 
 
 @contextmanager
-def _handling(number: int, handler: _Handler, instead_of: _Handler | int) -> Iterator[None]:
+def _handling(number: int, handler: _Handler, instead_of: _Handler | int) -> Iterator[bool]:
     is_main_thread = threading.current_thread() is threading.main_thread()
     if not is_main_thread or signal.getsignal(number) != instead_of:
-        yield
+        yield False
         return
     signal.signal(number, handler)
     try:
-        yield
+        yield True
     finally:
         signal.signal(number, instead_of)

@@ -71,7 +71,7 @@ def run(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Evolve one lattice, random or from a file, and say how it ended.
+    """Evolve one lattice, random, from a file or from a sweep, and say how it ended.
 
     A run with any output file keeps a checkpoint beside it, from which the same command resumes.
     """
@@ -90,13 +90,19 @@ def run(
         from bml.files.movie import check_co_moving
 
         check_co_moving(start.model, co_moving)
-    outputs.protect_existing(given.source, overwrite)
-    cycles, every = (timing.get(name, PARAMETERS[name].default) for name in ("cycles", "every"))
+    outputs.protect_existing(None if given.in_sweep else given.source, overwrite)
+    usual = {name: PARAMETERS[name].default for name in ("cycles", "every")}
+    density = None
+    if given.in_sweep:
+        point, _ = given.in_sweep
+        usual["every"], density = point.every, None if point.model.is_open else point.density
+        steps = point.steps if steps is None and "cycles" not in timing else steps
+    cycles, every = (usual | timing).values()
     schedule = checked_schedule(start, steps, cycles if steps is None else None, every)
 
     with showing_notes():
         prepared = prepare(start, schedule, backend, threads)
-        result = _run_and_write(prepared, outputs, overwrite)
+        result = _run_and_write(prepared, density, outputs, overwrite)
     for path in outputs.lattices:
         if warning := lost_time_warning(path, result.time):
             note(f"Warning: {warning}")
@@ -119,20 +125,22 @@ def _movie_frames(movie: Path | None, frames: int | None, co_moving: bool) -> in
     return checks.DEFAULT_FRAMES if frames is None else checks.movie_frames("--frames", frames)
 
 
-def _run_and_write(prepared: PreparedRun, outputs: Outputs, overwrite: bool) -> Run:
+def _run_and_write(
+    prepared: PreparedRun, density: float | None, outputs: Outputs, overwrite: bool
+) -> Run:
     from bml.files.checkpoints import CheckpointFiles
     from bml.runs.simulation import Simulation
 
     start, schedule = prepared.start, prepared.schedule
     if not outputs.paths:
         with progress_bar("Running") as update:
-            return Simulation(prepared).finish(lambda done: update(done, schedule.steps))
+            return Simulation(prepared, density).finish(lambda done: update(done, schedule.steps))
 
     files = CheckpointFiles(outputs, start, schedule)
     if checkpoint := files.load(overwrite):
         note(f"Resuming at t = {checkpoint.time:,}, from {files.paths[0]}")
         start = replace(start, time=checkpoint.time, source=checkpoint.lattice[None])
-    simulation = Simulation(prepared._replace(start=start), earlier=checkpoint)
+    simulation = Simulation(prepared._replace(start=start), density, checkpoint)
 
     def between_calls(done: int) -> None:
         update(done, schedule.steps)

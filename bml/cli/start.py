@@ -1,6 +1,7 @@
 """The options that choose the start of a run, which `bml run` and `bml view` share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,11 +12,14 @@ from bml._util.errors import InputValueError
 from bml.cli.groups import flags_for, grouping, with_empty_start
 from bml.cli.options import integer_option, option, parse_size
 from bml.cli.output import note, showing_notes
-from bml.model.parameters import PARAMETERS, RECIPE, RULE, among, stated
+from bml.model.parameters import AXES, PARAMETERS, RECIPE, RULE, among, stated
 
 if TYPE_CHECKING:
     from bml._util.arrays import Cells
     from bml.backend.contract import Start
+    from bml.sweeps.parameters import Point
+
+_OPTIONS_OF_A_FILE = "shape", "transpose", "cells", "flip", "start_time"
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,12 @@ class StartOptions:
     ] = None
     source: Annotated[
         Path | None,
-        option("--from", "FILE", "Start from a file: NumPy, MATLAB, R, Golly, JSON or text."),
+        option(
+            "--from",
+            "FILE|DIR",
+            "Start from a file: NumPy, MATLAB, R, Golly, JSON or text. Or give the folder of a "
+            "sweep, to repeat one of its runs.",
+        ),
     ] = None
     shape: Annotated[
         str | None,
@@ -59,10 +68,38 @@ class StartOptions:
     def load(self) -> "Start":
         from bml.runs.preparation import checked_start
 
+        if self.in_sweep:
+            from bml.sweeps.single_runs import start_of
+
+            point, instances = self.in_sweep
+            return start_of(point, self.instance or 0, instances)
         lattice, time = (self._draw(), 0) if self.source is None else self._read(self.source)
         time = time if self.start_time is None else self.start_time
         noise = among(["seed", *RULE], self.parameters)
         return checked_start(lattice, time, instance=self.instance or 0, **noise)
+
+    @cached_property
+    def in_sweep(self) -> tuple["Point", int] | None:
+        """If `--from` names a folder: the point that the options select, and its instances."""
+        if self.source is None or not self.source.is_dir():
+            return None
+        from bml.sweeps.single_runs import only_match
+        from bml.sweeps.storage.folder import Folder
+
+        instances = Folder(self.source).manifest().request.instances
+        fixed = [PARAMETERS[name].flag for name in self.parameters if name not in AXES]
+        fixed += [
+            f"--{name.replace('_', '-')}"
+            for name, value in among(_OPTIONS_OF_A_FILE, vars(self)).items()
+            if value is not None and value is not False
+        ]
+        if fixed:
+            raise InputValueError(
+                f"the sweep in {self.source} fixes the start; drop {', '.join(fixed)}"
+            )
+        size = None if self.size is None else parse_size(self.size, "--size")
+        point = only_match(instances, size, self.parameters)
+        return point, instances[point]
 
     def _draw(self) -> "Cells":
         from bml.model.random_start import random_lattice

@@ -21,7 +21,7 @@ def view(given: StartOptions, backend: BackendName = "auto", threads: Threads = 
 
     def starts(number: int) -> PreparedRun:
         """A random start moves on to the next instance. A file begins again, with new noise."""
-        if given.source or not number:
+        if (given.source and not given.in_sweep) or not number:
             return first._replace(start=replace(start, instances=start.instances + number))
         return first._replace(start=replace(given, instance=(given.instance or 0) + number).load())
 

@@ -13,7 +13,11 @@ from bml._util.errors import InputValueError
 from bml.analysis.grouping import table_of
 from bml.model.model import size_argument
 from bml.model.parameters import PARAMETERS, stated
+from bml.runs.preparation import prepare
+from bml.runs.run import Run
+from bml.runs.simulation import Simulation
 from bml.sweeps.parameters import Point
+from bml.sweeps.single_runs import start_of
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, labelled, missing_ranges
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.statistics.variables import attributes
@@ -59,6 +63,7 @@ class Sweep:
         self.provenance = deepcopy(manifest.provenance)
         self.path = path
         self._points = {point.name: point for point in manifest.request.instances}
+        self._wanted = manifest.request.instances
         self._lines = lines
         self._read = read
         self._seen: set[Point] = set()
@@ -81,6 +86,27 @@ class Sweep:
         if not (ensemble := self._read(point)):
             raise InputValueError(f"no instance of the point {_as_asked(point)} has finished yet")
         return self._dataset(point, ensemble)
+
+    def run(
+        self,
+        size: int | tuple[int, int],
+        density: float,
+        instance: int = 0,
+        *,
+        backend: str = "auto",
+        threads: int | None = None,
+        **others: float | None,
+    ) -> Run:
+        """Simulate one run of this sweep again, and return its `Run`.
+
+        Name the point as you would for `point`, as in `run(256, 0.2, instance=3, skip=0.01)`.
+        The run has the start, the noise, the length and the samples that it had in the sweep.
+        On a torus its D is normalised with the point's density, as the sweep's D is.
+        """
+        point = self._find(self._settings.point(size, density=density, **others))
+        start = start_of(point, instance, self._wanted[point])
+        prepared = prepare(start, point.schedule, backend, threads)
+        return Simulation(prepared, None if point.model.is_open else point.density).finish()
 
     def _find(self, asked: Point) -> Point:
         if exact := self._points.get(asked.name):
