@@ -1,6 +1,7 @@
 """Development tasks. `nox --list` names them, and plain `nox` runs the quick ones."""
 
 import os
+import re
 import runpy
 import shutil
 import stat
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from zipfile import ZipFile
 
 import nox
 from nox.command import CommandFailed
@@ -20,7 +22,7 @@ nox.options.sessions = ["lint", "types", "tests"]
 ROOT = Path(__file__).parent
 RUFF = "ruff~=0.17.8"
 MYPY = ("mypy~=2.5.0", "pandas-stubs", "types-psutil")
-MKDOCS = ("mkdocs~=1.6", "mkdocs-material~=9.8")
+ZENSICAL = "zensical~=0.1.6"
 # Work stealing keeps neighbouring tests in one process, where they share compiled kernels.
 IN_PARALLEL = ("--numprocesses=logical", "--maxprocesses=4", "--dist=worksteal")
 
@@ -42,7 +44,7 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def types(session: nox.Session) -> None:
     """Run strict mypy on the source."""
-    session.install("-e", ".[cluster,jax]", "nox", "griffe", *MKDOCS, *MYPY)
+    session.install("-e", ".[cluster,jax]", "nox", "griffe", *MYPY)
     session.run("mypy")
 
 
@@ -96,8 +98,25 @@ def card(session: nox.Session) -> None:
 @nox.session
 def docs(session: nox.Session) -> None:
     """Build the manual into build/site, failing on any warning; `-- serve` shows it instead."""
-    session.install(*MKDOCS)
-    session.run("mkdocs", *(session.posargs or ["build", "--strict"]))
+    session.install(ZENSICAL)
+    session.run("python", "-m", "tools.manual")
+    session.run("zensical", *(session.posargs or ["build", "--strict", "--clean"]))
+
+
+@nox.session
+def build(session: nox.Session) -> None:
+    """Build the distributions into dist/ and check them; after `--`, name the tag to match."""
+    session.install("build", "twine")
+    shutil.rmtree(ROOT / "dist", ignore_errors=True)
+    session.run("python", "-m", "build", silent=True)
+    session.run("twine", "check", "--strict", "dist/*")
+    [wheel] = (ROOT / "dist").glob("*.whl")
+    with ZipFile(wheel) as archive:
+        [name] = (name for name in archive.namelist() if name.endswith("/METADATA"))
+        if relative := re.findall(r"\]\((?!https:)[^)]*\)|<img[^>]*>", archive.read(name).decode()):
+            session.error(f"these would be broken on a package index: {relative}")
+    if session.posargs not in ([], [tag := f"v{wheel.name.split('-')[1]}"]):
+        session.error(f"the tag of this version is {tag}, not {session.posargs[0]}")
 
 
 @nox.session
@@ -144,7 +163,12 @@ def package(session: nox.Session, source: str) -> None:
         session.run("python", "-m", "venv", str(folder / "venv"))
         scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
         session.run(str(scripts / "pip"), "install", target, external=True, silent=True)
-        for name in "bml/py.typed", "bml_backends/py.typed", "bml_backends/cupy_raw/pipeline.cu":
+        for name in (
+            "bml/py.typed",
+            "bml/__init__.pyi",
+            "bml_backends/py.typed",
+            "bml_backends/cupy_raw/pipeline.cu",
+        ):
             if not any(folder.glob(f"venv/**/site-packages/{name}")):
                 session.error(f"{name} was not installed")
 

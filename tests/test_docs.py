@@ -21,10 +21,12 @@ from bml.conformance import suite
 from bml.conformance.catalogue import all_cases
 from bml.model.parameters import PARAMETERS, RECIPE, RULE
 from bml.paper import published, scales
+from bml.robustness import scales as study_scales
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES
 from bml.viewer import window
 from tests.bench.samples import BRIEF
 from tests.plugins import install_plugins
+from tests.robustness.test_study import TINY_STUDY
 from tools import reference
 
 mpl.use("agg")
@@ -38,6 +40,7 @@ LONG_COMMANDS = {
     "bench": "Recommendation",
     "conformance": " passed, 0 failed",
     "reproduce": "verdict",
+    "robustness": "led to a jam",
     "view": "shown",
 }
 
@@ -76,6 +79,7 @@ def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
     assert pd.read_csv(tmp_path / "runs/first/figures/fits.csv")["tau"].notna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LONG_COMMANDS)
 def test_the_readmes_long_commands_run_on_less_work(cli, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
@@ -83,6 +87,7 @@ def test_the_readmes_long_commands_run_on_less_work(cli, tmp_path, monkeypatch, 
     monkeypatch.setattr(workloads, "QUICK", replace(BRIEF, sizes=(16,)))
     monkeypatch.setattr(suite, "all_cases", lambda: all_cases()[:1])
     monkeypatch.setitem(scales.SCALES, "quick", scales.Scale({256: 10}, {32: 10}))
+    monkeypatch.setitem(study_scales.SCALES, "quick", TINY_STUDY)
     monkeypatch.setattr(published, "TAU_DENSITIES", published.CURVE_DENSITIES)
     monkeypatch.setattr(window, "open_window", Figure)
     monkeypatch.setattr(window.Viewer, "show", lambda viewer: print("shown"))
@@ -99,7 +104,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in read(".ci/run").splitlines()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     markdown = re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page))
     html = re.findall(r"""\b(?:src|href)=["'](?!https:)([^"'#]*)#?([^"']*)""", read(page))
@@ -133,6 +138,7 @@ def test_each_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
     assert (failed, attempted > 0) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_each_script_of_the_gallery_makes_its_pictures(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -4,21 +4,27 @@ on:
   push:
     branches: [main]
   pull_request:
+  workflow_call:
 
 permissions:
   contents: read
 
 jobs:
   nox:
-    name: ${{ matrix.session }}
-    runs-on: ubuntu-latest
-    timeout-minutes: 40
+    name: ${{ matrix.session }} on ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
-        session: [lint, types, docs, tests, conformance, cuda13, oldest, newest, package]
+        os: [ubuntu-latest]
+        session: [lint, types, docs, build, tests, slow, conformance, cuda13, oldest, newest, package]
+        include:
+          # GitHub's macos-latest runs on ARM.
+          - { os: macos-latest, session: tests slow conformance }
+          - { os: windows-latest, session: tests slow conformance }
     env:
-      BML_REQUIRE_CUDA_TOOLS: ${{ matrix.session != 'oldest' && '1' || '' }}
+      BML_REQUIRE_CUDA_TOOLS: ${{ matrix.os == 'ubuntu-latest' && matrix.session != 'oldest' && '1' || '' }}
     steps:
       - uses: actions/checkout@v4
         with:

@@ -16,8 +16,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
-from tempfile import NamedTemporaryFile
-from typing import TypeVar, cast
+from secrets import token_hex
+from tempfile import gettempdir
+from typing import IO, TypeVar, cast
 
 import psutil
 from loky.backend import get_context
@@ -42,7 +43,7 @@ class ChildProcess:
     def __init__(self, lanes: int = 1) -> None:
         context = get_context("loky")
         self._pipes, ends = zip(*(context.Pipe() for _ in range(lanes)), strict=True)
-        self._log = NamedTemporaryFile(prefix="bml-", delete=False)  # noqa: SIM115
+        self._log = _open_log(Path(gettempdir(), f"bml-{token_hex()}"), "xb+")
         env = _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
         self._process = context.Process(
             target=_serve, args=(ends, self._log.name, os.getpid()), env=env, daemon=True
@@ -108,10 +109,16 @@ class ChildProcess:
         return ": ".join([f"its process died ({cause})", *said[-1:]])
 
 
+def _open_log(path: Path, mode: str) -> IO[bytes]:
+    """Windows cannot unlink an open file, but deletes this one when its last user has gone."""
+    temporary = getattr(os, "O_TEMPORARY", 0)
+    return open(path, mode, opener=lambda name, flags: os.open(name, flags | temporary, 0o600))
+
+
 def _serve(pipes: list[Connection], log: str, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which decides.
     multiprocessing.current_process().daemon = False  # A backend may start processes too.
-    with Path(log).open("ab") as file:
+    with _open_log(Path(log), "ab") as file:
         for stream in 1, 2:  # A backend may print.
             os.dup2(file.fileno(), stream)
     with suppress(OSError):

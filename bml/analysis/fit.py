@@ -14,17 +14,19 @@ Z_95 = NormalDist().inv_cdf(0.975)
 
 @dataclass(frozen=True)
 class Fit:
-    """D⊥ = amplitude · t^−gamma · exp(−t/tau), with times in cycles. Call it to get the curve.
+    """D⊥ = amplitude · t^−gamma · exp(−t/tau), with times in cycles.
+
+    Call a fit with some times to get its curve.
 
     Attributes:
         tau: The time of the exponential cutoff.
         gamma: The exponent of the power law.
         amplitude: The factor in front.
         tau_error: The standard error from resampling the runs. Quote `tau_interval` instead.
-        gamma_error: The same for gamma, or 0 if that was held fixed.
+        gamma_error: The standard error of gamma, or 0 if gamma was held fixed.
         window: The first and last time that were fitted.
         instances: The number of runs that were fitted.
-        left_out: The number of runs that were not, as they never reach free flow.
+        left_out: The number of runs that were left out, because they never reach free flow.
         note: Why runs were left out, and how many of those fitted have not settled yet.
         tau_window_range: The least and greatest tau when each end of the window is moved by a
             factor of 1.5 either way.
@@ -62,10 +64,10 @@ class Fit:
 
 @dataclass(frozen=True)
 class NoFit:
-    """Returned instead of a `Fit` when the data do not support one. It is false in an `if`.
+    """Returned instead of a `Fit` when the data do not support one. It counts as false.
 
     Attributes:
-        reason: Why, and what to do about it.
+        reason: Why there is no fit, and what you can do about that.
 
     Examples:
         >>> print(bml.fit_relaxation(bml.sweep(64, 0.05, instances=3).point(64, 0.05)))

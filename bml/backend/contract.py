@@ -29,7 +29,7 @@ class BackendUnavailableError(BackendError):
     """A backend cannot run on this machine, or does not support the model.
 
     Attributes:
-        reason: Why not.
+        reason: Why the backend cannot be used.
         fix: What the user can do about it.
 
     Examples:
@@ -55,7 +55,7 @@ class Start:
         time: The step at which the lattices stand.
         source: The lattices, of shape (lattices, rows, columns), or the `Recipe` to draw them by.
         instances: The number of each lattice in its ensemble, ascending.
-        seed: Selects the ensemble. With an instance's number, it also fixes that one's noise.
+        seed: Selects the ensemble. Together with its number, it fixes each instance's noise.
 
     Examples:
         >>> import numpy as np
@@ -70,7 +70,7 @@ class Start:
     seed: int = 0
 
     def lattices(self) -> Cells:
-        """Return them as a read-only, C-contiguous array, drawing them on the host if need be."""
+        """Return the lattices as a read-only, C-contiguous array. A `Recipe` is drawn on the host."""
         if isinstance(self.source, Recipe):
             lattices = draw(self.model, self.source, self.seed, self.instances)
         else:
@@ -97,7 +97,7 @@ class Batch(ABC):
     def record_at(self, steps: Ints) -> AnyCounts:
         """Measure after each of `steps`, which count from now, ascend, and are not empty.
 
-        Worth overriding where a call to `record` has a fixed cost.
+        The default calls `record` several times, so override it if each call has a fixed cost.
         """
         gaps = steps.copy()
         gaps[1:] -= steps[:-1]
@@ -106,7 +106,7 @@ class Batch(ABC):
         return joined(parts)
 
     def advance(self, steps: int) -> None:
-        """Advance without measuring. Worth overriding where that is faster than `record`."""
+        """Advance without measuring. Override this if that can be faster than `record`."""
         self.record(steps, 1)
 
     @abstractmethod
@@ -118,7 +118,7 @@ class Batch(ABC):
         """Return the present lattices as a new, writable array, of the shape that `load` takes."""
 
     def some_lattices(self, indices: Ints) -> Cells:
-        """Those at `indices` (ascending, not empty). Worth overriding to fetch only those."""
+        """Return the lattices at `indices` (ascending, not empty). The default fetches them all."""
         lattices = self.lattices()
         return lattices if len(indices) == len(lattices) else lattices[indices]
 
@@ -130,13 +130,13 @@ class Backend(ABC):
     `BackendUnavailableError` if it cannot run here. Several threads may call `load` at once.
 
     Attributes:
-        device: What it computes on, in words for the user.
-        on_gpu: Whether it occupies a GPU. Set it on the class, and `auto` uses the backend in long
-            sweeps without timing it. Otherwise a sweep runs one batch on each core, in threads.
+        device: What the backend computes on, in words for the user.
+        on_gpu: Whether the backend occupies a GPU. If the class itself sets this, `auto` uses the
+            backend in long sweeps without timing it. If not, a sweep runs one batch on each core.
         batches_at_once: On a GPU, how many batches a sweep may run side by side.
-        emulated: Whether software stands in for its hardware. It is then checked, but never
-            timed or chosen by `auto`.
-        needs_self_test: Whether it must match the spec in a quick test before its first use.
+        emulated: Whether software stands in for the hardware. Such a backend is checked, but is
+            never timed or chosen by `auto`.
+        needs_self_test: Whether the backend must pass a quick test before its first use.
             On a GPU it is also checked before its first batch of each `kernel_variant`.
         model_features: The names of the parameters of `Model`, beyond the shape and the two
             chances of version 0.2.0, that the backend computes, such as "inflow". It is never given
@@ -163,15 +163,21 @@ class Backend(ABC):
         """
 
     def batch_size(self, size: int) -> int:
-        """How many lattices of side `size` it works on best at once, and has the memory for."""
+        """Return how many lattices of side `size` make an efficient batch that fits in memory."""
         return max(1, 2**18 // Model.square(size).cells)
 
     def sweep_devices(self) -> list[str]:
-        """The text after the colon for each GPU that a sweep may use; by default just this one."""
+        """Return the GPUs that a sweep may use, each as the text after the colon in its name.
+
+        With the default, an empty list, a sweep uses only the device that this backend opened.
+        """
         return []
 
     def supports_model(self, model: Model) -> bool:
-        """The backend is only given models for which this is True: by default, plain squares."""
+        """The backend is only given models for which this returns True.
+
+        By default those are square tori without noise.
+        """
         return model.is_square and model.is_deterministic
 
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:
@@ -191,8 +197,8 @@ class Backend(ABC):
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """Return the batch, and the H and V cars of its lattices as int64 of shape (2, lattices).
 
-        Worth overriding to draw random starts on a device, or to count while packing. A backend
-        that supports noise must, as `load` knows nothing of it.
+        Override this to draw random starts on a device. A backend that supports noise or open edges
+        must override it, because `load` is not told the model.
         """
         lattices = start.lattices()
         return self.load(lattices, start.time, threads), count_cars(lattices)

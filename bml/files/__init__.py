@@ -78,7 +78,7 @@ def load_lattice(
 
     Raises:
         ValueError: The file is not a table of the three values, or can be read in two ways.
-        OSError: It cannot be opened.
+        OSError: The file cannot be opened.
 
     Examples:
         >>> from pathlib import Path

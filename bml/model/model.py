@@ -46,7 +46,7 @@ class Model:
 
     @classmethod
     def square(cls, size: object) -> "Model":
-        """The model without noise on an L × L torus. Raises if `size` is no valid L."""
+        """Return the model without noise on a torus of `size` × `size` cells."""
         side = checks.lattice_size(size)
         return cls((side, side))
 
@@ -72,7 +72,7 @@ class Model:
 
     @property
     def is_square(self) -> bool:
-        """Whether it has as many rows as columns."""
+        """Whether the lattice has as many rows as columns."""
         return self.shape[0] == self.shape[1]
 
     @property

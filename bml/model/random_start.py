@@ -27,7 +27,7 @@ _BUCKET_BITS = 12
 
 @dataclass(frozen=True, order=True)
 class Recipe:
-    """How random starts are drawn. The fields are those of `random_lattice`.
+    """How random starts are drawn. The fields mean what they do in `random_lattice`.
 
     Examples:
         >>> bml.Recipe(0.3)
@@ -58,8 +58,8 @@ def random_lattice(
     Args:
         size: The side L of a square, or the pair (rows, columns). Each is from 1 to 32768.
         density: The probability that a cell holds a car.
-        seed: Selects an ensemble.
-        instance: Selects a member of it, as numbered in a sweep.
+        seed: Selects an ensemble of random lattices.
+        instance: Selects one lattice of that ensemble. A sweep numbers its runs in the same way.
         h_share: The probability that a car is an H car.
         exact: Place exactly `round(density * cells)` cars, `round(h_share * cars)` of them H,
             instead of deciding each cell on its own.

@@ -32,7 +32,7 @@ class Run:
         density: The p that normalises D. With open edges, the density of `lattice`.
         h_cars: The number of H cars in `lattice`.
         v_cars: The number of V cars in `lattice`.
-        backend: The backend that computed it.
+        backend: The backend that computed the run.
         backend_reason: Why that backend was used.
         final_velocity: The velocity over the last cycle, widened to whole gaps between samples,
             or over all samples of a shorter run. It is 1 in free flow, 0 in a jam, and NaN for an
@@ -42,7 +42,7 @@ class Run:
         period_velocity: The velocity over one period, or None.
         skip: The chance of skipping that the run had.
         turn: The chance of turning that the run had.
-        inflow: The inflow at its open edges, or None for a torus.
+        inflow: The inflow at the open edges, or None for a torus.
 
     Examples:
         >>> run = bml.simulate(bml.random_lattice((21, 34), 0.35), cycles=200)
@@ -104,7 +104,7 @@ class Run:
 
     @property
     def velocity(self) -> Floats:
-        """Moves since the previous sample over those of free flow; NaN at the first sample."""
+        """The moves since the previous sample, divided by those of free flow; NaN at the first."""
         velocity = np.full(len(self.t), np.nan)
         velocity[1:] = observables.velocity(np.diff(self.moves), np.diff(self.free_moves))
         return velocity

@@ -46,12 +46,12 @@ def simulate(
     Args:
         lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
         steps: How many steps to take. Give either this or `cycles`.
-        cycles: The same in cycles, each of twice as many steps as the longer side has cells.
+        cycles: The length in cycles instead. On an L × L square, a cycle is 2L steps.
         start_time: The time of `lattice`. H cars move at even times and V cars at odd ones.
         every: The steps between samples, or None for no samples. With "log" the gap starts at 2
             and grows with the time, which is much faster for a long run.
         backend: A name from `bml backends`, optionally with a device as in "cupy:1", or "auto".
-        density: The p that normalises D; by default the lattice's own, at each sample.
+        density: The p that normalises D; by default it is the density of the lattice.
         threads: The most CPU threads to use; by default one for each usable core.
         progress: Called several times a second with the steps taken so far.
         skip: The chance that a car which could move stays where it is.
@@ -65,9 +65,10 @@ def simulate(
         A `Run`, with the final lattice, the outcome and the samples.
 
     Raises:
-        ValueError: An argument is wrong; for one of the wrong type, `TypeError`. A series that
-            memory cannot hold is refused only if the run is still unsettled after both 1,000
-            cycles and 2²⁰ samples, since a series ends when its run settles.
+        ValueError: An argument is wrong, or the samples would not fit in memory. Since the samples
+            end when a run settles, that is only reported once the run has taken both 1,000 cycles
+            and 2²⁰ samples without settling.
+        TypeError: An argument has the wrong type.
         BackendError: The backend cannot run here, or failed.
 
     Examples:

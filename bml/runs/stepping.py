@@ -75,14 +75,14 @@ def frames(
     instance: int = 0,
     inflow: float | None = None,
 ) -> Iterator[tuple[int, Cells]]:
-    """Step through a run, which keeps track of whose turn it is.
+    """Step through a run, and yield the lattice as it goes. You need not track whose turn it is.
 
     The arguments are those of `simulate`, and `every` is the steps between frames. Each frame is
     computed when it is asked for, so the loop may be left at any time.
 
     Returns:
-        An iterator of pairs of the time and the lattice, beginning with the start. It goes on
-        after the run has settled. Each lattice is a new array, and changing it changes nothing.
+        An iterator of pairs of the time and the lattice, beginning with the start. The frames
+        go on after the run has settled. Each lattice is a copy, which you are free to change.
 
     Examples:
         >>> for time, cells in bml.frames([[1, 0], [0, 2]], steps=2, every=1):

@@ -66,13 +66,13 @@ def sweep(
         sizes: The sides L of squares, and pairs (rows, columns), as in `[256, (89, 144)]`.
         densities: The densities p.
         instances: The runs at each point.
-        cycles: The length of a run, in cycles. Runs that settle cost nothing more.
+        cycles: The length of a run, in cycles. A run that settles sooner is not simulated further.
         seed: Selects the ensembles.
         every: The steps between samples. With "log" the gap starts at 2 and grows with the time,
             which is much faster and takes far less room.
-        out: A folder to save into as the work goes, or None to keep the result in memory. If it
-            holds a sweep already, only what is missing is computed, and all of it is returned.
-            More `cycles` than it has run only its unsettled instances again.
+        out: A folder to save into as the work goes, or None to keep the result in memory. If the
+            folder holds a sweep already, only the missing runs are computed, and the whole folder
+            is returned. If you raise `cycles`, only the instances that had not settled run again.
         backend: A name from `bml backends`, several that share the work, as in
             "cupy:0,cupy:1,numba-cpu", or "auto", which gives a long sweep to every device.
         workers: How many CPU cores to use on this machine; by default all.

@@ -35,9 +35,9 @@ class Sweep:
 
     Attributes:
         summary: A row for each point, as in summary.csv.
-        parameters: The `cycles`, `seed` and `every` that all points share. It also has
+        parameters: The `cycles`, `seed` and `every` that all points share, and also
             `exact`, `stalls` and a common `h_share`, where those are not the defaults.
-        provenance: For each call that added work: when, how long, on what, with which versions.
+        provenance: An entry for each call that added work, with its time, devices and versions.
         path: The folder, or None for a sweep in memory.
 
     Examples:

@@ -1,0 +1,113 @@
+"""The study's numbers, worked out again from single runs and chains."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import sem, ttest_rel
+
+import bml
+from bml.robustness import noisy_runs, scales, tables
+from bml.robustness.study import run_study
+
+TINY_STUDY = scales.Scale(
+    instances=4,
+    stalls=120,
+    avalanche_sizes=(16,),
+    avalanche_densities=(0.1,),
+    noise_cycles={16: 10},
+    noise_densities=(0.1,),
+    chances=(1e-4, 0.1),
+    density_sweep_size=6,
+)
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    run_study(out := tmp_path_factory.mktemp("study"), TINY_STUDY, "auto", 2, lambda done: None)
+    return out
+
+
+@pytest.fixture(scope="module")
+def starts():
+    runs = [bml.simulate(bml.random_lattice(16, 0.1, instance=k), cycles=100) for k in range(4)]
+    return {k: run.lattice for k, run in enumerate(runs) if run.outcome == "free-flow"}
+
+
+def assert_halves(row, name, halves):
+    first, second = np.transpose(halves)
+    both, change = (first + second) / 2, second - first
+    found = [row[name + end] for end in ("", "_sem", "_change", "_change_sem")]
+    assert found == pytest.approx([both.mean(), sem(both), change.mean(), sem(change)])
+    assert row[f"{name}_is_steady"] == (ttest_rel(first, second).pvalue >= 0.05)
+
+
+def test_the_avalanches(out, starts):
+    [row] = pd.read_csv(out / "avalanches.csv").to_dict("records")
+    chains = [bml.avalanches(lattice, 120, instance=k) for k, lattice in starts.items()]
+    lost, durations = (np.array([c[name] for c in chains]) for name in ("lost_moves", "duration"))
+    assert_halves(row, "lost", lost.reshape(-1, 3, 40)[:, 1:].mean(axis=2))
+    for name, values in ("lost_at_first", lost[:, :100]), ("duration", durations[:, 40:]):
+        assert (row[name], row[f"{name}_sem"]) == pytest.approx(
+            (values.mean(), sem(values.mean(1)))
+        )
+    assert [row[name] for name in ("chains", "stalls", "jammed")] == [len(lost), lost.size, 0]
+
+
+def test_the_noise_and_the_prediction(out, starts):
+    lost = pd.read_csv(out / "avalanches.csv")["lost"][0]
+    for row in pd.read_csv(out / "noise.csv").to_dict("records"):
+        gap = TINY_STUDY.gap(bml.Model.square(16), 0.1, row["chance"])
+        assert 6144 * gap * row["chance"] * 0.1 * 256 / 2 >= 120
+        options = {"every": gap, "density": 0.1, row["kind"]: row["chance"]}
+        runs = [bml.simulate(x, 6144 * gap, instance=k, **options) for k, x in starts.items()]
+        ends = [2048, 4096, 6144]
+        delays = [1 - np.diff(run.moves[ends]) / np.diff(run.free_moves[ends]) for run in runs]
+        assert_halves(row, "delay", delays)
+        assert_halves(row, "D", [[run.D[2049:4097].mean(), run.D[4097:].mean()] for run in runs])
+        predicted = row["chance"] * lost if row["kind"] == "skip" else np.nan
+        assert row["predicted"] == pytest.approx(predicted, nan_ok=True)
+
+
+def test_a_run_that_jams_counts_as_standing_still():
+    run = noisy_runs.NoisyRun(size=4, density=0.9, kind="skip", chance=0.1, instance=0, gap=2)
+    jam = bml.simulate(bml.random_lattice(4, 0.9), cycles=100, density=0.9)
+    assert noisy_runs.measure(run, "auto") == ["jammed", 1, 1, *[pytest.approx(jam.D[-1])] * 2]
+
+
+def test_the_departure_is_where_the_delay_is_half_of_the_prediction():
+    point = {"size": 10, "density": 0.2}
+    chances = np.array([1e-5, 1e-4, 1e-3])
+    noise = pd.DataFrame(point | {"kind": "skip", "chance": chances, "predicted": 8 * chances})
+    lasting = pd.DataFrame([point | {"duration": 30}])
+    found = tables.departure_table(noise.assign(delay=[8, 8, 2] * chances), lasting).iloc[0]
+    assert (found["chance"], found["skips_per_avalanche"]) == pytest.approx(
+        [10**-3.5, 300 * 10**-3.5]
+    )
+    assert tables.departure_table(noise.assign(delay=8 * chances), lasting)["chance"].isna().all()
+
+
+def test_the_mean_field_solves_its_equation_until_it_ends():
+    p = np.linspace(0, tables.MEAN_FIELD_END, 9)
+    v = tables.mean_field_velocity(p)
+    assert v**2 - (1 + p / 2) * v + p == pytest.approx(0, abs=1e-12)
+    assert (v[0], p[-1], v[-1]) == pytest.approx((1, 0.3431, 0.5858), abs=1e-4)
+
+
+def test_the_command_resumes_and_keeps_to_its_own_folder(out, cli, monkeypatch, tmp_path):
+    monkeypatch.setitem(scales.SCALES, "quick", TINY_STUDY)
+    monkeypatch.setitem(scales.SCALES, "full", replace(TINY_STUDY, stalls=150))
+    before, lines = (out / "noise.csv").read_bytes(), (out / "noisy_runs.csv").read_text()
+    (out / "noisy_runs.csv").write_text("".join(lines.splitlines(keepends=True)[:-3]))
+    measure, made = noisy_runs.measure, []
+    monkeypatch.setattr(noisy_runs, "measure", lambda *given: made.append(1) or measure(*given))
+    assert len(json.loads(cli("robustness", "--out", out, "--json").out)["noise"]) == 4
+    assert (len(made), (out / "noise.csv").read_bytes()) == (3, before)
+    assert len(list(out.glob("*.png"))) == 4
+
+    (tmp_path / "mine.txt").touch()
+    assert "holds other files" in cli("robustness", "--out", tmp_path).err
+    assert "stalls=120 (not 150)" in cli("robustness", "--out", out, "--scale=full").err
+    assert cli("robustness", "--out", out, "--scale=huge").code == 2
