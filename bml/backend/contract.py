@@ -70,7 +70,7 @@ class Start:
     seed: int = 0
 
     def lattices(self) -> Cells:
-        """Return the lattices as a read-only, C-contiguous array. A `Recipe` is drawn on the host."""
+        """Return the lattices as a read-only, C-contiguous array, drawing them if need be."""
         if isinstance(self.source, Recipe):
             lattices = draw(self.model, self.source, self.seed, self.instances)
         else:

@@ -138,8 +138,8 @@ def save_lattice(path: PathLike, lattice: ArrayLike, time: int = 0) -> None:
     Args:
         path: A .npz, .npy, .csv, .tsv, .txt or .dat file; or .png, .pdf or .svg for a picture.
         lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
-        time: The step at which it stands. A .npz keeps it and a picture shows it. The other
-            formats cannot, and an odd time, at which the V cars move next, gives a warning.
+        time: The time of the lattice, in steps. A .npz file keeps it and a picture shows it. The
+            other formats lose it, so they warn of an odd time, at which the V cars move next.
 
     Examples:
         >>> run = bml.simulate(bml.random_lattice(16, 0.3), steps=7)

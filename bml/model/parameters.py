@@ -95,7 +95,7 @@ _ROWS = [
         None,
         checks.optional_fraction,
         "A",
-        "Opens the edges. Cars then enter each empty cell at the left and the top with this chance.",
+        "Opens the edges. A car enters each empty cell at the left and the top with this chance.",
         axis="inflows",
         label=r"inflow $\alpha$",
     ),

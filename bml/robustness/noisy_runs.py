@@ -112,7 +112,9 @@ def _read(file: Path) -> dict[NoisyRun, list[Any]]:
     if not file.exists():
         return {}
     try:
-        table = pd.read_csv(file, float_precision="round_trip")[[*NoisyRun._fields, *_MEASURED]]
+        # Python's own parser keeps every bit, which not every version of pandas does.
+        exact = dict.fromkeys(["density", "chance", *_MEASURED[1:]], float)
+        table = pd.read_csv(file, converters=exact)[[*NoisyRun._fields, *_MEASURED]]
     except (KeyError, ValueError) as error:
         raise InputValueError(f"{file} is damaged; delete it to make those runs again") from error
     labels = len(NoisyRun._fields)

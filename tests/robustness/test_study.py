@@ -12,6 +12,8 @@ import bml
 from bml.robustness import noisy_runs, scales, tables
 from bml.robustness.study import run_study
 
+pytestmark = pytest.mark.slow
+
 TINY_STUDY = scales.Scale(
     instances=4,
     stalls=120,
