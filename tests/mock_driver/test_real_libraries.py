@@ -70,6 +70,7 @@ def test_a_run_on_the_second_card(on_cards, name, tmp_path):
     assert_array_equal(bml.load_lattice(saved), right.lattice)
     assert seen.contexts == [False, True]
     assert seen.streams == [PER_THREAD_STREAM]
+    assert "Grid size" not in seen.err
     # A second version of a kernel would be one that the self-test has not run.
     assert set(seen.compiled.values()) == {1}
 

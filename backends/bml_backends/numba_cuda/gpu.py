@@ -1,7 +1,8 @@
 """The calls to numba-cuda: the only lines of this backend that need a card."""
 
-import warnings
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import DTypeLike, NDArray
 from bml_backends.cuda_common.driver import Card
 from bml_backends.cuda_common.gpu import DeviceArray, Launch
 from bml_backends.numba_cuda import draw, packing, rows
+
+_configuring = threading.Lock()
 
 
 def find_kernel(name: str) -> Any:
@@ -46,11 +49,19 @@ class NumbaGpu:
         return cast(NDArray[Any], copy)
 
     def launch(self, launch: Launch) -> None:
-        kernel = find_kernel(launch.kernel)
-        with warnings.catch_warnings():
-            # A small job has few blocks, which is nothing that the user could mend.
-            warnings.filterwarnings("ignore", ".*Grid size")
-            configured = kernel[
-                launch.blocks, launch.threads, cuda.per_thread_default_stream(), launch.shared_bytes
-            ]
+        shape = launch.blocks, launch.threads, cuda.per_thread_default_stream(), launch.shared_bytes
+        with _no_warning_of_few_blocks():
+            configured = find_kernel(launch.kernel)[shape]
         configured(*launch.arguments)
+
+
+@contextmanager
+def _no_warning_of_few_blocks() -> Iterator[None]:
+    """The user could not mend that. Python's filters of warnings are not safe among threads."""
+    with _configuring:
+        before = cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS
+        cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS = False
+        try:
+            yield
+        finally:
+            cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS = before
