@@ -6,7 +6,7 @@ from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.random_start import Recipe, draw
 from bml_backends.cuda_common.row_batch import RowBatch
-from bml_backends.cuda_common.tiling import TALL_PATCH
+from bml_backends.cuda_common.tiling import TALL_PATCH, best_tiling
 from tests.emulator import emulated_backends
 from tests.emulator.memory import Array
 
@@ -41,7 +41,9 @@ def tiled(name):
     """An emulated backend that steps squares of every size with its row kernel."""
     backend = emulated_backends()[name]
     if name == "cupy":
-        backend.new_batch = lambda start, _: RowBatch(backend.gpu, start, TALL_PATCH, True)
+        backend.new_batch = lambda start, _: RowBatch(
+            backend.gpu, start, best_tiling(start.model, TALL_PATCH), sums_in_teams=True
+        )
     return backend
 
 

@@ -43,6 +43,7 @@ def test_nothing_spills(name, capability):
     [
         # The rule and its count of moves need five, so less would mean that something is left out.
         ("cupy", Model((64, 64)), 5, 7.6),
+        ("cupy", Model((89, 144)), 5, 8.05),
         ("cupy", Model((256, 512)), 5, 7),
         ("cupy", Model((8192, 8192)), 5, 10.5),
         ("numba-cuda", Model((256, 256)), 5, 40),

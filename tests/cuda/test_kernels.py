@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 
-from bml.backend.contract import BackendError
+from bml.backend.contract import BackendError, Start
+from bml.model import Model
 from bml.model.extremes import fastest_influence
+from bml.model.random_start import Recipe
 from bml_backends.cuda_common import row_batch, spans
 from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
+from tests.emulator.memory import Array
 
 require("numba_cuda")
 
@@ -44,7 +48,7 @@ def test_a_last_word_of_any_length_is_counted_by_diagonal(name, columns):
 
 
 def test_an_interval_longer_than_a_launch(name, monkeypatch):
-    monkeypatch.setattr(spans, "MAX_UPDATES", 2**15)
+    monkeypatch.setattr(spans, "UPDATES_PER_MULTIPROCESSOR", 2**10)
     assert_agrees(emulated_backends()[name], lattices_of(40, 2), 0, [(9, 2), (8, 1), (2, 5), 11])
 
 
@@ -72,6 +76,17 @@ def test_dropped_lattices_cost_nothing(name):
     )
     assert blocks_after == -(-blocks_before // 10)
     assert bytes_after * 10 == bytes_before
+
+
+@pytest.mark.parametrize("rule", [{}, {"skip": 0.1}])
+def test_a_batch_is_drawn_on_the_card_and_only_what_is_asked_for_comes_back(name, rule):
+    backend, moved = emulated_backends()[name], []
+    start = Start(Model((20, 70), **rule), 0, Recipe(0.3), np.arange(100))
+    backend.gpu.upload = lambda array: moved.append(array.nbytes) or Array.of(array)
+    backend.gpu.download = lambda array: moved.append(array.size) or array.get()
+    some = backend.start_batch(start, 1)[0].some_lattices(np.array([3, 98]))
+    assert_array_equal(some, start.lattices()[[3, 98]], strict=True)
+    assert max(moved) == some.nbytes
 
 
 def test_many_lattices_share_a_launch(name):

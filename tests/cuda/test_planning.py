@@ -9,7 +9,7 @@ from bml._util.checks import MAX_SIZE
 from bml.backend.contract import batch_length
 from bml.model import Model
 from bml_backends.cuda_common.gpu import WORD_BITS, whole_warps
-from bml_backends.cuda_common.spans import MAX_UPDATES, spans, steps_per_launch
+from bml_backends.cuda_common.spans import UPDATES_PER_MULTIPROCESSOR, spans, steps_per_launch
 from bml_backends.cuda_common.tiling import (
     MOST_SHARED_BYTES,
     MOST_THREADS,
@@ -30,7 +30,8 @@ LARGEST = Model.square(MAX_SIZE)
 @given(models)
 @example(LARGEST)
 def test_tiles_cover_the_lattice_and_halos_all_that_can_reach_them(patch_rows, model):
-    _, rows, words, _, steps = best_tiling(model, patch_rows)
+    tiling = best_tiling(model, patch_rows)
+    rows, words, steps = tiling.rows, tiling.words, tiling.steps
     for cut in rows, words:
         assert cut.tiles * cut.owned >= cut.length
     # Every second step looks one row or column further, and so does a measurement.
@@ -57,7 +58,7 @@ def test_the_counts_of_a_team_cannot_overflow(patch_rows, model):
     tiling = best_tiling(model, patch_rows)
     rows, columns = tiling.rows.window, tiling.words.window * WORD_BITS
     # No more than half of the cells can hold a car that moves in a step.
-    assert rows * columns // 2 * steps_per_launch(model, tiling, 1) < 2**32
+    assert rows * columns // 2 * steps_per_launch(model, tiling, 1, 128) < 2**32
     assert model.diagonals == 1 or rows * -(-columns // model.diagonals) < 2**16
 
 
@@ -65,10 +66,10 @@ def test_the_counts_of_a_team_cannot_overflow(patch_rows, model):
 @given(models)
 @example(LARGEST)
 def test_launches_are_short_enough_for_a_watchdog(patch_rows, model):
-    lattices = batch_length(emulated_backends(memory=2**37)["cupy"], model)
-    steps = steps_per_launch(model, best_tiling(model, patch_rows), lattices)
+    lattices = batch_length(emulated_backends(memory=2**37, multiprocessors=22)["cupy"], model)
+    steps = steps_per_launch(model, best_tiling(model, patch_rows), lattices, 22)
     assert steps >= (16 if model.is_deterministic else 2)
-    assert steps * lattices * model.cells <= MAX_UPDATES
+    assert steps * lattices * model.cells <= 22 * UPDATES_PER_MULTIPROCESSOR
 
 
 @settings(max_examples=200)

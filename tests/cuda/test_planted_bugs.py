@@ -12,11 +12,13 @@ from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.self_test import run_self_test
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
+from bml.model import Model
 from bml.model.extremes import fastest_influence
-from bml_backends.cuda_common import row_batch, tiling
+from bml_backends.cuda_common.row_batch import RowBatch
+from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH, best_tiling
 from bml_backends.cupy_raw import pipeline_plan
 from bml_backends.cupy_raw.source import source_of
-from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
+from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 from tests.emulator.compilers import numba_ptx, numba_signature
@@ -155,7 +157,7 @@ def test_in_cupys_rows(right, wrong, check):
     [
         ("n + 1 < diagonals ? n + 1 : 0", "n + 1", tiles),
         ("((u64*)line)[n] = 0", "", tiles),
-        ("(u64)slots[line / rows]", "(u64)(line / rows)", one_tile),
+        ("(u64)slots[lattice]", "(u64)lattice", one_tile),
     ],
 )
 def test_in_the_kernels_that_serve_cupys_rows(right, wrong, check):
@@ -220,13 +222,14 @@ def test_in_the_reference(file, right, wrong, check, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
-def test_34_steps_on_a_tiles_halo_for_30(name, monkeypatch):
-    def overlong(*arguments):
-        return tiling.best_tiling(*arguments)._replace(steps=34)
-
-    monkeypatch.setattr(row_batch, "best_tiling", overlong)
+def test_34_steps_on_a_tiles_halo_for_30(name):
+    backend = emulated_backends()[name]
+    plan = best_tiling(Model.square(545), TALL_PATCH if name == "cupy" else SHORT_PATCH)
+    backend.new_batch = lambda start, _: RowBatch(
+        backend.gpu, start, plan._replace(steps=34), False
+    )
     with pytest.raises(AssertionError):
-        assert_agrees(tiled(name), fastest_influence(545), 1, [(34, 1)])
+        assert_agrees(backend, fastest_influence(545), 1, [(34, 1)])
 
 
 def test_a_pipelines_halo_that_is_one_column_short(monkeypatch):

@@ -9,17 +9,17 @@ from bml.model.noise import noise_keys, threshold
 from bml_backends.cuda_common.batch import THREADS, CudaBatch
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu, Launch, ceil_div, whole_warps
 from bml_backends.cuda_common.spans import Span, spans, steps_per_launch
-from bml_backends.cuda_common.tiling import best_tiling
+from bml_backends.cuda_common.tiling import Tiling
 from bml_backends.row_words import coprime_d_perp
 
 _MOST_DIAGONAL_COUNTS = 2**22
 
 
 class RowBatch(CudaBatch):
-    def __init__(self, gpu: Gpu, start: Start, patch_rows: int, sums_in_teams: bool) -> None:
+    def __init__(self, gpu: Gpu, start: Start, tiling: Tiling, sums_in_teams: bool) -> None:
         """`sums_in_teams` says that the kernel finds the d_perp of a single tile by itself."""
-        model, self._time = start.model, start.time
-        self._tiling = tiling = best_tiling(model, patch_rows)
+        model, self._tiling = start.model, tiling
+        self._time = start.time + tiling.is_transposed
         self._teams = tiling.teams
         self._needs_sum_rows = model.diagonals > 1 and (tiling.tiles > 1 or not sums_in_teams)
         super().__init__(gpu, start, (tiling.rows.length, tiling.words.length, 2))
@@ -32,11 +32,11 @@ class RowBatch(CudaBatch):
 
     def record_at(self, steps: Ints) -> Counts:
         count, diagonals = len(self._slots), self._model.diagonals
-        most_steps = steps_per_launch(self._model, self._tiling, count)
+        most_steps = steps_per_launch(self._model, self._tiling, count, self._gpu.multiprocessors)
         most_samples = len(steps)
-        if self._needs_sum_rows:
-            most_samples = max(1, _MOST_DIAGONAL_COUNTS // (count * diagonals))
         with self._working():
+            if self._needs_sum_rows:
+                most_samples = self._make_room_for_diagonals(len(steps))
             totals = self._gpu.zeros((QUANTITIES, count, len(steps)), np.int64)
             times = self._gpu.upload(self._time + steps)
             for span in spans(steps, most_steps, most_samples):
@@ -46,17 +46,23 @@ class RowBatch(CudaBatch):
             counts.d_perp[:] = coprime_d_perp(self.cars)
         return counts
 
+    def _make_room_for_diagonals(self, wanted_samples: int) -> int:
+        """Return the samples that fit. No launch may be queued, as the old array is freed."""
+        count, diagonals = len(self._slots), self._model.diagonals
+        samples = min(wanted_samples, max(1, _MOST_DIAGONAL_COUNTS // (count * diagonals)))
+        if self._diagonal_counts.shape[0] < count * samples:
+            self._diagonal_counts = self._gpu.zeros((count * samples, diagonals), np.int64)
+        return samples
+
     def _take(self, span: Span, times: DeviceArray, totals: DeviceArray) -> None:
         gpu, model, tiling = self._gpu, self._model, self._tiling
         count, all_samples = totals.shape[1:]
         samples = span.last_sample - span.first_sample
         lines = count * samples if self._needs_sum_rows else 0
-        if self._diagonal_counts.shape[0] < lines:
-            self._diagonal_counts = gpu.zeros((lines, model.diagonals), np.int64)
 
         teams = min(self._teams, count * tiling.tiles)
         arrays = self._source, self._target, self._slots_on_card, totals, self._diagonal_counts
-        geometry = model.shape[1], model.diagonals, tiling.bin_groups, *tiling.rows, *tiling.words
+        geometry = tiling.columns, model.diagonals, tiling.bin_groups, *tiling.rows, *tiling.words
         time = np.array([self._time], "<i8").view("<i4").tolist()
         gpu.launch(
             Launch(
@@ -78,5 +84,6 @@ class RowBatch(CudaBatch):
         self._time += span.steps
 
     def _conversion(self, to_cells: bool) -> tuple[str, int, tuple[int, ...]]:
-        words = self._tiling.rows.length * self._tiling.words.length
-        return "pack_or_unpack_rows", words, (*self._model.shape, to_cells)
+        tiling = self._tiling
+        layout = tiling.rows.length, tiling.columns, tiling.is_transposed, to_cells
+        return "pack_or_unpack_rows", tiling.rows.length * tiling.words.length, layout

@@ -8,8 +8,8 @@ from bml.model import Model
 from bml_backends.cuda_common.gpu import WORD_BITS
 from bml_backends.cuda_common.tiling import Tiling
 
-# A third of a second on a card that makes only 1e11 a second; a display's watchdog allows two.
-MAX_UPDATES = 2**35
+# Under half a second at a fortieth of the counted speed; a display's watchdog allows two.
+UPDATES_PER_MULTIPROCESSOR = 2**32
 _COST_OF_NOISE = 16
 
 
@@ -24,11 +24,11 @@ class Span(NamedTuple):
     last_sample: int
 
 
-def steps_per_launch(model: Model, tiling: Tiling, lattices: int) -> int:
+def steps_per_launch(model: Model, tiling: Tiling, lattices: int, multiprocessors: int) -> int:
     """An even number, so that a long run keeps to the kernels' fast pairs of steps."""
     updates = lattices * tiling.tiles * tiling.team_size * tiling.patch_rows * WORD_BITS
     cost = updates if model.is_deterministic else updates * _COST_OF_NOISE
-    steps = min(MAX_UPDATES // cost, tiling.steps)
+    steps = min(UPDATES_PER_MULTIPROCESSOR * multiprocessors // cost, tiling.steps)
     return max(2, steps - steps % 2)
 
 

@@ -5,6 +5,9 @@ of several consecutive rows. A team of threads holds a tile, and a block holds o
 
 Each tile is stepped as a torus of its own. Where it is only a part of the lattice, that spoils its
 edges, so it has a halo there which is discarded.
+
+Without noise, the rule is the same after transposing a lattice, swapping its species and adding one
+to the time. So a rectangle is stored whichever way round fills its patches better.
 """
 
 import math
@@ -26,7 +29,9 @@ MOST_STEPS = 2**12
 _STEPS_IN_HALO = 30
 # Noise makes a step dear beside a launch, so there a narrower halo pays.
 _NOISY_STEPS_IN_HALO = 8
-_GOOD_FILL = 0.95
+_GOOD_FILL = 0.98
+# Its samples and launches then fall between an H step and a V step, which costs an exchange.
+_COST_OF_TRANSPOSING = 1.04
 
 
 class Cut(NamedTuple):
@@ -43,8 +48,10 @@ class Cut(NamedTuple):
 
 class Tiling(NamedTuple):
     patch_rows: int
+    is_transposed: bool
     rows: Cut
     words: Cut
+    columns: int
     diagonals: int
     steps: int
     """The most that a launch may take."""
@@ -84,14 +91,19 @@ class Tiling(NamedTuple):
 @lru_cache
 def best_tiling(model: Model, patch_rows: int) -> Tiling:
     """A single tile if one fits, and otherwise the tiling that takes the fewest threads."""
-    return min(
-        (tiling for tiling in _tilings(model, patch_rows) if tiling.teams),
-        key=lambda x: (x.tiles > 1, x.tiles * x.team_size / x.fill(x.teams), x.tiles),
-    )
+
+    def cost(tiling: Tiling) -> tuple[bool, float, int]:
+        threads = tiling.tiles * tiling.team_size / tiling.fill(tiling.teams)
+        return tiling.tiles > 1, threads * _COST_OF_TRANSPOSING**tiling.is_transposed, tiling.tiles
+
+    ways = (False, True) if model.is_deterministic and not model.is_square else (False,)
+    tilings = (tiling for way in ways for tiling in _tilings(model, patch_rows, way))
+    return min((tiling for tiling in tilings if tiling.teams), key=cost)
 
 
-def _tilings(model: Model, patch_rows: int) -> Iterator[Tiling]:
-    (rows, columns), most_threads = model.shape, MOST_THREADS[patch_rows]
+def _tilings(model: Model, patch_rows: int, is_transposed: bool) -> Iterator[Tiling]:
+    rows, columns = reversed(model.shape) if is_transposed else model.shape
+    most_threads = MOST_THREADS[patch_rows]
     if model.diagonals > 1:  # A bin has 16 bits for each species.
         on_a_diagonal = patch_rows * ceil_div(WORD_BITS, model.diagonals)
         most_threads = min(most_threads, (2**16 - 1) // on_a_diagonal)
@@ -101,7 +113,9 @@ def _tilings(model: Model, patch_rows: int) -> Iterator[Tiling]:
         across = _cut_words(columns, most_words)
         if across and (down := _cut_rows(rows, most_threads // across.window, patch_rows, halo)):
             most_steps = MOST_STEPS if down.tiles == across.tiles == 1 else steps
-            yield Tiling(patch_rows, down, across, model.diagonals, most_steps)
+            yield Tiling(
+                patch_rows, is_transposed, down, across, columns, model.diagonals, most_steps
+            )
 
 
 def _cut_words(columns: int, most: int) -> Cut | None:

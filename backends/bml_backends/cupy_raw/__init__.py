@@ -4,20 +4,22 @@ import atexit
 import os
 import shutil
 import tempfile
+from collections.abc import Hashable
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 
 from bml.backend.contract import Start
+from bml.model import Model
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
 from bml_backends.cuda_common.batch import CudaBatch
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
 from bml_backends.cuda_common.row_batch import RowBatch
-from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH
+from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH, Tiling, best_tiling
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
-from bml_backends.cupy_raw.pipeline_plan import SIZES
+from bml_backends.cupy_raw.pipeline_plan import SIZES, likely_best_warps, strips_for
 from bml_backends.row_words import needs_rows
 
 
@@ -29,14 +31,28 @@ class CupyBackend(CudaBackend):
         return CupyGpu(card)
 
     def new_batch(self, start: Start, threads: int) -> CudaBatch:
-        if start.model.size in SIZES and not needs_rows(start.model):
+        if _takes_the_pipeline(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
-        patch_rows = TALL_PATCH if start.model.is_deterministic else SHORT_PATCH
-        return RowBatch(self.gpu, start, patch_rows, sums_in_teams=True)
+        return RowBatch(self.gpu, start, _row_tiling(start.model), sums_in_teams=True)
+
+    def kernel_variant(self, model: Model, lattices: int) -> Hashable:
+        if not _takes_the_pipeline(model):
+            return _row_tiling(model)
+        size, multiprocessors = model.size, self.gpu.multiprocessors
+        warps = likely_best_warps(size, lattices, multiprocessors)
+        return size, warps, strips_for(size, lattices, warps, multiprocessors) > 1
 
     @cached_property
     def _timed_warps(self) -> TimedWarps:
         return {}
+
+
+def _takes_the_pipeline(model: Model) -> bool:
+    return model.size in SIZES and not needs_rows(model)
+
+
+def _row_tiling(model: Model) -> Tiling:
+    return best_tiling(model, TALL_PATCH if model.is_deterministic else SHORT_PATCH)
 
 
 def _ensure_kernel_cache() -> None:

@@ -18,17 +18,21 @@ extern "C" __global__ void sum_rows(uint2* diagonal_counts, u64* totals, u32 dia
         atomicAdd(totals + series * all_samples + first_sample + blockIdx.x % samples, (u64)sum);
 }
 
-// A thread converts one word.
-extern "C" __global__ void pack_or_unpack_rows(unsigned char* cells, uint2* stored, const u32* slots,
-                                               u32 lattices, u32 rows, u32 columns, u32 to_cells) {
+// A thread converts one word. The rows and columns are those that are stored.
+extern "C" __global__ void pack_or_unpack_rows(unsigned char* cells, uint2* stored,
+                                               const u32* slots, u32 lattices, u32 rows,
+                                               u32 columns, u32 is_transposed, u32 to_cells) {
     u32 words = (columns + 31) / 32, word = thread_number() % words, line = thread_number() / words;
-    if (line / rows >= lattices) return;
-    cells += (u64)line * columns + 32 * word;
-    stored += ((u64)slots[line / rows] * rows + line % rows) * words + word;
+    u32 lattice = line / rows, row = line % rows, stride = is_transposed ? rows : 1;
+    if (lattice >= lattices) return;
+    cells += (u64)lattice * rows * columns + row * (is_transposed ? 1 : columns);
+    stored += ((u64)slots[lattice] * rows + row) * words + word;
     uint2 cars = to_cells ? *stored : uint2{};
+    u32 h_bit = is_transposed, v_bit = !is_transposed;
     ROLLED (u32 bit = 0; bit < min(32, columns - 32 * word); bit++) {
-        if (to_cells) cells[bit] = (cars.x >> bit & 1) + 2 * (cars.y >> bit & 1);
-        else cars.x |= (cells[bit] & 1u) << bit, cars.y |= u32(cells[bit] >> 1) << bit;
+        unsigned char& cell = cells[(32 * word + bit) * stride];
+        if (to_cells) cell = (cars.x >> bit & 1) << h_bit | (cars.y >> bit & 1) << v_bit;
+        else cars.x |= (cell >> h_bit & 1u) << bit, cars.y |= (cell >> v_bit & 1u) << bit;
     }
     if (!to_cells) *stored = cars;
 }

@@ -1,17 +1,19 @@
 """The `numba-cuda` backend: the reference kernel, in Python, which steps every model."""
 
 import os
+from collections.abc import Hashable
 from importlib import import_module
 
 import numpy as np
 
 from bml.backend.contract import BackendUnavailableError, Start
+from bml.model import Model
 from bml_backends.cuda_common.availability import import_library
 from bml_backends.cuda_common.backend import CudaBackend
 from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
 from bml_backends.cuda_common.row_batch import RowBatch
-from bml_backends.cuda_common.tiling import SHORT_PATCH
+from bml_backends.cuda_common.tiling import SHORT_PATCH, best_tiling
 
 
 class NumbaCudaBackend(CudaBackend):
@@ -29,7 +31,10 @@ class NumbaCudaBackend(CudaBackend):
         return NumbaGpu(card)
 
     def new_batch(self, start: Start, threads: int) -> RowBatch:
-        return RowBatch(self.gpu, start, SHORT_PATCH, sums_in_teams=False)
+        return RowBatch(self.gpu, start, best_tiling(start.model, SHORT_PATCH), sums_in_teams=False)
+
+    def kernel_variant(self, model: Model, lattices: int) -> Hashable:
+        return best_tiling(model, SHORT_PATCH), model.is_deterministic
 
 
 def _load_numba_cuda() -> int:

@@ -16,18 +16,21 @@ def pack_or_unpack_rows(
     lattices: int,
     rows: int,
     columns: int,
+    is_transposed: int,
     to_cells: int,
 ) -> None:
+    """The rows and columns are those that are stored."""
     line, word = divmod(cuda.grid(1), words.shape[2])
     lattice, row = divmod(line, rows)
     if lattice >= lattices:
         return
     cars, first = words[slots[lattice], row, word], WORD_BITS * word
-    h, v = (int64(cars[H]), int64(cars[V])) if to_cells else (0, 0)
+    h_plane, v_plane = (V, H) if is_transposed else (H, V)
+    h, v = (int64(cars[h_plane]), int64(cars[v_plane])) if to_cells else (0, 0)
     for bit in range(min(WORD_BITS, columns - first)):
-        where = lattice, row, first + bit
+        where = (lattice, first + bit, row) if is_transposed else (lattice, row, first + bit)
         if to_cells:
             cells[where] = (h >> bit & 1) + 2 * (v >> bit & 1)
         else:
             h, v = h | (int64(cells[where]) & 1) << bit, v | int64(cells[where]) >> 1 << bit
-    cars[H], cars[V] = h, v
+    cars[h_plane], cars[v_plane] = h, v
