@@ -14,6 +14,7 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml.backend.counts import Counts as Counts
 from bml.backend.counts import joined
+from bml.backend.summary import Summary, SummaryRequest
 from bml.model import Model
 from bml.model.lattice import count_cars
 from bml.model.model import chances, describe_model
@@ -103,6 +104,13 @@ class Batch(ABC):
         edges = [0, *(np.flatnonzero(gaps[1:] != gaps[:-1]) + 1).tolist(), len(gaps)]
         parts = [self.record(int(gaps[first]), last - first) for first, last in pairwise(edges)]
         return joined(parts)
+
+    def record_summary(self, request: SummaryRequest) -> Summary:
+        """Measure at `request.steps`, and return only what a sweep needs of those samples.
+
+        Worth overriding on a GPU that can sum them itself. The result must keep every bit.
+        """
+        return request.summarise(self.record_at(request.steps))
 
     def advance(self, steps: int) -> None:
         """Advance without measuring. Worth overriding where that is faster than `record`."""

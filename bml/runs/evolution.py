@@ -14,6 +14,7 @@ from bml.runs.running import RunningBatch
 from bml.runs.sampling import Sampler
 from bml.runs.schedule import MAX_BLOCK_SAMPLES, NEVER, SampleBlock, Schedule
 from bml.runs.settling import UNSETTLED, SettlingDetector
+from bml.runs.summarising import Ensemble, record_summary, summarises
 from bml.runs.tails import Tail, final_velocities, tail_of
 
 
@@ -57,17 +58,21 @@ class Evolution:
         """With `keep_lattices`, each lattice at the end time, by its place in the batch."""
         self.is_replaying = False
         self._tails: list[Tail] = []
+        self._ensemble: Ensemble | None = None
 
     def run(
         self,
         on_block: Callable[[SampleBlock], object] = lambda block: None,
         on_progress: Callable[[int, int], object] = lambda steps_done, still_running: None,
+        ensemble: Ensemble | None = None,
     ) -> Endings:
         """Run to the end. `on_progress` is called several times a second, and may raise to stop.
 
         A lattice's blocks follow on without gaps from sample 0. If it settles they reach at least
-        that sample, and its tail holds the rest.
+        that sample, and its tail holds the rest. If the backend can summarise samples, `ensemble`
+        is given most of them in that form instead.
         """
+        self._ensemble = ensemble if summarises(self.running.batch) else None
         running, schedule, windows = self.running, self.schedule, self.periods.search.windows
         pacer, self.sampler.on_block = Pacer(running.model, len(running.members)), on_block
 
@@ -112,12 +117,22 @@ class Evolution:
 
     def _record(self, times: Ints, first: int | None) -> None:
         """Measure at `times`: the samples from number `first` on, or else one time between two."""
-        running = self.running
-        counts = self.periods.search.record(running.batch, running.members, running.time, times)
-        self.sampler.observe(running.members, running.time, first, counts)
+        running, search = self.running, self.periods.search
+        if self._ensemble and first is not None and self._stands_at_sample(max(0, first - 1)):
+            summary = record_summary(running, search, self._ensemble, first, first + len(times))
+            self.sampler.count_last_cycle(running.members, running.time, counts := summary.kept)
+            settled = self.detector.observe_summary(summary, times)
+        else:
+            counts = search.record(running.batch.record_at, running.members, running.time, times)
+            self.sampler.observe(running.members, running.time, first, counts)
+            settled = self.detector.observe(counts, times)
         running.time = int(times[-1])
-        if self.detector.observe(counts, times).any():
+        if settled.any():
             self._drop_settled(counts, between_samples=first is None)
+
+    def _stands_at_sample(self, sample: int) -> bool:
+        """Otherwise the host holds some of the moves of the next one."""
+        return bool(self.running.time == self.schedule.times(sample, sample + 1)[0])
 
     def _drop_settled(self, counts: Counts, between_samples: bool) -> None:
         running, schedule = self.running, self.schedule

@@ -23,12 +23,15 @@ class Sampler:
 
     def observe(self, members: Ints, since: int, first: int | None, counts: Counts) -> None:
         """Take in the samples from number `first` on, or else one measurement between two."""
-        if self.last_cycle[0] <= since < self.last_cycle[1]:
-            self.last_cycle_moves[members] += counts.moves.sum(axis=1)
+        self.count_last_cycle(members, since, counts)
         if first is None:
             self.unsampled[:, members] += np.hstack(counts).T * IS_SUMMED[:, np.newaxis]
         else:
             self.report(SampleBlock(members, first, counts))
+
+    def count_last_cycle(self, members: Ints, since: int, counts: Counts) -> None:
+        if self.last_cycle[0] <= since < self.last_cycle[1]:
+            self.last_cycle_moves[members] += counts.moves.sum(axis=1)
 
     def report(self, block: SampleBlock) -> None:
         if self.unsampled.any():

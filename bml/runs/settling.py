@@ -6,6 +6,7 @@ import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
 from bml.backend.contract import Counts
+from bml.backend.summary import NO_SAMPLE, Summary
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.noise import CERTAIN, threshold
@@ -48,6 +49,16 @@ class SettlingDetector:
             distance = counts.d_parallel[flowing] + counts.d_perp[flowing]
             self.since[members[flowing]] = times[(distance == 0).argmax(axis=1)]
             self.outcomes[members[flowing]] = FREE_FLOW
+        return np.asarray(self.outcomes[members] != UNSETTLED)
+
+    def observe_summary(self, summary: Summary, times: Ints) -> Flags:
+        """`observe`, for samples at `times` that the backend has summarised."""
+        members, moved = self._running.members, summary.last_moved != NO_SAMPLE
+        self.since[members[moved]] = times[summary.last_moved[moved]]
+        self._find_jams(times[-1] - self.since[members] >= 2)
+        flowing = (summary.first_at_zero != NO_SAMPLE) & self._may_flow[members]
+        self.since[members[flowing]] = times[summary.first_at_zero[flowing]]
+        self.outcomes[members[flowing]] = FREE_FLOW
         return np.asarray(self.outcomes[members] != UNSETTLED)
 
     def look_past_the_end(self) -> None:

@@ -5,6 +5,9 @@ from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.random_start import Recipe, draw
+from bml.sweeps.parameters import Point
+from bml.sweeps.statistics import sums
+from bml.sweeps.workers.batch import run_batch
 from bml_backends.cuda_common.row_batch import RowBatch
 from bml_backends.cuda_common.tiling import TALL_PATCH, best_tiling
 from tests.emulator import emulated_backends
@@ -35,6 +38,19 @@ def assert_agrees(backend, lattices, time, calls, **rule):
             batch.advance(call)
             spec.advance(call)
     assert_array_equal(batch.lattices(), spec.lattices(), strict=True)
+
+
+def point_of(model, density, steps, every):
+    return Point(model, Recipe(density), 0, steps, every)
+
+
+def assert_sweeps_agree(backend, point, instances):
+    found, right = (
+        run_batch(each, point, range(instances), 1, lambda *_: None)
+        for each in (backend, NumpyBackend())
+    )
+    assert found.rows.tobytes() == right.rows.tobytes()
+    assert_array_equal(sums.shortest(found.sums), sums.shortest(right.sums), strict=True)
 
 
 def tiled(name):

@@ -34,15 +34,22 @@ def recording_launches(name, size, stops, lattices=None, **card):
     return launches
 
 
-def _outlined_batch(name, size, lattices, **card):
+def outlined_backend(name, **card):
+    """Its arrays take no memory, and its downloads are zeros. The caller replaces `gpu.launch`."""
+
     def outline(shape, dtype):
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    backend, launches = emulated_backends(memory=2**34, **card)[name], []
-    backend.gpu.launch = launches.append
+    backend = emulated_backends(memory=2**34, **card)[name]
     backend.gpu.empty = backend.gpu.zeros = outline
     backend.gpu.upload = lambda array: array
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
+    return backend
+
+
+def _outlined_batch(name, size, lattices, **card):
+    backend, launches = outlined_backend(name, **card), []
+    backend.gpu.launch = launches.append
     model = size if isinstance(size, Model) else Model.square(size)
     instances = np.arange(lattices or batch_length(backend, model))
     return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches

@@ -1,7 +1,7 @@
 """The PTX instructions that only compute, on arrays with an element for each thread.
 
-There is no floating point on purpose: in these kernels it would mean that Numba had mixed signed
-and unsigned 64-bit integers.
+The only floating point is that of doubles whose rounding is spelled out, since the assembler may
+fuse the others. In Numba's kernels those would mean that signed and unsigned integers were mixed.
 """
 
 import operator
@@ -15,6 +15,7 @@ TYPES = {"pred": np.dtype(bool)} | {
     for kind in "bsu"
     for bits in (8, 16, 32, 64)
 }
+DOUBLE = np.dtype(np.float64)
 U32, U64, PREDICATE = TYPES["u32"], TYPES["u64"], TYPES["pred"]
 
 
@@ -92,6 +93,12 @@ def _look_up(a, b, c, table):
     return sum(terms, start=np.zeros(1, a.dtype))
 
 
+def _truncate(a):
+    """What does not fit goes to the nearest integer that does, and NaN to the lowest."""
+    fits, limits = np.abs(a) < 2**63, np.iinfo(np.int64)
+    return np.where(fits, a.astype(np.int64), np.where(a > 0, limits.max, limits.min))
+
+
 _COMPARISONS = "eq", "ne", "lt", "le", "gt", "ge"
 # Each operand is of the instruction's own type (T), twice as wide (W), u32 (U) or a predicate (P).
 _OPERATIONS = {
@@ -99,6 +106,7 @@ _OPERATIONS = {
     "cvta.to.global": ("T", lambda a: a),
     "add": ("TT", operator.add),
     "sub": ("TT", operator.sub),
+    "abs": ("T", np.abs),
     "neg": ("T", operator.neg),
     "mul.lo": ("TT", operator.mul),
     "mul.hi": ("TT", _high_product),
@@ -126,10 +134,21 @@ _OPERATIONS = {
     "selp": ("TTP", lambda a, b, condition: np.where(condition, a, b)),
     **{f"setp.{test}": ("TT", getattr(operator, test)) for test in _COMPARISONS},
 }
+_OF_DOUBLES = {
+    "add.rn.f64": (operator.add, [DOUBLE, DOUBLE]),
+    "mul.rn.f64": (operator.mul, [DOUBLE, DOUBLE]),
+    "div.rn.f64": (operator.truediv, [DOUBLE, DOUBLE]),
+    "mov.f64": (lambda a: a, [DOUBLE]),
+    "cvt.rn.f64.s64": (lambda a: a.astype(DOUBLE), [TYPES["s64"]]),
+    "cvt.rzi.s64.f64": (_truncate, [DOUBLE]),
+}
 
 
 def operation(statement):
     """Return the function that a statement computes, and the types of its inputs."""
+    if of_doubles := _OF_DOUBLES.get(".".join([statement.name, *statement.modifiers])):
+        # Threads that do not take part compute too, on whatever their registers hold.
+        return np.errstate(all="ignore")(of_doubles[0]), of_doubles[1]
     *variant, last = statement.modifiers or ("",)
     name = ".".join([statement.name, *variant])
     if last in TYPES and statement.name == "cvt" and len(variant) == 1 and variant[0] in TYPES:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.emulator.arithmetic import PREDICATE, TYPES, U32, U64, operation
+from tests.emulator.arithmetic import DOUBLE, PREDICATE, TYPES, U32, U64, operation
 from tests.emulator.errors import UnsupportedError
 from tests.emulator.threads import WARP
 
@@ -83,7 +83,8 @@ class _Translator:
         return (lambda threads: ~read(threads)) if statement.guard_negated else read
 
     def _register_type(self, operand):
-        dtype = TYPES.get(self._kernel.register_types.get(operand.rstrip("0123456789")))
+        kind = self._kernel.register_types.get(operand.rstrip("0123456789"))
+        dtype = DOUBLE if kind == "f64" else TYPES.get(kind)
         if dtype is None:
             raise UnsupportedError(f"unknown operand {operand}")
         return dtype
@@ -91,6 +92,9 @@ class _Translator:
     def _reader(self, operand, dtype):
         if re.fullmatch(r"-?(0|[1-9]\d*|0x[\da-fA-F]+)U?", operand):
             value = _constant(int(operand.rstrip("U"), 0), dtype)
+            return lambda threads: value
+        if re.fullmatch(r"0d[\dA-F]{16}", operand) and dtype == DOUBLE:
+            value = _constant(int(operand[2:], 16), U64).view(DOUBLE)
             return lambda threads: value
         # Compilers do copy registers that hold nothing yet, so that is no error in itself.
         junk = _constant(_UNDEFINED, dtype)

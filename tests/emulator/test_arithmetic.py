@@ -14,6 +14,7 @@ MODULE = """
     .reg .pred %p<2>;
     .reg .b32 %r<3>;
     .reg .b64 %rd<3>;
+    .reg .f64 %fd<1>;
     mov.u32 %r1, %tid.x;
     {code};
     ld.param.u64 %rd1, [out];
@@ -23,6 +24,7 @@ MODULE = """
     ret;
 }}
 """
+TWO, MINUS_SEVEN = "0d4000000000000000", "0dC01C000000000000"
 
 
 def run(code, threads=1):
@@ -61,6 +63,11 @@ def run(code, threads=1):
         ("prmt.b32 %r0, 0x33221100, 0x77665544, 0x1472", 0x11447722),
         ("lop3.b32 %r0, 0xf0, 0xcc, 0xaa, 0xca", 0xCA),
         ("lop3.b32 %r0, 0xf0, 0xcc, 0xaa, 0x17", 0xFFFFFF17),
+        ("abs.s64 %rd0, -5", 5),
+        ("cvt.rn.f64.s64 %fd0, 0x20000000000003; cvt.rzi.s64.f64 %rd0, %fd0", 2**53 + 4),
+        (f"div.rn.f64 %fd0, {MINUS_SEVEN}, {TWO}; cvt.rzi.s64.f64 %rd0, %fd0", 2**64 - 3),
+        (f"mul.rn.f64 %fd0, {MINUS_SEVEN}, {TWO}; cvt.rzi.s64.f64 %rd0, %fd0", 2**64 - 14),
+        (f"add.rn.f64 %fd0, {MINUS_SEVEN}, {TWO}; cvt.rzi.s64.f64 %rd0, %fd0", 2**64 - 5),
         ("popc.b64 %r0, -1", 64),
         ("cvt.s64.s32 %rd0, -2", 2**64 - 2),
         ("cvt.u64.u32 %rd0, -2", 2**32 - 2),

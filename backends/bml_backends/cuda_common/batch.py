@@ -76,8 +76,14 @@ class CudaBatch(SlottedBatch):
 
     def _convert(self, cells: DeviceArray, slots: DeviceArray, to_cells: bool) -> None:
         (kernel, threads, layout), count = self._conversion(to_cells), cells.shape[0]
-        blocks, arrays = ceil_div(count * threads, THREADS), (cells, self._source, slots)
-        self._gpu.launch(Launch(kernel, blocks, THREADS, 0, arrays, (count, *layout)))
+        arrays = cells, self._source, slots
+        self._launch_threads(kernel, count * threads, arrays, (count, *layout))
+
+    def _launch_threads(
+        self, kernel: str, threads: int, arrays: tuple[DeviceArray, ...], numbers: tuple[int, ...]
+    ) -> None:
+        """For a kernel whose threads work on their own."""
+        self._gpu.launch(Launch(kernel, ceil_div(threads, THREADS), THREADS, 0, arrays, numbers))
 
     def _working(self) -> AbstractContextManager[None]:
         return working_on(self._gpu, f"on lattices of size {size_text(self._model)}")

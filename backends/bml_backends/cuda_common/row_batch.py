@@ -31,20 +31,23 @@ class RowBatch(CudaBatch):
             gpu.synchronize()
 
     def record_at(self, steps: Ints) -> Counts:
-        count, diagonals = len(self._slots), self._model.diagonals
-        most_steps = steps_per_launch(self._model, self._tiling, count, self._gpu.multiprocessors)
-        most_samples = len(steps)
         with self._working():
-            if self._needs_sum_rows:
-                most_samples = self._make_room_for_diagonals(len(steps))
-            totals = self._gpu.zeros((QUANTITIES, count, len(steps)), np.int64)
-            times = self._gpu.upload(self._time + steps)
-            for span in spans(steps, most_steps, most_samples):
-                self._take(span, times, totals)
-            counts = Counts(*self._gpu.download(totals))
-        if diagonals == 1:
+            counts = Counts(*self._gpu.download(self._totals_at(steps)))
+        if self._model.diagonals == 1:
             counts.d_perp[:] = coprime_d_perp(self.cars)
         return counts
+
+    def _totals_at(self, steps: Ints) -> DeviceArray:
+        gpu, count, most_samples = self._gpu, len(self._slots), len(steps)
+        if self._needs_sum_rows:
+            most_samples = self._make_room_for_diagonals(len(steps))
+        most_steps = steps_per_launch(self._model, self._tiling, count, gpu.multiprocessors)
+        totals = gpu.zeros((QUANTITIES, count, len(steps)), np.int64)
+        self._times = gpu.upload(self._time + steps)
+        """Of the samples. The array must outlive the launches."""
+        for span in spans(steps, most_steps, most_samples):
+            self._take(span, totals)
+        return totals
 
     def _make_room_for_diagonals(self, wanted_samples: int) -> int:
         """Return the samples that fit. No launch may be queued, as the old array is freed."""
@@ -54,7 +57,7 @@ class RowBatch(CudaBatch):
             self._diagonal_counts = self._gpu.zeros((count * samples, diagonals), np.int64)
         return samples
 
-    def _take(self, span: Span, times: DeviceArray, totals: DeviceArray) -> None:
+    def _take(self, span: Span, totals: DeviceArray) -> None:
         gpu, model, tiling = self._gpu, self._model, self._tiling
         count, all_samples = totals.shape[1:]
         samples = span.last_sample - span.first_sample
@@ -70,7 +73,7 @@ class RowBatch(CudaBatch):
                 blocks=ceil_div(count * tiling.tiles, teams),
                 threads=whole_warps(teams * tiling.team_size),
                 shared_bytes=tiling.shared_bytes(teams),
-                arrays=(*arrays, times, self._keys, self._below),
+                arrays=(*arrays, self._times, self._keys, self._below),
                 numbers=(teams, *geometry, *time, *span, count, all_samples),
             )
         )

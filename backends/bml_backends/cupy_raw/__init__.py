@@ -20,7 +20,12 @@ from bml_backends.cuda_common.row_batch import RowBatch
 from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH, Tiling, best_tiling
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
 from bml_backends.cupy_raw.pipeline_plan import SIZES, likely_best_warps, strips_for
+from bml_backends.cupy_raw.summary import SummarisingBatch
 from bml_backends.row_words import needs_rows
+
+
+class _SummarisingRowBatch(RowBatch, SummarisingBatch):
+    pass
 
 
 class CupyBackend(CudaBackend):
@@ -33,7 +38,7 @@ class CupyBackend(CudaBackend):
     def new_batch(self, start: Start, threads: int) -> CudaBatch:
         if _takes_the_pipeline(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
-        return RowBatch(self.gpu, start, _row_tiling(start.model), sums_in_teams=True)
+        return _SummarisingRowBatch(self.gpu, start, _row_tiling(start.model), sums_in_teams=True)
 
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:
         if not _takes_the_pipeline(model):

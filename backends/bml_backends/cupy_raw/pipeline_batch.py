@@ -6,11 +6,11 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
-from bml.model.lattice import free_moves
-from bml_backends.cuda_common.batch import CudaBatch
+from bml.model.lattice import free_moves, h_turns
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
 from bml_backends.cupy_raw.pipeline_plan import WarpTask
+from bml_backends.cupy_raw.summary import SummarisingBatch
 
 _STEPS_BEFORE_TIMING = 2**14
 """Timing the choices costs under a tenth of this."""
@@ -20,7 +20,7 @@ TimedWarps = dict[tuple[int, int], int]
 """The fastest number of warps, by size and by the order of the number of lattices."""
 
 
-class PipelineBatch(CudaBatch):
+class PipelineBatch(SummarisingBatch):
     def __init__(self, gpu: Gpu, start: Start, timed_warps: TimedWarps) -> None:
         self._size, self._along = start.model.size, plan.lanes_along(start.model.size)
         self._elapsed = start.time % 2
@@ -28,13 +28,13 @@ class PipelineBatch(CudaBatch):
         self._timed_warps = timed_warps
         super().__init__(gpu, start, (self._size, 2, self._along, 4))
         with self._working():
-            self._positions = self._run(np.zeros(1, np.int64))[2, :, 0]
+            self._positions = gpu.download(self._run(np.zeros(1, np.int64)))[2, :, 0]
             """The sum of the columns in which each lattice's cars stand."""
 
     def record_at(self, steps: Ints) -> Counts:
         times = self._elapsed + np.concatenate([[0], steps])
         with self._working():
-            d_parallel, d_perp, positions, crossings = self._run(steps)
+            d_parallel, d_perp, positions, crossings = self._gpu.download(self._run(steps))
         # A blocked car falls back one column, or from the first to the last.
         before = np.column_stack([self._positions, positions[:, :-1]])
         blocked = before - positions + self._size * crossings
@@ -48,7 +48,18 @@ class PipelineBatch(CudaBatch):
         super().keep(indices)
         self._positions = self._positions[indices]
 
-    def _run(self, steps: Ints) -> Ints:
+    def _totals_at(self, steps: Ints) -> DeviceArray:
+        gpu, count = self._gpu, len(self._slots)
+        times = self._elapsed + np.concatenate([[0], steps])
+        h_steps = h_turns(times[:-1], times[1:])
+        inputs = self._positions, self.cars, np.array([h_steps, np.diff(times) - h_steps])
+        positions, cars, turns = map(gpu.upload, inputs)
+        arrays = (totals := self._run(steps)), positions, cars, turns
+        self._launch_threads("find_moves", count, arrays, (count, len(steps), self._size))
+        self._positions = gpu.download(positions)
+        return totals
+
+    def _run(self, steps: Ints) -> DeviceArray:
         totals = self._gpu.zeros((4, len(self._slots), len(steps)), np.int64)
         tasks = plan.warp_tasks(self._elapsed, (self._elapsed + steps).tolist())
         sample = 0
@@ -57,7 +68,7 @@ class PipelineBatch(CudaBatch):
             self._swap()
             sample += sum(task.measures for task in block)
         self._elapsed += int(steps[-1])
-        return self._gpu.download(totals)
+        return totals
 
     def _launch(self, block: list[WarpTask], warps: int, totals: DeviceArray, sample: int) -> None:
         strips = plan.strips_for(self._size, len(self._slots), warps, self._gpu.multiprocessors)

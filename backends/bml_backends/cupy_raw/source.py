@@ -8,6 +8,11 @@ from bml_backends.cuda_common.tiling import MOST_THREADS, SHORT_PATCH, TALL_PATC
 OPTIONS = ("--std=c++17",)
 
 _RULES = {"evolve_rows": ("rule", TALL_PATCH), "evolve_noisy_rows": ("noisy_rule", SHORT_PATCH)}
+_FILES = {
+    "draw": "draw",
+    **dict.fromkeys(["sum_rows", "pack_or_unpack_rows"], "row_words"),
+    **dict.fromkeys(["summarise_lattices", "sum_samples", "find_moves"], "summary"),
+}
 
 
 def source_of(kernel: str) -> str:
@@ -16,9 +21,7 @@ def source_of(kernel: str) -> str:
         constants = f"constexpr int ROWS = {rows}, MOST_THREADS = {MOST_THREADS[rows]};"
         code = _read("patch", rule, "measuring", "rows")
         return f"#define EVOLVE {kernel}\n{constants}\n{code}"
-    if kernel.startswith("flow") or kernel.endswith("bands"):
-        return _read("pipeline")
-    return _read("draw" if kernel == "draw" else "row_words")
+    return _read(_FILES.get(kernel, "pipeline"))
 
 
 @cache

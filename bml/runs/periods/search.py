@@ -9,13 +9,13 @@ let a long run jump sooner: whatever they find, the last one would have found to
 
 import math
 from collections import deque
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bml._util.arrays import Flags, Ints
-from bml.backend.contract import Batch
 from bml.backend.counts import IS_SUMMED, QUANTITIES, Counts, thinned, zero_counts
 from bml.model import Model
 from bml.runs.schedule import Schedule
@@ -90,17 +90,19 @@ class PeriodSearch:
             self._open(np.arange(1))
             self._table[:, 0, : so_far.shape[1]], self._taken = so_far, so_far.shape[1] - 1
 
-    def record(self, batch: Batch, members: Ints, now: int, times: Ints) -> Counts:
-        """Measure `batch` at `times`, which do not pass the window's end, and probe on the way."""
+    def record(
+        self, record_at: Callable[[Ints], Counts], members: Ints, now: int, times: Ints
+    ) -> Counts:
+        """Measure a batch at `times`, which do not pass the window's end, and probe on the way."""
         if not self.is_probed(times[-1]):
-            return batch.record_at(times - now)
+            return record_at(times - now)
         if not len(self._times):
             self._open(members)
         probes = self._times[self._taken : self._times.searchsorted(times[-1], side="right")]
         stops = times
         if len(extra := probes[times[times.searchsorted(probes)] != probes]):
             stops = np.sort(np.concatenate([times, extra]))
-        counts = batch.record_at(stops - now)
+        counts = record_at(stops - now)
 
         has_all = len(members) == len(self._members)
         rows = slice(None) if has_all else self._members.searchsorted(members)

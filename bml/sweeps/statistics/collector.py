@@ -3,6 +3,8 @@
 import numpy as np
 
 from bml._util.arrays import Ints
+from bml.backend.counts import Counts
+from bml.backend.summary import Summary, SummaryRequest
 from bml.model.lattice import h_turns
 from bml.runs.evolution import Endings
 from bml.runs.schedule import SampleBlock
@@ -29,9 +31,29 @@ class Collector:
         self._add_to(self._sums[block.first :], block)
         self._steady.add(block)
         self._samples_seen = max(self._samples_seen, block.last)
-        within = slice(*self._marks.searchsorted((block.first, block.last)))
+        within = self._marks_within(block.first, block.last)
         marked = block.counts.d_perp[:, self._marks[within] - block.first]
         self._rows["d_perp"][block.members, within] = marked
+
+    def request(self, members: Ints, first: int, last: int, now: int) -> SummaryRequest:
+        moments = self._sums.shape[1]
+
+        def sums_on_host(counts: Counts) -> Sums:
+            totals = sums.zeros(last - first, moments)
+            self._add_to(totals, SampleBlock(members, first, counts))
+            return totals
+
+        kept = np.union1d(self._marks[self._marks_within(first, last)], [last - 1])
+        steps = self._schedule.times(first, last) - now
+        turns, weights = self._turns(first, last), self._steady.weights(first, last)
+        return SummaryRequest(steps, steps[kept - first], turns, weights, moments, sums_on_host)
+
+    def add_summary(self, members: Ints, first: int, last: int, summary: Summary) -> None:
+        sums.add_into(self._sums[first:last], summary.sums)
+        self._steady.add_summary(members, summary)
+        self._samples_seen = max(self._samples_seen, last)
+        within = self._marks_within(first, last)
+        self._rows["d_perp"][members, within] = summary.kept.d_perp[:, : within.stop - within.start]
 
     def finish(self, endings: Endings) -> EnsembleSums:
         totals = self._sums[: self._samples_seen + 2]
@@ -54,9 +76,14 @@ class Collector:
         self._rows["d_perp"][block.members, later] = marked
 
     def _add_to(self, totals: Sums, block: SampleBlock) -> None:
-        times = self._schedule.time_of(np.arange(block.first - 1, block.last).clip(0))
-        h_steps = h_turns(times[:-1], times[1:])
-        turns = np.array([h_steps, times[1:] - times[:-1] - h_steps])
         # One memory layout means one compilation.
-        arrays = (*block.counts, self._cars[:, block.members], turns)
+        arrays = (*block.counts, self._cars[:, block.members], self._turns(block.first, block.last))
         sums.add_samples(totals, *map(np.ascontiguousarray, arrays))
+
+    def _marks_within(self, first: int, last: int) -> slice:
+        return slice(*self._marks.searchsorted((first, last)))
+
+    def _turns(self, first: int, last: int) -> Ints:
+        times = self._schedule.time_of(np.arange(first - 1, last).clip(0))
+        h_steps = h_turns(times[:-1], times[1:])
+        return np.array([h_steps, times[1:] - times[:-1] - h_steps])

@@ -4,6 +4,7 @@ import numpy as np
 
 from bml._util.arrays import Floats, Ints
 from bml.backend.counts import zero_counts
+from bml.backend.summary import Summary
 from bml.model import observables
 from bml.model.lattice import free_moves
 from bml.runs.evolution import Endings
@@ -27,6 +28,16 @@ class SteadyState:
             # A distance counts for the steps since the sample before.
             gaps = np.diff(self._schedule.times(first - 1, block.last))
             self._sums[:, block.members] += d_parallel @ gaps, d_perp @ gaps, moves.sum(axis=1)
+
+    def weights(self, first: int, last: int) -> Ints:
+        """What `add` would give each of these samples."""
+        samples = np.arange(first, last)
+        gaps = self._schedule.time_of(samples) - self._schedule.time_of((samples - 1).clip(0))
+        return np.where(samples >= self._first, gaps, 0)
+
+    def add_summary(self, members: Ints, summary: Summary) -> None:
+        self._last_d_parallel[members] = summary.kept.d_parallel[:, -1]
+        self._sums[:, members] += summary.weighted
 
     def means(self, endings: Endings, cars: Ints, last_d_perp: Ints) -> dict[str, Floats]:
         model, density = self._point.model, self._point.density

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from bml.backend.contract import Backend
 from bml.runs.evolution import Evolution
+from bml.runs.summarising import summarises
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics.collector import Collector
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.workers.summary_check import check_summaries
 
 _turns: dict[tuple[int, int], threading.Semaphore] = {}
 
@@ -48,6 +50,8 @@ def run_batch(
             on_progress(0, len(instances))
             evolution = Evolution(backend, start, point.schedule, threads)
             del start
+            if summarises(evolution.running.batch):
+                check_summaries(backend, point, instances)
             collector = Collector(point, instances, evolution.running.cars)
-            endings = evolution.run(collector.add, on_progress)
+            endings = evolution.run(collector.add, on_progress, collector)
     return collector.finish(endings)

@@ -1,0 +1,60 @@
+"""Summarises the samples of a batch on the card, with the kernels of summary.cu."""
+
+from abc import abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bml._util.arrays import Ints
+from bml.backend.counts import QUANTITIES, Counts
+from bml.backend.summary import Summary, SummaryRequest
+from bml_backends.cuda_common.batch import CudaBatch
+from bml_backends.cuda_common.gpu import DeviceArray, ceil_div
+
+_FEWEST_LATTICES = 64
+"""The host sums fewer in less time than the further launches and copies would take."""
+_LATTICES_PER_THREAD = 32
+_MOMENTS = 11
+
+
+class SummarisingBatch(CudaBatch):
+    @abstractmethod
+    def _totals_at(self, steps: Ints) -> DeviceArray:
+        """As `record_at`, but the counts stay on the card. The launches need not have ended."""
+
+    def record_summary(self, request: SummaryRequest) -> Summary:
+        if (count := len(self._slots)) < _FEWEST_LATTICES:
+            return super().record_summary(request)
+        gpu, steps, samples = self._gpu, request.steps, len(request.samples)
+        plan = np.zeros((len(steps), 3), np.int64)
+        plan[steps.searchsorted(request.kept), 1] = 1
+        plan[sampled := steps.searchsorted(request.samples), 0] = 1
+        plan[sampled, 2] = request.weights
+        sharers = ceil_div(count, _LATTICES_PER_THREAD)
+
+        with self._working():
+            cars, turns, stops = map(gpu.upload, (self.cars, request.turns, plan))
+            found = gpu.empty((QUANTITIES * (len(request.kept) + 1) + 2, count), np.int64)
+            parts = gpu.zeros((samples, _MOMENTS, 3), np.uint64)
+            totals, shape = self._totals_at(steps), (count, len(steps))
+            numbers = *shape, self._model.diagonals == 1
+            self._launch_threads("summarise_lattices", count, (totals, stops, found, cars), numbers)
+            arrays = totals, cars, turns, parts
+            self._launch_threads(
+                "sum_samples", samples * sharers, arrays, (*shape, samples, sharers)
+            )
+            rows, sums = (
+                gpu.download(found),
+                _with_carries(gpu.download(parts)[:, : request.moments]),
+            )
+
+        by_quantity = rows[:-2].reshape(-1, QUANTITIES, count)
+        kept = Counts(*by_quantity[:-1].transpose(1, 2, 0))
+        return Summary(kept, sums, by_quantity[-1], last_moved=rows[-2], first_at_zero=rows[-1])
+
+
+def _with_carries(parts: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """From the three parts of each sum to its low and high word."""
+    lowest, middle, high = np.moveaxis(parts, -1, 0)
+    low = lowest + (middle << 32)
+    return np.stack([low, high + (middle >> 32) + (low < lowest)], axis=-1)

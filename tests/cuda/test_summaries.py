@@ -1,0 +1,84 @@
+"""Sweeps whose samples are summed on the card store the bytes that the host would."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from bml.backend.contract import Batch, Start
+from bml.backend.numpy_backend import NumpyBackend
+from bml.model import Model
+from bml.model.random_start import Recipe
+from bml.runs import evolution
+from bml.sweeps.statistics import sums
+from bml.sweeps.statistics.collector import Collector
+from bml.sweeps.workers.batch import run_batch
+from bml_backends.cupy_raw import summary
+from tests.cuda.compare import assert_sweeps_agree, point_of
+from tests.cuda.launches import outlined_backend
+from tests.cuda.tools import require
+from tests.emulator import emulated_backends
+
+require("numba_cuda")
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        pytest.param(point_of(Model((8, 8)), 0.3, 101, 2), id="flow-jams-and-periods"),
+        pytest.param(point_of(Model((6, 6)), 0.5, 61, 3), id="odd-gaps"),
+        pytest.param(point_of(Model((5, 8)), 0.3, 301, "log"), id="coprime-log"),
+        pytest.param(point_of(Model((4, 6), skip=0.5), 0.7, 20, 1), id="noisy-jams"),
+        pytest.param(point_of(Model((3, 4), turn=0.5), 0.2, 12, 1), id="turning"),
+    ],
+)
+def test_a_sweeps_batch(point):
+    backend, kernels = emulated_backends()["cupy"], set()
+    backend.gpu.on_launch = lambda launch, _: kernels.add(launch.kernel)
+    assert_sweeps_agree(backend, point, 200)
+    assert "sum_samples" in kernels
+
+
+def test_the_pipeline(monkeypatch):
+    monkeypatch.setattr(summary, "_FEWEST_LATTICES", 1)
+    assert_sweeps_agree(emulated_backends()["cupy"], point_of(Model((257, 257)), 0.3, 9, 3), 2)
+
+
+def test_the_default_serves_a_backend_that_only_passes_the_request_on(monkeypatch):
+    point = point_of(Model((8, 8)), 0.3, 700, "log")
+    right = run_batch(NumpyBackend(), point, range(200), 1, lambda *_: None)
+    monkeypatch.setattr(evolution, "summarises", lambda batch: True)
+    found = run_batch(NumpyBackend(), point, range(200), 1, lambda *_: None)
+    assert found.rows.tobytes() == right.rows.tobytes()
+    assert_array_equal(sums.shortest(found.sums), sums.shortest(right.sums))
+
+
+def test_the_largest_counts_and_delays_keep_their_bits():
+    """No emulated run could reach them, so the totals are made up."""
+    model, count, generator = Model((4, 4), turn=0.5), 70, np.random.default_rng(0)
+    start = Start(model, 0, Recipe(0.3), np.arange(count))
+    batch, _ = emulated_backends()["cupy"].start_batch(start, 1)
+    totals = generator.integers(2**30, size=(3, count, 5)) >> generator.integers(
+        31, size=(count, 1)
+    )
+    batch.cars = generator.integers(2**30, size=(2, count)) >> generator.integers(31, size=count)
+    batch._totals_at = lambda steps: batch._gpu.upload(totals)
+
+    collector = Collector(point_of(model, 0.3, 5, 1), range(count), batch.cars)
+    request = collector.request(np.arange(count), 1, 6, now=0)
+    found, right = batch.record_summary(request), Batch.record_summary(batch, request)
+    assert right.sums[:, sums.DELAY_UPPER_SQUARED].any()
+    for name, value in found._asdict().items():
+        assert_array_equal(value, getattr(right, name), name, strict=True)
+
+
+def test_far_less_than_the_samples_is_downloaded():
+    backend, downloaded = outlined_backend("cupy"), []
+    backend.gpu.launch = lambda launch: None
+    point = point_of(Model((64, 64)), 0.3, 4000, 2)
+    batch, cars = backend.start_batch(point.start(range(1000)), 1)
+    download = backend.gpu.download
+    backend.gpu.download = lambda array: downloaded.append(array.nbytes) or download(array)
+    batch.record_summary(
+        Collector(point, range(1000), cars).request(np.arange(1000), 1001, 2001, 0)
+    )
+    assert 0 < sum(downloaded) < 0.03 * 1000 * 1000 * 3 * 8
