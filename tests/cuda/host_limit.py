@@ -1,8 +1,8 @@
 """The most cell updates a second that one thread of this host could feed to a card in a sweep.
 
 `python -m tests.cuda.host_limit` prints the table in docs/gpu.md. A batch of `cupy` runs all its
-host code, on a card that does nothing. A few lattices are simulated on the CPU, off the clock, and
-their answers stand in for those of all the others, so that lattices settle and repeat as they would.
+host code, on a card that does nothing. A few lattices are simulated on the CPU, off the clock.
+Their answers stand in for those of the others, so that lattices settle and repeat as they would.
 """
 
 from contextlib import contextmanager
@@ -26,12 +26,14 @@ MULTIPROCESSORS, INSTRUCTIONS_PER_CLOCK, CLOCKS_PER_SECOND = 128, 64, 2.5e9
 SECONDS_PER_CALL, BYTES_PER_SECOND = 30e-6, 1e10
 """Assumed for each launch, copy or clearing, and for what is copied."""
 CASES = [
-    (Model((64, 64)), 0.25, 512),
-    (Model((64, 64)), 0.33, 512),
-    (Model((89, 144)), 0.25, 64),
-    (Model((256, 256), skip=0.01), 0.15, 2),
+    (Model((64, 64)), 0.25, "log", 512),
+    (Model((64, 64)), 0.25, 2, 512),
+    (Model((256, 256)), 0.25, "log", 64),
+    (Model((256, 256)), 0.25, 2, 64),
+    (Model((89, 144)), 0.25, "log", 64),
+    (Model((256, 256), skip=0.01), 0.15, "log", 2),
 ]
-"""With the density, and the lattices that are simulated."""
+"""With the density, the sampling, and the lattices that are simulated."""
 
 
 class Clock:
@@ -129,9 +131,9 @@ class ShadowedBackend(Backend):
         return batch, cars[:, originals]
 
 
-def host_limit(model, density, simulated, batch_type):
-    """For a full batch, 100 cycles and log sampling. Steps after settling are not counted."""
-    clock, point = Clock(), point_of(model, density, 100 * model.cycle, "log")
+def host_limit(model, density, every, simulated, batch_type):
+    """For a full batch and 100 cycles. Steps after settling are not counted."""
+    clock, point = Clock(), point_of(model, density, 100 * model.cycle, every)
     backend = ShadowedBackend(batch_type, simulated, clock)
     with mock.patch("bml.runs.pacing.perf_counter", clock):
         began = clock()
@@ -139,20 +141,20 @@ def host_limit(model, density, simulated, batch_type):
     return clock.updates / (clock() - began)
 
 
-def instruction_limit(model):
+def instruction_limit(model, every):
     instructions = MULTIPROCESSORS * INSTRUCTIONS_PER_CLOCK * CLOCKS_PER_SECOND
-    return 32 * instructions / instructions_per_word("cupy", model, "log", 100)
+    return 32 * instructions / instructions_per_word("cupy", model, every, 100)
 
 
 def main():
-    print("| Model | p | Summed on the host | Summed on the card | Instructions |")
-    for model, density, simulated in CASES:
+    print("| Model | p | Every | Summed on the host | Summed on the card | Instructions |")
+    for model, density, every, simulated in CASES:
         limits = [
-            max(host_limit(model, density, simulated, batch_type) for _ in range(2))
+            max(host_limit(model, density, every, simulated, batch_type) for _ in range(2))
             for batch_type in (ShadowedBatch, SummarisingShadowedBatch)
         ]
-        cells = (f"{limit:.1e}" for limit in (*limits, instruction_limit(model)))
-        print("|", describe_model(model), "|", density, "|", " | ".join(cells), "|", flush=True)
+        cells = (f"{limit:.1e}" for limit in (*limits, instruction_limit(model, every)))
+        print("", describe_model(model), density, every, *cells, "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,10 @@ from bml.backend.contract import Start, batch_length
 from bml.model import Model
 from bml.model.random_start import Recipe
 from bml_backends.cupy_raw import pipeline_batch
+from bml_backends.cupy_raw.source import source_of
 from tests.cuda.sass import assemble
 from tests.emulator import emulated_backends
+from tests.emulator.gpus import cupy_ptx
 
 EVERY_KIND_OF_GAP = np.array([0, 1, 2, 4, 32, 160])
 
@@ -64,4 +66,7 @@ def assembled(name, launch, capability):
 def every_kernel(name, capability):
     sizes = 545, 1000, 1024, 4100, Model((6, 40), skip=0.1)
     launches = {x.kernel: x for size in sizes for x in planned_launches(name, size)}
-    return {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
+    codes = {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
+    if name == "cupy":
+        codes |= assemble(cupy_ptx(source_of("sum_samples"), capability), capability)
+    return codes

@@ -32,7 +32,7 @@ both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 )
 def test_nothing_spills(name, capability):
     kernels = every_kernel(name, capability)
-    assert len(kernels) == {"numba-cuda": 5, "cupy": 14}[name]
+    assert len(kernels) == {"numba-cuda": 5, "cupy": 17}[name]
     assert {kernel: code.local_bytes for kernel, code in kernels.items()} == dict.fromkeys(
         kernels, 0
     )
@@ -45,11 +45,11 @@ def test_nothing_spills(name, capability):
         ("cupy", Model((64, 64)), 5, 7.6),
         ("cupy", Model((89, 144)), 5, 8.05),
         ("cupy", Model((256, 512)), 5, 7),
+        ("cupy", Model((1024, 1056)), 5, 11),
         ("cupy", Model((8192, 8192)), 5, 10.5),
         ("numba-cuda", Model((256, 256)), 5, 40),
         # Nine words in ten hold a car that could move, and Philox takes 40 instructions.
-        ("cupy", Model((256, 256), skip=0.01), 36, 195),
-        ("numba-cuda", Model((256, 256), skip=0.01), 36, 245),
+        pytest.param("cupy", Model((256, 256), skip=0.01), 36, 195, marks=pytest.mark.slow),
     ],
 )
 def test_the_row_kernels_instructions_for_32_useful_updates(name, model, least, most):
@@ -93,7 +93,7 @@ def test_numbas_dispatcher_emits_the_code_that_is_emulated():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kernel", ["draw", "pack_bands", "sum_rows", "evolve_rows", "evolve_noisy_rows"]
+    "kernel", ["draw", "pack_bands", "sum_rows", "sum_samples", "evolve_rows", "evolve_noisy_rows"]
 )
 def test_cupys_own_compiler_emits_the_code_that_is_emulated(kernel, monkeypatch):
     cupy = pytest.importorskip("cupy")

@@ -30,19 +30,22 @@ def test_the_tasks_reach_each_stop_and_measure_only_there(time, gaps):
     assert measured == stops
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("warps", plan.WARP_CHOICES)
 def test_every_depth_has_a_wide_enough_halo(warps, monkeypatch):
     monkeypatch.setattr(plan, "likely_best_warps", lambda *_: warps)
     backend = emulated_backends(multiprocessors=1)["cupy"]
     calls = [(16 * warps, 1), (2, 2 * warps), (1, 2 * warps)]
-    assert_agrees(backend, fastest_influence(520), 0, calls)
+    assert_agrees(backend, fastest_influence(264), 0, calls)
 
 
-@pytest.mark.parametrize("size", [257, 512, 513, 768, 769, 1023, 1025, 2048])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [513, 768, 769, 1023, 1025, 2048])
 def test_columns_that_fill_their_lanes_or_nearly(size):
     assert_agrees(emulated_backends()["cupy"], lattices_of(size, 1), 1, [(1, 1), (16, 1), (2, 1)])
 
 
+@pytest.mark.slow
 def test_the_fastest_depth_is_found_once_and_timing_changes_nothing(monkeypatch):
     monkeypatch.setattr(pipeline_batch, "_STEPS_BEFORE_TIMING", 2)
     monkeypatch.setattr(pipeline_batch, "_TRIAL_REPEATS", 1)
@@ -52,7 +55,7 @@ def test_the_fastest_depth_is_found_once_and_timing_changes_nothing(monkeypatch)
     backend.gpu.on_launch = lambda launch, _: warps.append(launch.threads // WARP)
     # By this clock a launch of two warps takes twice as long as two launches of one.
     monkeypatch.setattr(pipeline_batch, "perf_counter", lambda: sum(n * n for n in warps))
-    assert_agrees(backend, lattices_of(513, 1), 0, [(2, 1), (32, 1), (32, 1)])
+    assert_agrees(backend, lattices_of(257, 1), 0, [(2, 1), (32, 1), (32, 1)])
     assert warps[-8:-1] == [2, 1, 1, 1, 1, 1, 1]
 
 

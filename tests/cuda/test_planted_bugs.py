@@ -14,11 +14,18 @@ from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
 from bml.model import Model
 from bml.model.extremes import fastest_influence
+from bml.model.noise import CERTAIN, SKIPPING, noise_keys, numbers
 from bml_backends.cuda_common.row_batch import RowBatch
 from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH, best_tiling
 from bml_backends.cupy_raw import pipeline_plan
 from bml_backends.cupy_raw.source import source_of
-from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of
+from tests.cuda.compare import (
+    assert_agrees,
+    assert_sweeps_agree,
+    assert_totals_are_wide,
+    lattices_of,
+    point_of,
+)
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 from tests.emulator.compilers import numba_ptx, numba_signature
@@ -49,6 +56,17 @@ def tiles(backend):
 def noise(backend):
     lattices = lattices_of((9, 40), 3)
     assert_agrees(backend, lattices, 2**32 - 1, [[1, 2], (1, 3)], skip=0.3, turn=0.2)
+
+
+def last_digit(backend):
+    """The car skips by the narrowest margin."""
+    lattices, keys = np.array([[[1, 0]]], np.uint8), noise_keys(0, np.arange(1))
+    number = int(numbers((1, 2), keys, 0, SKIPPING)[0, 0, 0])
+    assert_agrees(backend, lattices, 0, [(1, 1)], skip=(number + 1) / CERTAIN)
+
+
+def all_lanes(backend):
+    assert_agrees(backend, lattices_of(2049, 1), 0, [(0, 1)])
 
 
 def wide_row_totals(backend):
@@ -83,11 +101,26 @@ def in_cupy(backend, kernel, right, wrong):
 
 
 @pytest.mark.parametrize(
-    "check", [steps, one_tile, full_diagonals, tiles, noise, drawing, wide_totals, wide_row_totals]
+    "check",
+    [
+        steps,
+        one_tile,
+        full_diagonals,
+        tiles,
+        noise,
+        last_digit,
+        drawing,
+        wide_totals,
+        wide_row_totals,
+    ],
 )
 @pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 def test_the_right_kernels_pass_these_checks(name, check):
     check(emulated_backends()[name])
+
+
+def test_the_right_pipeline_passes_with_all_lanes():
+    all_lanes(emulated_backends()["cupy"])
 
 
 @pytest.mark.parametrize(
@@ -97,6 +130,7 @@ def test_the_right_kernels_pass_these_checks(name, check):
         ("result[LAST - 1] |= result[LAST] & short_bands;", "", steps),
         ("(place + along - 1) % along", "(place + 1) % along", steps),
         ("min(whole & 0xffff, v_cars_ahead)", "min(whole >> 16, v_cars_ahead)", steps),
+        ("distance < WARP; distance *= 2", "distance < 16; distance *= 2", all_lanes),
         ("if (offset == 0)", "if (offset == 1)", steps),
         ("if (strip == 0) atomicAdd", "atomicAdd", steps),
         ("first + offset, offset < owned", "first + offset, offset <= owned", steps),
@@ -169,12 +203,33 @@ def test_in_the_kernels_that_serve_cupys_rows(right, wrong, check):
     [
         ("u32(time), u32(time >> 32)}", "u32(time), 0}", noise),
         ("counter += 1 << 16", "counter += 1", noise),
+        (
+            "undecided && digits_left)",
+            "undecided && counter < first_counter + (5 << 16))",
+            last_digit,
+        ),
         ("keys[slot]", "keys[lattice]", noise),
         ("row + 1 < noise.rows ? row + 1 : 0", "row + 1", noise),
     ],
 )
 def test_in_cupys_noise(right, wrong, check):
     assert_caught(check, in_cupy(emulated_backends()["cupy"], "evolve_noisy_rows", right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("free)), 0.5)", "free)), 0.0)"),
+        ("first_at_zero < 0 && ", ""),
+        ("if (weight) weighted[MOVES]", "weighted[MOVES]"),
+        ("sample++, since_sample = 0", "sample++"),
+    ],
+)
+def test_in_cupys_summaries(right, wrong):
+    backend = in_cupy(emulated_backends()["cupy"], "sum_samples", right, wrong)
+    backend.needs_self_test = False
+    with pytest.raises(AssertionError):
+        assert_sweeps_agree(backend, point_of(Model((6, 6)), 0.2, 20, 2), 300)
 
 
 def test_the_self_test_finds_a_wrong_row_kernel():

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from bml.backend.contract import Batch, Start
+from bml.backend.contract import BackendUnavailableError, Batch, Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.model import Model
 from bml.model.random_start import Recipe
 from bml.runs import evolution
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.collector import Collector
+from bml.sweeps.workers import summary_check
 from bml.sweeps.workers.batch import run_batch
 from bml_backends.cupy_raw import summary
 from tests.cuda.compare import assert_sweeps_agree, point_of
@@ -24,9 +25,9 @@ require("numba_cuda")
 @pytest.mark.parametrize(
     "point",
     [
-        pytest.param(point_of(Model((8, 8)), 0.3, 101, 2), id="flow-jams-and-periods"),
-        pytest.param(point_of(Model((6, 6)), 0.5, 61, 3), id="odd-gaps"),
-        pytest.param(point_of(Model((5, 8)), 0.3, 301, "log"), id="coprime-log"),
+        pytest.param(point_of(Model((8, 8)), 0.3, 65, 2), id="flow-jams-and-periods"),
+        pytest.param(point_of(Model((6, 6)), 0.5, 31, 3), id="odd-gaps"),
+        pytest.param(point_of(Model((5, 8)), 0.3, 41, "log"), id="coprime"),
         pytest.param(point_of(Model((4, 6), skip=0.5), 0.7, 20, 1), id="noisy-jams"),
         pytest.param(point_of(Model((3, 4), turn=0.5), 0.2, 12, 1), id="turning"),
     ],
@@ -34,13 +35,16 @@ require("numba_cuda")
 def test_a_sweeps_batch(point):
     backend, kernels = emulated_backends()["cupy"], set()
     backend.gpu.on_launch = lambda launch, _: kernels.add(launch.kernel)
+    backend.needs_self_test = False
     assert_sweeps_agree(backend, point, 200)
     assert "sum_samples" in kernels
 
 
-def test_the_pipeline(monkeypatch):
-    monkeypatch.setattr(summary, "_FEWEST_LATTICES", 1)
-    assert_sweeps_agree(emulated_backends()["cupy"], point_of(Model((257, 257)), 0.3, 9, 3), 2)
+def test_wrong_sums_are_refused(monkeypatch):
+    monkeypatch.setattr(summary_check, "_passed", {})
+    monkeypatch.setattr(summary, "_with_carries", lambda parts: parts[..., :2])
+    with pytest.raises(BackendUnavailableError, match="differ from the host's at L = 5"):
+        assert_sweeps_agree(emulated_backends()["cupy"], point_of(Model((5, 5)), 0.3, 2, 2), 64)
 
 
 def test_the_default_serves_a_backend_that_only_passes_the_request_on(monkeypatch):

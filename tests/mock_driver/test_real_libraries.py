@@ -18,9 +18,12 @@ from tests.sweeps.support import assert_same
 
 require("numba_cuda", "cupy")
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and a C compiler"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and a C compiler"
+    ),
+]
 both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 
 HERE = Path(__file__).parent
@@ -80,6 +83,14 @@ def test_two_cards_share_a_sweep(on_cards, name, tmp_path):
     seen = on_cards(*SWEEP, f"--backend={name}:0,{name}:1", f"--out={tmp_path / 'out'}", cards=2)
     assert_same(bml.open_sweep(tmp_path / "out"), bml.sweep(**GRID, backend="numpy"))
     assert all(launches["draw"] for launches in seen.launches)
+
+
+def test_a_card_sums_the_samples_of_a_sweep(on_cards, tmp_path):
+    line = "sweep --size 6 --density .3 --instances 200 --cycles 1 --backend=cupy"
+    seen = on_cards(*line.split(), f"--out={tmp_path / 'out'}")
+    right = bml.sweep([6], [0.3], instances=200, cycles=1, backend="numpy")
+    assert_same(bml.open_sweep(tmp_path / "out"), right)
+    assert seen.launches[0]["sum_samples"]
 
 
 def test_a_card_that_fails_leaves_its_work_to_the_other(on_cards, tmp_path):

@@ -37,7 +37,8 @@ class SteadyState:
 
     def add_summary(self, members: Ints, summary: Summary) -> None:
         self._last_d_parallel[members] = summary.kept.d_parallel[:, -1]
-        self._sums[:, members] += summary.weighted
+        if summary.weighted.any():
+            self._sums[:, members] += summary.weighted
 
     def means(self, endings: Endings, cars: Ints, last_d_perp: Ints) -> dict[str, Floats]:
         model, density = self._point.model, self._point.density

@@ -1,0 +1,94 @@
+"""Every kernel, number of lanes and way to tile is executed, and compared with the spec."""
+
+import pkgutil
+from importlib import import_module
+from importlib.resources import files
+
+import pytest
+
+from bml.model import Model
+from bml_backends import cupy_raw, numba_cuda
+from bml_backends.cupy_raw import source, summary
+from bml_backends.cupy_raw.pipeline_plan import SIZES
+from tests.cuda.compare import assert_agrees, assert_sweeps_agree, lattices_of, model_of, point_of
+from tests.cuda.launches import planned_launches
+from tests.cuda.tools import require
+from tests.emulator import emulated_backends
+from tests.emulator.gpus import CAPABILITY, cupy_ptx
+from tests.emulator.ptx import parse
+
+require("numba_cuda")
+
+_NOISE = {"skip": 0.1, "turn": 0.2}
+_EVERY_GAP = [(1, 1), (16, 1), (2, 1)]
+ROW_CASES = [
+    *((shape, {}) for shape in [(48, 64), (64, 5), (4500, 32), (16, 9000), (545, 1090)]),
+    *((shape, _NOISE) for shape in [(48, 64), (4500, 32), (8, 17_000), (545, 545)]),
+]
+PIPELINE_CASES = [
+    *((size, _EVERY_GAP) for size in (257, 512, 769)),
+    *((size, [(1, 1)]) for size in (1025, 2049)),
+]
+
+
+def variants_in(launch):
+    yield launch.kernel
+    if launch.kernel.startswith("flow"):
+        yield "lanes", launch.numbers[2]
+    elif launch.kernel.startswith("evolve"):
+        yield launch.kernel, "several tiles", launch.numbers[7] > 1, launch.numbers[11] > 1
+    elif launch.kernel == "pack_or_unpack_rows":
+        yield "transposed, to cells", *launch.numbers[3:]
+
+
+def kernels_of(name):
+    """All that are defined, whether or not anything launches them yet."""
+    if name == "cupy":
+        sources = set(map(source.source_of, [*source._RULES, *source._FILES, "flow"]))
+        for path in files(cupy_raw).iterdir():
+            assert not path.name.endswith(".cu") or any(path.read_text() in x for x in sources)
+        return {kernel for text in sources for kernel in parse(cupy_ptx(text, CAPABILITY))}
+    modules = pkgutil.iter_modules(numba_cuda.__path__, f"{numba_cuda.__name__}.")
+    return {
+        kernel
+        for module in modules
+        for kernel, value in vars(import_module(module.name)).items()
+        if getattr(value, "targetoptions", {}).get("launch_bounds")
+    }
+
+
+def planned_variants(name):
+    sides = 1, 30, 200, 1000, 5000, 20_000
+    models = [model_of((a, b), **rule) for a in sides for b in sides for rule in ({}, _NOISE)]
+    models += map(Model.square, SIZES[::64])
+    launches = (launch for model in models for launch in planned_launches(name, model))
+    return {variant for launch in launches for variant in variants_in(launch)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_every_variant_has_a_case_and_agrees_with_the_spec(name, monkeypatch):
+    backend, executed = emulated_backends()[name], set()
+    backend.gpu.on_launch = lambda launch, _: executed.update(variants_in(launch))
+    backend.needs_self_test = False
+    for shape, rule in ROW_CASES:
+        assert_agrees(backend, lattices_of(shape, 1), 1, [(2, 1)], **rule)
+    assert_sweeps_agree(backend, point_of(Model((6, 9)), 0.3, 4, 2), 64)
+    if name == "cupy":
+        for size, calls in PIPELINE_CASES:
+            assert_agrees(backend, lattices_of(size, 1), 1, calls)
+        monkeypatch.setattr(summary, "_FEWEST_LATTICES", 1)
+        assert_sweeps_agree(backend, point_of(Model((257, 257)), 0.3, 9, 3), 2)
+    assert kernels_of(name) | planned_variants(name) == executed
+
+
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_batches_of_one_kernel_variant_launch_alike(name):
+    backend, seen = emulated_backends()[name], {}
+    shapes = (64, 64), (64, 65), (65, 64), (300, 300), (400, 400), (2048, 2048), (4097, 4097)
+    for model in (model_of(shape, **rule) for shape in shapes for rule in ({}, _NOISE)):
+        for lattices in 1, 2, 30, 300:
+            launches = planned_launches(name, model, lattices)
+            plan = {variant for launch in launches for variant in variants_in(launch)}
+            plan |= {launch.threads for launch in launches if "deep" in launch.kernel}
+            assert seen.setdefault(backend.kernel_variant(model, lattices), plan) == plan
