@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
+from bml.backend.counts import AnyCounts, joined
 from bml.backend.counts import Counts as Counts
-from bml.backend.counts import joined
 from bml.backend.summary import Summary, SummaryRequest
 from bml.model import Model
 from bml.model.lattice import count_cars
@@ -88,13 +88,14 @@ class Batch(ABC):
     """
 
     @abstractmethod
-    def record(self, every: int, samples: int) -> Counts:
+    def record(self, every: int, samples: int) -> AnyCounts:
         """Advance `every` steps and measure, `samples` times over.
 
-        `samples` is at least 1. `record(0, 1)` measures the present state.
+        `samples` is at least 1. `record(0, 1)` measures the present state. The result is
+        `Counts` for a torus, and `OpenCounts` for open edges.
         """
 
-    def record_at(self, steps: Ints) -> Counts:
+    def record_at(self, steps: Ints) -> AnyCounts:
         """Measure after each of `steps`, which count from now, ascend, and are not empty.
 
         Worth overriding where a call to `record` has a fixed cost.
@@ -108,7 +109,8 @@ class Batch(ABC):
     def record_summary(self, request: SummaryRequest) -> Summary:
         """Measure at `request.steps`, and return only what a sweep needs of those samples.
 
-        Worth overriding on a GPU that can sum them itself. The result must keep every bit.
+        Worth overriding on a GPU that can sum them itself. The result must keep every bit. It is
+        only called for a torus.
         """
         return request.summarise(self.record_at(request.steps))
 
@@ -145,8 +147,8 @@ class Backend(ABC):
             timed or chosen by `auto`.
         needs_self_test: Whether it must match the spec in a quick test before its first use.
         model_features: The names of the parameters of `Model`, beyond the shape and the two
-            chances of version 0.2.0, that the backend computes. It is never given a model that
-            uses any other, whatever `supports_model` says.
+            chances of version 0.2.0, that the backend computes, such as "inflow". It is never given
+            a model that uses any other, whatever `supports_model` says.
     """
 
     device: str = "CPU"

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
-from bml.backend.counts import Counts, thinned
+from bml.backend.counts import AnyCounts, thinned
 
 NO_SAMPLE = -1
 
 
 class Summary(NamedTuple):
-    kept: Counts
+    kept: AnyCounts
     """What would have been measured at only the steps that were to be kept."""
     sums: NDArray[np.uint64]
     """Over the lattices, for each sample, as bml/sweeps/statistics/sums.py defines them."""
@@ -37,17 +37,18 @@ class SummaryRequest:
     """Of each sample."""
     moments: int
     """How many are summed."""
-    sums_on_host: Callable[[Counts], NDArray[np.uint64]]
+    sums_on_host: Callable[[AnyCounts], NDArray[np.uint64]]
 
     @property
     def steps(self) -> Ints:
         """All those after which the batch has to be measured."""
         return np.union1d(self.samples, self.kept)
 
-    def summarise(self, counts: Counts) -> Summary:
+    def summarise(self, counts: AnyCounts) -> Summary:
         """From what was measured at `steps`. A device must give the same bits."""
         steps = self.steps
-        d_parallel, d_perp, moves = sampled = thinned(counts, steps.searchsorted(self.samples))
+        sampled = thinned(counts, steps.searchsorted(self.samples))
+        d_parallel, d_perp, moves = sampled[:3]
         weighted = d_parallel @ self.weights, d_perp @ self.weights, moves @ np.sign(self.weights)
         is_zero = d_parallel + d_perp == 0
         return Summary(

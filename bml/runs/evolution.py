@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Cells, Floats, Ints
-from bml.backend.contract import Backend, Counts, Start
+from bml.backend.contract import Backend, Start
+from bml.backend.counts import AnyCounts
 from bml.runs.pacing import Pacer
 from bml.runs.periods.finder import PeriodFinder
 from bml.runs.periods.replay import Replayer
@@ -72,7 +73,7 @@ class Evolution:
         that sample, and its tail holds the rest. If the backend can summarise samples, `ensemble`
         is given most of them in that form instead.
         """
-        self._ensemble = ensemble if summarises(self.running.batch) else None
+        self._ensemble = ensemble if summarises(self.running) else None
         running, schedule, windows = self.running, self.schedule, self.periods.search.windows
         pacer, self.sampler.on_block = Pacer(running.model, len(running.members)), on_block
 
@@ -134,7 +135,7 @@ class Evolution:
         """Otherwise the host holds some of the moves of the next one."""
         return bool(self.running.time == self.schedule.times(sample, sample + 1)[0])
 
-    def _drop_settled(self, counts: Counts, between_samples: bool) -> None:
+    def _drop_settled(self, counts: AnyCounts, between_samples: bool) -> None:
         running, schedule = self.running, self.schedule
         outcomes = self.detector.outcomes[running.members]
         following = schedule.samples_until(running.time)

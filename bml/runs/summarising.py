@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Protocol
 
 from bml._util.arrays import Ints
-from bml.backend.contract import Batch, Counts
+from bml.backend.contract import Batch
+from bml.backend.counts import AnyCounts
 from bml.backend.summary import Summary, SummaryRequest
 from bml.runs.periods.search import PeriodSearch
 from bml.runs.running import RunningBatch
@@ -18,8 +19,10 @@ class Ensemble(Protocol):
     def add_summary(self, members: Ints, first: int, last: int, summary: Summary) -> None: ...
 
 
-def summarises(batch: Batch) -> bool:
-    return type(batch).record_summary is not Batch.record_summary
+def summarises(running: RunningBatch) -> bool:
+    """A summary has none of the further counts of open edges."""
+    is_overridden = type(running.batch).record_summary is not Batch.record_summary
+    return is_overridden and not running.model.is_open
 
 
 def record_summary(
@@ -28,7 +31,7 @@ def record_summary(
     """The search for periods adds its probes to the steps that are kept, and then removes them."""
     request, summaries = ensemble.request(running.members, first, last, running.time), []
 
-    def record_at(steps: Ints) -> Counts:
+    def record_at(steps: Ints) -> AnyCounts:
         summaries.append(running.batch.record_summary(replace(request, kept=steps)))
         return summaries[0].kept
 

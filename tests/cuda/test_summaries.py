@@ -50,7 +50,7 @@ def test_wrong_sums_are_refused(monkeypatch):
 def test_the_default_serves_a_backend_that_only_passes_the_request_on(monkeypatch):
     point = point_of(Model((8, 8)), 0.3, 700, "log")
     right = run_batch(NumpyBackend(), point, range(200), 1, lambda *_: None)
-    monkeypatch.setattr(evolution, "summarises", lambda batch: True)
+    monkeypatch.setattr(evolution, "summarises", lambda running: True)
     found = run_batch(NumpyBackend(), point, range(200), 1, lambda *_: None)
     assert found.rows.tobytes() == right.rows.tobytes()
     assert_array_equal(sums.shortest(found.sums), sums.shortest(right.sums))

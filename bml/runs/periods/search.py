@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Flags, Ints
-from bml.backend.counts import IS_SUMMED, QUANTITIES, Counts, thinned, zero_counts
+from bml.backend.counts import IS_SUMMED, QUANTITIES, AnyCounts, Counts, thinned, zero_counts
 from bml.model import Model
 from bml.runs.schedule import Schedule
 
@@ -91,8 +91,8 @@ class PeriodSearch:
             self._table[:, 0, : so_far.shape[1]], self._taken = so_far, so_far.shape[1] - 1
 
     def record(
-        self, record_at: Callable[[Ints], Counts], members: Ints, now: int, times: Ints
-    ) -> Counts:
+        self, record_at: Callable[[Ints], AnyCounts], members: Ints, now: int, times: Ints
+    ) -> AnyCounts:
         """Measure a batch at `times`, which do not pass the window's end, and probe on the way."""
         if not self.is_probed(times[-1]):
             return record_at(times - now)

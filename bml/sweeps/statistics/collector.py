@@ -3,7 +3,7 @@
 import numpy as np
 
 from bml._util.arrays import Ints
-from bml.backend.counts import Counts
+from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import Summary, SummaryRequest
 from bml.model.lattice import h_turns
 from bml.runs.evolution import Endings
@@ -38,7 +38,7 @@ class Collector:
     def request(self, members: Ints, first: int, last: int, now: int) -> SummaryRequest:
         moments = self._sums.shape[1]
 
-        def sums_on_host(counts: Counts) -> Sums:
+        def sums_on_host(counts: AnyCounts) -> Sums:
             totals = sums.zeros(last - first, moments)
             self._add_to(totals, SampleBlock(members, first, counts))
             return totals
@@ -76,6 +76,9 @@ class Collector:
         self._rows["d_perp"][block.members, later] = marked
 
     def _add_to(self, totals: Sums, block: SampleBlock) -> None:
+        if isinstance(block.counts, OpenCounts):
+            sums.add_open_samples(totals, OpenCounts._make(map(np.ascontiguousarray, block.counts)))
+            return
         # One memory layout means one compilation.
         arrays = (*block.counts, self._cars[:, block.members], self._turns(block.first, block.last))
         sums.add_samples(totals, *map(np.ascontiguousarray, arrays))

@@ -20,7 +20,7 @@ def check_summaries(backend: Backend, point: Point, instances: Instances) -> Non
     key = id(backend), point.model
     if not backend.needs_self_test or len(instances) < 2 * _passed.get(key, 0):
         return
-    short = replace(point, steps=_STEPS, every=_EVERY)
+    short = replace(point, steps=_STEPS, every=_EVERY, stalls=0)
 
     def stored(on_device: bool) -> tuple[bytes, bytes]:
         evolution = Evolution(backend, short.start(instances), short.schedule)
