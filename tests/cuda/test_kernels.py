@@ -1,5 +1,7 @@
 """The compiled kernels against the spec, at the sizes where their own paths change."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +12,7 @@ from bml.backend.contract import BackendError, Start
 from bml.model import Model
 from bml.model.extremes import fastest_influence
 from bml.model.random_start import Recipe
-from bml_backends.cuda_common import row_batch, spans
+from bml_backends.cuda_common import row_batch, spans, tiling
 from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
@@ -40,6 +42,25 @@ def test_tiles_and_ragged_edges(name, size):
     # Influence goes backwards fastest in a nearly full lattice, and forwards in a sparse one.
     lattices = np.concatenate([fastest_influence(size)[:1], lattices_of(size, 1, density=0.2)])
     assert_agrees(tiled(name), lattices, 1, [(1, 2), (30, 1), [1], 3])
+
+
+@pytest.mark.slow
+@settings(max_examples=12)
+@given(st.integers(1, 150), st.integers(1, 300), st.sampled_from([1, 2, 3]), st.data())
+def test_small_tiles_of_any_shape(name, rows, columns, multiple, data):
+    """With few threads to a tile, small lattices are cut as large ones are."""
+    shape = data.draw(st.sampled_from([(rows, columns), (rows, rows * multiple), (columns, rows)]))
+    rule = data.draw(st.sampled_from([{}, {}, {"skip": 0.5, "turn": 0.25}]))
+    patch_rows = tiling.TALL_PATCH if name == "cupy" and not rule else tiling.SHORT_PATCH
+    with mock.patch.dict(tiling.MOST_THREADS, {patch_rows: 200 // patch_rows}):
+        plan = tiling.best_tiling.__wrapped__(Model(shape, **rule), patch_rows)
+    backend = emulated_backends()[name]
+    backend.new_batch = lambda start, _: row_batch.RowBatch(
+        backend.gpu, start, plan, name == "cupy"
+    )
+    lattices = np.concatenate([fastest_influence(shape)[:1], lattices_of(shape, 1, density=0.25)])
+    steps = min(plan.steps, 30)
+    assert_agrees(backend, lattices, rows % 2, [(steps, 1), (1, 2)], **rule)
 
 
 @pytest.mark.parametrize("columns", [33, 47, 48, 49, 63])

@@ -22,8 +22,8 @@ require("numba_cuda")
 _NOISE = {"skip": 0.1, "turn": 0.2}
 _EVERY_GAP = [(1, 1), (16, 1), (2, 1)]
 ROW_CASES = [
-    *((shape, {}) for shape in [(48, 64), (64, 5), (4500, 32), (16, 9000), (545, 1090)]),
-    *((shape, _NOISE) for shape in [(48, 64), (4500, 32), (8, 17_000), (545, 545)]),
+    *((shape, {}) for shape in [(48, 64), (64, 5), (4500, 32), (16, 9000), (1100, 1210)]),
+    *((shape, _NOISE) for shape in [(48, 64), (4500, 32), (8, 17_000), (260, 1300)]),
 ]
 PIPELINE_CASES = [
     *((size, _EVERY_GAP) for size in (257, 512, 769)),
