@@ -109,8 +109,8 @@ class Batch(ABC):
     def record_summary(self, request: SummaryRequest) -> Summary:
         """Measure at `request.steps`, and return only what a sweep needs of those samples.
 
-        Worth overriding on a GPU that can sum them itself. The result must keep every bit. It is
-        only called for a torus.
+        Worth overriding on a GPU that can sum them itself, with the bits of `request.summarise`.
+        A sweep calls this only for a torus, and only if it is overridden.
         """
         return request.summarise(self.record_at(request.steps))
 

@@ -83,7 +83,8 @@ extern "C" __global__ void __launch_bounds__(256) sum_samples(
         sums[PARALLEL].add(parallel), sums[PARALLEL_SQUARED].add(parallel * parallel);
         sums[PERP].add(perp), sums[PERP_SQUARED].add(perp * perp);
         sums[PRODUCT].add(parallel * perp);
-        i64 free = cars[lattice] * turns[sample] + cars[lattices + lattice] * turns[samples + sample];
+        i64 h_cars = cars[lattice], v_cars = cars[lattices + lattice];
+        i64 free = h_cars * turns[sample] + v_cars * turns[samples + sample];
         if (free) add_delay(sums, total(MOVES), free);
     }
     all_sums += (u64)sample * MOMENTS;
