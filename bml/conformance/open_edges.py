@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from bml._util.checks import LOG
 from bml.conformance import case
 from bml.conformance.case import Advance, Keep, Record, RecordAt
 from bml.conformance.states import drawn
 from bml.model.extremes import fastest_influence
+from bml.model.noise import CERTAIN, ENTERING, noise_keys, numbers
 
 # One cell, one line, whole words, a last word of one bit, and several tiles either way.
 _SHAPES = [(1, 1), (1, 70), (70, 1), (2, 600), (600, 3), (64, 64), (66, 33), (150, 225)]
@@ -35,6 +38,15 @@ def cases() -> Iterator[case.Case]:
         lattices = partial(drawn, shape, 0.15, 0.4, 0.7)
         yield case.ContractCase(
             name=f"open-{name}", lattices=lattices, rule=rule, start_time=time, calls=calls
+        )
+    # With either chance, the last digit of the first entrance's number decides.
+    number = numbers((1, 1), noise_keys(7, np.array([3])), 0, ENTERING).item()
+    for has_event in 0, 1:
+        yield case.ContractCase(
+            name=f"open-digit-{has_event}",
+            lattices=partial(drawn, (2, 3), 0.0),
+            rule={"inflow": (number + has_event) / CERTAIN},
+            calls=[Record(1, 1)],
         )
     for time, shape in enumerate([(130, 385), (10, 16_417)]):
         yield case.ContractCase(
