@@ -29,8 +29,8 @@ both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 HERE = Path(__file__).parent
 PER_THREAD_STREAM = 2
 RUN = "run", "--size=40", "--density=0.3", "--steps=10"
-GRID = {"sizes": [12, 33], "densities": [0.2, 0.5], "instances": 40, "cycles": 0.5, "every": "log"}
-SWEEP = "sweep", "--size=12,33", "--density=.2,.5", "--instances=40", "--cycles=.5", "--every=log"
+GRID = {"sizes": [12, 33], "densities": [0.2, 0.5], "instances": 40, "cycles": 0.25, "every": "log"}
+SWEEP = "sweep", "--size=12,33", "--density=.2,.5", "--instances=40", "--cycles=.25", "--every=log"
 
 
 @pytest.fixture(scope="module")

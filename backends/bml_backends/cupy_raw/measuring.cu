@@ -86,14 +86,15 @@ struct Bins {
         }
     }
 
-    // The terms of d_perp for one group of diagonals.
-    INLINE u32 overlap(u32 number) const {
+    // The terms of d_perp for eight diagonals, from `first` on.
+    INLINE u32 overlap(u32 first) const {
         // Two narrow loads are cheaper than a wide one and its unpacking.
         typedef const volatile unsigned short Halves[2];
-        Halves *cars = (Halves*)group(number), *next = (Halves*)group(after(number));
+        Halves* cars = (Halves*)&(*this)[first];
+        Halves* next = (Halves*)&(*this)[first + 8 < groups * ROWS ? first + 8 : 0];
         u32 sum = 0, waiting = cars[0][1];
-        EACH_ROW {
-            u32 moving = cars[r][0], ahead = (r + 1 < ROWS ? cars[r + 1] : *next)[1];
+        UNROLLED (int n = 0; n < 8; n++) {
+            u32 moving = cars[n][0], ahead = (n + 1 < 8 ? cars[n + 1] : *next)[1];
             sum += min(moving, waiting) + min(moving, ahead), waiting = ahead;
         }
         return sum;

@@ -81,8 +81,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, BLOCKS_AT_ONCE) EVOLV
         if (folds) bins.fold(diagonals, rank, team_size), __syncthreads();
         u32 filled = min(bin_groups * ROWS, diagonals);
         if (tiles == 1) {
-            ROLLED (u32 group = rank; group < (filled + ROWS - 1) / ROWS; group += team_size)
-                atomicAdd(sums + D_PERP, bins.overlap(group));
+            ROLLED (u32 part = rank; part < (filled + 7) / 8; part += team_size)
+                atomicAdd(sums + D_PERP, bins.overlap(8 * part));
             if (folds && rank == 0)  // The last diagonal is followed by the first.
                 atomicAdd(sums + D_PERP, min(bins[diagonals - 1] & 0xffff, bins[0] >> 16));
             return;

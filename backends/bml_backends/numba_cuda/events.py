@@ -8,7 +8,7 @@ from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
 from bml_backends.numba_cuda.jit import Bits, device
 
 
-class Noise(NamedTuple):
+class PatchNoise(NamedTuple):
     """What fixes the events of one patch."""
 
     key: tuple[Any, Any]
@@ -33,7 +33,7 @@ def philox_32(counter: tuple[Any, ...], key: tuple[Any, Any]) -> tuple[Any, ...]
 
 
 @device
-def events(noise: Noise, r: int, time: int, purpose: int, cars: Bits) -> Bits:
+def events(noise: PatchNoise, r: int, time: int, purpose: int, cars: Bits) -> Bits:
     """Those of `cars` in row r that have the event. Digits are drawn while one is undecided."""
     below = noise.below[purpose]
     found, digits_left = uint32(cars if below >> uint64(32) else uint32(0)), uint32(below)

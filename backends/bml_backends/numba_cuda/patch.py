@@ -10,7 +10,7 @@ from numba import cuda, uint32, uint64
 from bml.model.noise import SKIPPING, TURNING
 from bml_backends.cuda_common.gpu import WORD_BITS, DeviceArray
 from bml_backends.cuda_common.tiling import SHORT_PATCH as ROWS
-from bml_backends.numba_cuda.events import Noise, events
+from bml_backends.numba_cuda.events import PatchNoise, events
 from bml_backends.numba_cuda.jit import Bits, device
 
 FIRST, SECOND = 0, ROWS
@@ -53,7 +53,12 @@ def from_behind(patch: Patch, rows: DeviceArray, shown_at: int, r: int, is_verti
 
 @device
 def toggle_events(
-    patch: Patch, noise: Noise, time: int, purpose: int, cars: DeviceArray, leaving: DeviceArray
+    patch: Patch,
+    noise: PatchNoise,
+    time: int,
+    purpose: int,
+    cars: DeviceArray,
+    leaving: DeviceArray,
 ) -> None:
     """Registers cannot be indexed, so this loop works where no neighbour is reading."""
     for r in range(ROWS):
@@ -65,7 +70,7 @@ def toggle_events(
 
 
 @device
-def step(patch: Patch, noise: Noise, time: int) -> Any:
+def step(patch: Patch, noise: PatchNoise, time: int) -> Any:
     """Return the moves. The threads show which cells are occupied, and then which cars leave."""
     h, v, moves = patch.h, patch.v, uint32(0)
     cars, leaving = cuda.local.array(ROWS, uint32), cuda.local.array(ROWS, uint32)

@@ -7,7 +7,7 @@ from numba import cuda, int64, uint32
 from bml.model.noise import SKIPPING, TURNING
 from bml_backends.cuda_common.gpu import WORD_BITS, DeviceArray
 from bml_backends.cuda_common.tiling import SHORT_PATCH as ROWS
-from bml_backends.numba_cuda.events import Noise
+from bml_backends.numba_cuda.events import PatchNoise
 from bml_backends.numba_cuda.jit import device, kernel
 from bml_backends.numba_cuda.packing import H, V
 from bml_backends.numba_cuda.patch import Patch, add_to_bins, count_pairs, step
@@ -103,7 +103,7 @@ def evolve_rows(
         patch.h[r], patch.v[r] = cars[H], cars[V]
         patch.owned[r] = -(owns_word and is_owned(y + r, top_row, window_rows, owned_rows))
     key = keys[slot if below[TURNING] or below[SKIPPING] else uint32(0)]
-    noise = Noise((key[0], key[1]), (below[TURNING], below[SKIPPING]), first_row, rows, word)
+    noise = PatchNoise((key[0], key[1]), (below[TURNING], below[SKIPPING]), first_row, rows, word)
 
     bin_count = bin_groups * ROWS
     bins = shared[uint32(cuda.blockDim.x * _SHOWN_WORDS + team * bin_count) :][:bin_count]
