@@ -23,12 +23,15 @@ class Sampler:
 
     def observe(self, members: Ints, since: int, first: int | None, counts: AnyCounts) -> None:
         """Take in the samples from number `first` on, or else one measurement between two."""
-        if self.last_cycle[0] <= since < self.last_cycle[1]:
-            self.add_to_last_cycle(members, counts)
+        self.count_last_cycle(members, since, counts)
         if first is None:
             self.unsampled[:, members] += np.hstack(counts).T * self.is_summed[:, np.newaxis]
         else:
             self.report(SampleBlock(members, first, counts))
+
+    def count_last_cycle(self, members: Ints, since: int, counts: AnyCounts) -> None:
+        if self.last_cycle[0] <= since < self.last_cycle[1]:
+            self.add_to_last_cycle(members, counts)
 
     def add_to_last_cycle(self, members: Ints, counts: AnyCounts) -> None:
         for row in np.flatnonzero(self.is_summed):

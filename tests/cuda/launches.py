@@ -9,8 +9,10 @@ from bml.backend.contract import Start, batch_length
 from bml.model import Model
 from bml.model.random_start import Recipe
 from bml_backends.cupy_raw import pipeline_batch
+from bml_backends.cupy_raw.source import source_of
 from tests.cuda.sass import assemble
 from tests.emulator import emulated_backends
+from tests.emulator.gpus import cupy_ptx
 
 EVERY_KIND_OF_GAP = np.array([0, 1, 2, 4, 32, 160])
 
@@ -34,15 +36,22 @@ def recording_launches(name, size, stops, lattices=None, **card):
     return launches
 
 
-def _outlined_batch(name, size, lattices, **card):
+def outlined_backend(name, **card):
+    """Its arrays take no memory, and its downloads are zeros. The caller replaces `gpu.launch`."""
+
     def outline(shape, dtype):
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    backend, launches = emulated_backends(memory=2**34, **card)[name], []
-    backend.gpu.launch = launches.append
+    backend = emulated_backends(memory=2**34, **card)[name]
     backend.gpu.empty = backend.gpu.zeros = outline
     backend.gpu.upload = lambda array: array
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)
+    return backend
+
+
+def _outlined_batch(name, size, lattices, **card):
+    backend, launches = outlined_backend(name, **card), []
+    backend.gpu.launch = launches.append
     model = size if isinstance(size, Model) else Model.square(size)
     instances = np.arange(lattices or batch_length(backend, model))
     return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches
@@ -57,4 +66,7 @@ def assembled(name, launch, capability):
 def every_kernel(name, capability):
     sizes = 545, 1000, 1024, 4100, Model((6, 40), skip=0.1)
     launches = {x.kernel: x for size in sizes for x in planned_launches(name, size)}
-    return {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
+    codes = {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
+    if name == "cupy":
+        codes |= assemble(cupy_ptx(source_of("sum_samples"), capability), capability)
+    return codes
