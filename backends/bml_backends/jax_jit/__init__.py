@@ -1,8 +1,12 @@
 """The `jax` backend: on a GPU where JAX sees one, and otherwise on the CPU."""
 
+from collections.abc import Hashable
+
 from bml.backend.contract import BackendUnavailableError, Start
+from bml.model import Model
 from bml_backends.built_in import BuiltInBackend
-from bml_backends.jax_jit.packing import padded_size
+from bml_backends.jax_jit.packing import padded_count, padded_size
+from bml_backends.row_words import needs_rows
 from bml_backends.slotted import SlottedBatch
 
 _CPU_BATCH_CELLS = 2**19
@@ -35,6 +39,11 @@ class JaxBackend(BuiltInBackend):
         from bml_backends.jax_jit.batch import JaxBatch
 
         return JaxBatch(start, self._device, self.on_gpu)
+
+    def kernel_variant(self, model: Model, lattices: int) -> Hashable:
+        """XLA compiles a program for each shape of the planes."""
+        shape = model.shape if needs_rows(model) else padded_size(model.size)
+        return shape, padded_count(lattices, model)
 
     def sweep_devices(self) -> list[str]:
         from bml_backends.jax_jit.devices import gpu_numbers

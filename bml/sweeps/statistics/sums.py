@@ -105,8 +105,10 @@ def add_samples(
     for lattice in range(moves.shape[0]):
         for row in range(moves.shape[1]):
             free = cars[0, lattice] * turns[0, row] + cars[1, lattice] * turns[1, row]
-            _add_distances(sums, row, d_parallel[lattice, row], d_perp[lattice, row])
-            if free:  # The velocity is 1 where no move was due, even if turning cars made some.
+            if d_parallel[lattice, row] or d_perp[lattice, row]:
+                _add_distances(sums, row, d_parallel[lattice, row], d_perp[lattice, row])
+            # The velocity is 1 where no move was due, even if turning cars made some.
+            if free and free != moves[lattice, row]:
                 _add_delay(sums, row, moves[lattice, row], free)
 
 
