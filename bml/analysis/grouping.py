@@ -19,11 +19,6 @@ def table_of(rows: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     return table[in_column_order(table.columns)].fillna(_DEFAULTS)
 
 
-def with_all_axes(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the optional axes that it lacks. The inflow of a torus is NaN."""
-    return table.assign(**{name: x for name, x in _DEFAULTS.items() if name not in table})
-
-
 def rows_by_model(table: pd.DataFrame) -> dict[Model, pd.DataFrame]:
     models = pd.Series([model_of(row) for row in table.to_dict("records")], table.index)
     return {model: table[models == model] for model in sorted(set(models))}

@@ -1,119 +1,141 @@
 """`bml plot`."""
 
+from inspect import Parameter as Argument
+from inspect import Signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import note_if_partial, records
-from bml.cli.options import Json
+from bml.cli.groups import grouping
+from bml.cli.options import Json, option, parse_fractions, parse_sizes, split_names
 from bml.cli.output import note, print_json, print_table, progress_bar, showing_notes
+from bml.model.parameters import AXES, PARAMETERS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-EXAMPLE = "Example: bml plot runs/a --gamma free --window 2:20"
+    from bml.figures.sweep_report import SweepReport
+
+EXAMPLE = "Example: bml plot runs/a --size 1024 --gamma free --window 2:20"
+
+_FLAGS = {"size": "--size"} | {name: PARAMETERS[name].flag for name in AXES}
 
 
+def _selection(**lists: list[str] | None) -> dict[str, list[Any]]:
+    """An option for each coordinate of a point."""
+    selection: dict[str, list[Any]] = {}
+    for name, texts in lists.items():
+        if texts and name == "size":
+            selection[name] = parse_sizes(*texts)
+        elif texts:
+            selection[name] = []
+            for item in split_names(texts):
+                is_none = item == "none" and PARAMETERS[name].default is None
+                selection[name] += [None] if is_none else parse_fractions(_FLAGS[name], item)
+    return selection
+
+
+_selection.__signature__ = Signature(  # type: ignore[attr-defined]
+    [
+        Argument(
+            name,
+            Argument.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[
+                list[str] | None, option(flag, "LIST", "Use only the points with these values.")
+            ],
+        )
+        for name, flag in _FLAGS.items()
+    ]
+)
+
+
+@grouping("selection", _selection)
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep folder, finished or not.")],
+    selection: dict[str, list[Any]],
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Where the figures go.  [default: DIR/figures]"),
+        Path | None, option("--out", "DIR", "Where the figures go.  [default: DIR/figures]")
+    ] = None,
+    colour_by: Annotated[
+        str | None,
+        option("--colour-by", "NAME", f"What to compare within a panel: {', '.join(_FLAGS)}."),
     ] = None,
     gamma: Annotated[
-        str, typer.Option(metavar="X|free", help="The exponent of the power law in the fit.")
+        str, option("--gamma", "X|free", "The exponent of the power law in the relaxation fit.")
     ] = "1.1",
     window: Annotated[
         str,
-        typer.Option(
-            metavar="FIRST:[LAST]",
-            help="The times to fit, in cycles. Without LAST, until 90 % of the runs have settled.",
+        option(
+            "--window",
+            "FIRST:[LAST]",
+            "The times to fit, in cycles. Without LAST, until 90 % of the runs have settled.",
         ),
     ] = "1:",
+    power_law: Annotated[
+        list[str] | None,
+        option(
+            "--power-law",
+            "[NAME=]FIRST:LAST",
+            "Fit a power law to the avalanches in this range. NAME is lost_moves or duration; "
+            "without it, both are fitted. May be repeated.",
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Fit a sweep's relaxation, and draw its figures as PNG and PDF."""
-    options = _parse_gamma(gamma), _parse_window(window)
+    relaxation = _parse_gamma(gamma), _parse_window(window)
 
-    from bml.analysis import critical_density, fit_relaxation
-    from bml.analysis.relaxation import checked_options
-    from bml.figures.curves import Curves
-    from bml.figures.sweep_report import fit_table, write_report
+    from bml.figures.panels import LayoutOptions
+    from bml.figures.sweep_report import SweepReport
     from bml.sweeps.result import open_sweep
     from bml.sweeps.storage.folder import require_directory
 
-    exponent, times = checked_options(*options)
-    out = out or folder / "figures"
+    ranges, out = _parse_power_laws(power_law or []), out or folder / "figures"
     with showing_notes(), progress_bar("Plotting"):
         result = open_sweep(folder)
         require_directory(out)
-        points = [
-            Curves.of(point, fit_relaxation(point, gamma=exponent, window=times))
-            for point in result.points()
-        ]
-        if not points:
-            raise InputValueError(f"no instance in {folder} has finished yet")
-        fits, critical = fit_table(points), critical_density(result)
-        files = write_report(out, points, result.summary, critical)
+        report = SweepReport(result, selection, LayoutOptions(colour_by), relaxation, ranges)
+        files = report.write(out)
     note_if_partial(result)
     if as_json:
-        tables = {"fits": records(fits), "critical_density": records(critical)}
-        print_json(tables | {"files": list(map(str, files))})
+        tables = {"fits": report.fit_table(), "critical_density": report.critical}
+        if report.distributions:
+            tables["avalanches"] = report.avalanche_table()
+        paths = {"files": list(map(str, files))}
+        print_json({name: records(table) for name, table in tables.items()} | paths)
     else:
-        _print_fits(fits)
-        _print_transitions(critical, result.summary)
+        _print_report(report)
     note(f"Figures and fits.csv are in {out}")
 
 
-def _print_fits(fits: "pd.DataFrame") -> None:
-    from bml.model.model import describe_model, model_of
-    from bml.sweeps.display import point_columns, with_error, with_interval
+def _print_report(report: "SweepReport") -> None:
+    from bml.figures.summaries import tori
+    from bml.sweeps import report_tables as tables
 
-    points, rows = point_columns(fits), []
-    remarks: dict[str, list[str]] = {}
-    for labels, fit in zip(points.to_numpy().tolist(), fits.to_dict("records"), strict=True):
-        row = ["no fit", "-", "-", "-"]
-        if not fit["reason"]:
-            row = [
-                with_interval(fit["tau"], fit["tau_low"], fit["tau_high"]),
-                with_error(fit["gamma"], fit["gamma_error"]),
-                f"{fit['window_first']:g} to {fit['window_last']:.3g}",
-                f"{fit['tau_window_low']:.3g} to {fit['tau_window_high']:.3g}",
-            ]
-        rows.append(labels + row)
-        if remark := fit["reason"] or fit["note"]:
-            point = f"{describe_model(model_of(fit))}, p = {fit['density']:g}"
-            remarks.setdefault(remark, []).append(point)
-    columns = [*points.columns, "tau (95 % interval)", "gamma", "window", "tau in other windows"]
-    print_table(columns, rows, "Relaxation, with times in cycles")
-    for remark, (first, *others) in remarks.items():
-        print(f"{first}{f' and {len(others)} more' if others else ''}: {remark}.")
-    print()
+    fits = report.fit_table()
+    _print(tables.fits(fits), "Relaxation, with times in cycles", tables.remarks_on_fits(fits))
+    if not (critical := tori(report.critical)).empty:
+        _print(
+            tables.transitions(critical),
+            f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles",
+            tables.remarks_on_transitions(critical, tori(report.summary)),
+        )
+    _print(tables.open_edges(report.finished), "Open edges, over the second half of the runs", [])
+    if report.distributions:
+        means = report.avalanche_table()
+        title = "Avalanches, with errors between chains"
+        _print(tables.avalanches(means), title, tables.remarks_on_avalanches(means))
 
 
-def _print_transitions(critical: "pd.DataFrame", summary: "pd.DataFrame") -> None:
-    from bml.model.model import describe_model, model_of
-    from bml.sweeps.display import with_error
-
-    rows = []
-    for row in critical.to_dict("records"):
-        model = describe_model(model_of(row))
-        for name, column, prefix in (
-            ("free flow ends", "p_free", "p_free_"),
-            ("mean velocity falls to 0.5", "p_c", ""),
-        ):
-            found = f"between p = {row[f'{prefix}below']:g} and {row[f'{prefix}above']:g}"
-            density = with_error(row[column], row[f"{column}_error"])
-            rows.append((model, name, density, row[f"{prefix}reason"] or found))
-    title = f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles"
-    print_table(["lattice", "where", "density", "found"], rows, title)
-    print(
-        "Free flow ends where half of the runs reach it, which is what the paper calls p_c.\n"
-        "Congestion and noise can also halve the velocity. Of these "
-        f"{summary['instances'].sum():,} runs, {summary['jammed'].sum():,} jammed."
-    )
+def _print(table: "pd.DataFrame", title: str, remarks: list[str]) -> None:
+    if not table.empty:
+        print_table(list(table.columns), table.itertuples(index=False), title)
+    if remarks or not table.empty:
+        print(*remarks, "", sep="\n")
 
 
 def _parse_gamma(text: str) -> float | None:
@@ -129,3 +151,21 @@ def _parse_window(text: str) -> tuple[float, float | None]:
         return float(first), float(last) if last else None
     except ValueError:
         raise InputValueError(f"--window takes cycles as in 2:20 or 2:, not '{text}'") from None
+
+
+def _parse_power_laws(texts: list[str]) -> dict[str, tuple[float, float]]:
+    from bml.analysis.avalanches import SPACING
+
+    ranges: dict[str, tuple[float, float]] = {}
+    for text in texts:
+        name, _, ends = text.rpartition("=")
+        if name and name not in SPACING:
+            raise InputValueError(f"--power-law fits {' or '.join(SPACING)}, not '{name}'")
+        try:
+            first, last = map(float, ends.split(":"))
+        except ValueError:
+            raise InputValueError(
+                f"--power-law takes a range as in 2:50 or duration=4:100, not '{text}'"
+            ) from None
+        ranges |= dict.fromkeys([name] if name else SPACING, (first, last))
+    return ranges

@@ -81,12 +81,10 @@ def sweep(
 
 
 def _plot_distance(result: "Sweep", path: Path) -> bool:
-    from bml.figures.curves import Curves
-    from bml.figures.ensembles import series_figure
-    from bml.figures.style import is_empty, save_figure
+    from bml.figures.style import save_figure
+    from bml.sweeps.display import distance_figure
 
-    figure = series_figure([Curves.of(point) for point in result.points()], "D")
-    if is_empty(figure):
+    if (figure := distance_figure(result.points())) is None:
         return False
     save_figure(figure, path)
     return True

@@ -1,14 +1,15 @@
 """Ensemble means against time, cut down to what a figure can show."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
-from bml._util.arrays import Floats
+from bml._util.arrays import Flags, Floats
 from bml.analysis import Fit, NoFit
+from bml.analysis.coordinates import Coordinates, coordinates_of
 from bml.analysis.relaxation import nearest_samples
 from bml.model.model import Model, model_of
 from bml.model.parameters import PARAMETERS
@@ -21,9 +22,13 @@ LABELS = {
     "D_parallel": r"$D_\parallel$",
     "D_perp": r"$D_\perp$",
     "velocity": "velocity",
+    "outflow": "outflow",
+    "car_density": "density of cars",
 }
 TIME_LABEL = "$t$ (cycles)"
 DENSITY_LABEL = PARAMETERS["density"].label
+DISTANCES = ("D", "D_parallel", "D_perp")
+FIT_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 _MOST_SAMPLES = 800
 
@@ -33,14 +38,19 @@ class Curves:
     """One point of a sweep, small enough that all of them can be held at once."""
 
     model: Model
-    density: float
+    coordinates: Coordinates
     cycles: Floats
     series: dict[str, Floats]
     cycles_to_free_flow: Floats
     """For each instance; infinite for those that never get there."""
+    final_velocities: Floats
     fit: Fit | NoFit | None
     periods: Floats
     """The period and the velocity of each periodic run."""
+
+    @property
+    def density(self) -> float:
+        return float(self.coordinates["density"])
 
     @classmethod
     def of(cls, point: "xr.Dataset", fit: Fit | NoFit | None = None) -> "Curves":
@@ -50,36 +60,40 @@ class Curves:
             kept = np.union1d(
                 kept, nearest_samples(t, np.geomspace(t[1], t[-1], _MOST_SAMPLES - 1))
             )
-        names = [name + suffix for name in LABELS for suffix in ("", "_sem")]
+        names = [name + suffix for name in LABELS if name in point for suffix in ("", "_sem")]
         flowing = point["settled_at"].where(point["outcome"] == "free-flow").fillna(np.inf)
         periods = np.column_stack([point["period"], point["period_velocity"]])
         return cls(
             model,
-            float(point.attrs["density"]),
+            coordinates_of(point.attrs),
             t[kept],
             {name: point[name].to_numpy()[kept] for name in names},
             flowing.to_numpy() / model.cycle,
+            point["final_velocity"].to_numpy(),
             fit,
             periods[~np.isnan(periods[:, 0])],
         )
 
+    def visible(self, name: str) -> Flags:
+        """The samples of a series that have a place on its axes, where zero may have none."""
+        mean = self.series.get(name, np.full(len(self.cycles), np.nan))
+        return (self.cycles > 0) & (mean > 0 if name in DISTANCES else np.isfinite(mean))
+
 
 def draw_series(axes: Axes, curves: Curves, name: str, colour: ColorType) -> None:
     """Draw a mean with a band of one standard error, against the logarithm of time."""
-    mean, error = curves.series[name], curves.series[f"{name}_sem"]
-    logarithmic = name != "velocity"
-    shown = (curves.cycles > 0) & (mean > 0 if logarithmic else True)
-    if not shown.any():
+    if not (shown := curves.visible(name)).any():
         return
-    t, mean, error = curves.cycles, np.where(shown, mean, np.nan), np.where(shown, error, np.nan)
-    axes.plot(t, mean, color=colour)
+    mean, error = (np.where(shown, curves.series[name + end], np.nan) for end in ("", "_sem"))
+    if not axes.lines:
+        axes.set(xscale="log", yscale="log" if name in DISTANCES else "linear")
+        axes.minorticks_off()
+    axes.plot(curves.cycles, mean, color=colour, marker="o" if shown.sum() == 1 else "")
     # When one run is left the error equals the mean, and the band would reach down for ever.
-    lower = np.maximum(mean - error, mean / 3) if logarithmic else mean - error
-    axes.fill_between(t, lower, mean + error, color=colour, alpha=0.25, linewidth=0)
-    axes.set(xscale="log", yscale="log" if logarithmic else "linear")
-    axes.minorticks_off()  # Over this many decades they are a blur, and most of the drawing time.
+    lower = np.maximum(mean - error, mean / 3) if name in DISTANCES else mean - error
+    axes.fill_between(curves.cycles, lower, mean + error, color=colour, alpha=0.25, linewidth=0)
 
 
 def draw_fit(axes: Axes, fit: Fit) -> None:
     t = np.geomspace(*fit.window, 100)
-    axes.plot(t, fit(t), color="black", linestyle="--", linewidth=1)
+    axes.plot(t, fit(t), **FIT_STYLE)

@@ -1,15 +1,19 @@
-"""The figures of a sweep's curves and fits. Each function draws one, and the caller saves it."""
+"""The figures of a sweep's curves, fits and runs. Each is None if it would show nothing."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bml.analysis import Fit
-from bml.figures.curves import DENSITY_LABEL, LABELS, TIME_LABEL, Curves, draw_fit, draw_series
-from bml.figures.panels import by_model_and_density, styles
-from bml.figures.style import model_label, new_figure, save_figure
+from bml.figures.curves import FIT_STYLE, LABELS, TIME_LABEL, Curves, draw_fit, draw_series
+from bml.figures.panels import LayoutOptions, laid_out, main_axis
+from bml.figures.style import save_figure
+
+TAU_LABEL = r"$\tau_\perp$ (cycles), with 95 % interval"
 
 
 def save_png_and_pdf(figure: Figure, stem: Path) -> list[Path]:
@@ -20,48 +24,73 @@ def save_png_and_pdf(figure: Figure, stem: Path) -> list[Path]:
     return paths
 
 
-def series_figure(points: Sequence[Curves], name: str) -> Figure:
+def series_figure(points: Sequence[Curves], name: str, options: LayoutOptions) -> Figure | None:
     """One of the means against time; D_perp comes with its fits."""
-    with by_model_and_density(points, TIME_LABEL, LABELS[name]) as (figure, places):
-        for curves, axes, colour in places:
-            draw_series(axes, curves, name, colour)
-            if name == "D_perp" and isinstance(curves.fit, Fit):
-                draw_fit(axes, curves.fit)
-        starts = [curves.fit.window[0] for curves in points if isinstance(curves.fit, Fit)]
-        if name == "D_perp" and starts:
-            figure.axes[0].set_xlim(left=min(starts) / 10)
-    return figure
+    if not (points := [curves for curves in points if curves.visible(name).any()]):
+        return None
+    coordinates, starts = [curves.coordinates for curves in points], []
+    with laid_out(coordinates, [LABELS[name]], options, x_label=TIME_LABEL) as layout:
+        for [index], [axes], _, colour, _ in layout.traces:
+            draw_series(axes, points[index], name, colour)
+            if name == "D_perp" and isinstance(fit := points[index].fit, Fit):
+                draw_fit(axes, fit)
+                starts.append(fit.window[0])
+        if starts:
+            layout.panels[0].set_xlim(left=min(starts) / 10)
+            layout.explain("fit", **FIT_STYLE)
+    return layout.figure
 
 
-def settling_figure(points: Sequence[Curves]) -> Figure:
+def settling_figure(points: Sequence[Curves], options: LayoutOptions) -> Figure | None:
     """The cumulative distribution of the time to free flow."""
-    with by_model_and_density(points, TIME_LABEL, "fraction in free flow") as (figure, places):
-        for curves, axes, colour in places:
-            if not curves.model.is_deterministic:
-                continue
-            times = np.sort(curves.cycles_to_free_flow)
-            edges = np.unique([0, *times[np.isfinite(times)], curves.cycles[-1]])
+    if not (points := [curves for curves in points if curves.model.is_deterministic]):
+        return None
+    coordinates = [curves.coordinates for curves in points]
+    with laid_out(coordinates, ["fraction in free flow"], options, x_label=TIME_LABEL) as layout:
+        for [index], [axes], _, colour, _ in layout.traces:
+            times = np.sort(points[index].cycles_to_free_flow)
+            edges = np.unique([0, *times[np.isfinite(times)], points[index].cycles[-1]])
             fraction = times.searchsorted(edges, side="right") / len(times)
             axes.step(edges, fraction, where="post", color=colour)
-            axes.set_ylim(-0.03, 1.03)
-    return figure
+        layout.panels[0].set_ylim(-0.03, 1.03)
+    return layout.figure
 
 
-def relaxation_figure(points: Sequence[Curves]) -> Figure:
-    """τ against density with its 95 % interval, for the points that have a fit."""
-    with new_figure(4.4, 3.2) as figure:
-        label = r"$\tau_\perp$ (cycles), with 95 % interval"
-        axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel=label)
-        for model, (colour, marker) in styles([curves.model for curves in points]).items():
-            fitted = [
-                (curves.density, curves.fit.tau, *curves.fit.tau_interval)
-                for curves in points
-                if curves.model == model and isinstance(curves.fit, Fit)
-            ]
-            if fitted:
-                p, tau, low, high = np.transpose(fitted)
-                errors = [tau - low, high - tau]
-                axes.errorbar(p, tau, errors, color=colour, marker=marker, label=model_label(model))
-                axes.legend(loc="upper left")
-        axes.set_ylim(bottom=0)
-    return figure
+def relaxation_figure(points: Sequence[Curves], options: LayoutOptions) -> Figure | None:
+    """τ with its 95 % interval, for the points that have a fit."""
+    against = main_axis([curves.coordinates for curves in points])
+    if not (points := [curves for curves in points if curves.fit]):
+        return None
+    coordinates = [curves.coordinates for curves in points]
+    with laid_out(coordinates, [TAU_LABEL], options, against=against) as layout:
+        for members, [axes], _, colour, marker in layout.traces:
+            draw_taus(axes, [points[k] for k in members], against, color=colour, marker=marker)
+        layout.panels[0].set_ylim(bottom=0)
+    return layout.figure
+
+
+def draw_taus(axes: Axes, points: Sequence[Curves], against: str, **style: Any) -> None:
+    fitted = [
+        (curves.coordinates[against], curves.fit.tau, *curves.fit.tau_interval)
+        for curves in points
+        if isinstance(curves.fit, Fit)
+    ]
+    if fitted:
+        x, tau, low, high = np.transpose(fitted)
+        axes.errorbar(x, tau, [tau - low, high - tau], **style)
+
+
+def periods_figure(points: Sequence[Curves], options: LayoutOptions) -> Figure | None:
+    """The velocity and the period of each periodic run."""
+    against = main_axis([c.coordinates for c in points if c.model.is_deterministic])
+    if not (points := [curves for curves in points if curves.periods.size]):
+        return None
+    coordinates = [curves.coordinates for curves in points]
+    labels = ["velocity over a period", "period (steps)"]
+    with laid_out(coordinates, labels, options, against=against) as layout:
+        for members, (left, right), _, colour, marker in layout.traces:
+            x = [coordinates[k][against] for k in members for _ in points[k].periods]
+            period, velocity = np.concatenate([points[k].periods for k in members]).T
+            left.plot(x, velocity, marker, color=colour, alpha=0.5)
+            right.semilogy(x, period, marker, color=colour, alpha=0.5)
+    return layout.figure

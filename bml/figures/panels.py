@@ -1,84 +1,288 @@
-"""Lays out a sweep's figures: a panel for each shape and noise, and a colour for each density."""
+"""Lays out a sweep's figures from what its points vary.
 
-from collections.abc import Iterable, Iterator, Sequence
+One coordinate may run along the x axis, and one is shown by colour. Each combination of the others
+gets a panel, or a row of panels if the figure shows several quantities.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from matplotlib.typing import ColorType
 
-from bml.figures.curves import DENSITY_LABEL, Curves
-from bml.figures.style import COLOURS, MARKERS, model_label, new_figure
-from bml.model.model import Model
+from bml._util.errors import InputValueError, warn
+from bml.analysis.coordinates import (
+    COORDINATES,
+    Coordinates,
+    describe_point,
+    distinct,
+    in_order,
+    in_use,
+    value_text,
+    varying,
+)
+from bml.figures.style import COLOURS, MARKERS, new_figure, one_panel, typeset
+from bml.model.parameters import AXES, PARAMETERS, RULE
 
-_PANELS_ACROSS = 3
-LEGEND_ROWS, _LEGEND_COLUMNS = 14, 3
+_MOST_PANELS = 36
+_MOST_PANELS_FOR_NOISE = 16
+_MOST_ACROSS = 4
+_MOST_IN_LEGEND = 8
+_MOST_THICK_LINES = 4
+_MOST_LABELS = 11
+_MOST_DECADES_LABELLED = 4
+_WIDEST_LINEAR_RANGE = 20
 
-_Value = TypeVar("_Value", float, Model)
+
+class LayoutOptions(NamedTuple):
+    colour_by: str | None = None
+    ax: Axes | None = None
+    named: Sequence[str] = ()
+    """Coordinates that the heading states even if the points drawn have their defaults."""
 
 
-def styles(values: Iterable[_Value]) -> dict[_Value, tuple[ColorType, str]]:
-    """A colour and a marker for each distinct value; a ramp if the palette is too short."""
-    distinct = sorted(set(values))
-    colours: Sequence[ColorType] = COLOURS
-    if len(distinct) >= len(COLOURS):  # The last is black, which is kept for fits.
-        colours = [mpl.colormaps["viridis"](x) for x in np.linspace(0, 0.82, len(distinct))]
-    return {value: (colours[i], MARKERS[i % len(MARKERS)]) for i, value in enumerate(distinct)}
+class Trace(NamedTuple):
+    """Points that differ only along the x axis, and where to draw them."""
+
+    members: list[int]
+    """Their indices, from left to right."""
+    panels: list[Axes]
+    """One for each quantity."""
+    rank: int
+    """The place of their colour among all colours."""
+    colour: ColorType
+    marker: str
+
+
+@dataclass
+class Layout:
+    figure: Figure
+    panels: list[Axes]
+    traces: list[Trace]
+    coloured: str | None
+    """The coordinate that is shown by colour."""
+    values: list[Any]
+    """The values of that coordinate, in order."""
+    explains_colours: bool = True
+    key: list[Line2D] = field(default_factory=list)
+
+    def explain(self, label: str, **style: Any) -> None:
+        """Add an entry to the legend."""
+        style.setdefault("color", "black")
+        self.key.append(Line2D([], [], label=label, **style))
+
+
+def axis_label(name: str) -> str:
+    return "size" if name == "size" else PARAMETERS[name].label or name
+
+
+def main_axis(points: Sequence[Coordinates]) -> str:
+    """The density, unless that is fixed and another number varies."""
+    numbers = [k for k in varying(points) if k in AXES and None not in distinct(points, k)]
+    if "density" in numbers or not numbers:
+        return "density"
+    return max(numbers, key=lambda name: len(distinct(points, name)))
+
+
+def colours_for(name: str | None, count: int) -> Sequence[ColorType]:
+    """Sizes take the palette, except for its black. Numbers take a scale, which shows an order."""
+    if count < (len(COLOURS) if name == "size" else 3):
+        return COLOURS[:count]
+    return [mpl.colormaps["viridis"](x) for x in np.linspace(0, 0.85, count)]
+
+
+def labelled_ranks(name: str, values: Sequence[Any]) -> tuple[list[int], list[str]]:
+    """Ticks for values that are drawn at 0, 1, 2 and so on; few enough not to collide."""
+    ranks = list(range(0, len(values), -(-len(values) // _MOST_LABELS)))
+    return ranks, [typeset(value_text(name, values[rank], digits=4)) for rank in ranks]
 
 
 @contextmanager
-def panels_by_model(
-    models: Iterable[Model], x_label: str, y_label: str
-) -> Iterator[tuple[Figure, dict[Model, Axes]]]:
-    """Yield a figure with a panel for each model, on common axes."""
-    distinct = sorted(set(models))
-    down = -(-len(distinct) // _PANELS_ACROSS)
-    across = -(-len(distinct) // down)
-    with new_figure(3 * across + 1.4, 2.7 * down + 0.2) as figure:
-        panels: dict[Model, Axes] = {}
-        for index, model in enumerate(distinct):
-            first = panels.get(distinct[0])
-            axes = figure.add_subplot(down, across, index + 1, sharex=first, sharey=first)
-            axes.set(
-                title=model_label(model), xlabel=x_label, ylabel="" if index % across else y_label
+def laid_out(
+    points: Sequence[Coordinates],
+    y_labels: Sequence[str],
+    options: LayoutOptions,
+    *,
+    x_label: str = "",
+    against: str | None = None,
+    in_colour: bool = True,
+) -> Iterator[Layout]:
+    """Yield panels to draw in, and then add the legend.
+
+    The x axis is either the coordinate `against`, or something else with the label `x_label`.
+    """
+    free = [name for name in varying(points) if name != against]
+    coloured = _choose_colour(points, free, options.colour_by) if in_colour else None
+    separating = [name for name in free if name != coloured]
+    groups = _grouped(points, range(len(points)), separating)
+    if options.ax is not None and (needed := len(groups) * len(y_labels)) > 1:
+        advice = "" if len(y_labels) > 1 else f", or select one {' and one '.join(separating)}"
+        raise InputValueError(f"this figure has {needed} panels; leave out ax{advice}")
+    stated = {*in_use(points), *options.named} - {*free, against}
+    fixed = [name for name in COORDINATES if name in stated]
+    heading = typeset(describe_point(points[0], fixed))
+    if len(groups) > (most := _MOST_PANELS // len(y_labels)):
+        warn(f"some points do not fit into a figure; select by {' or '.join(separating)}")
+        heading += f" (only the first {most} of {len(groups)} combinations)"
+        groups = groups[:most]
+
+    values = distinct(points, coloured) if coloured else [None]
+    colours, ranks = colours_for(coloured, len(values)), {x: k for k, x in enumerate(values)}
+    across = len(y_labels) if len(y_labels) > 1 else _panels_across(points, separating, len(groups))
+    x_label = axis_label(against) if against else x_label
+    with _grid(len(groups), across, x_label, y_labels, options.ax) as (figure, rows):
+        layout = Layout(figure, [axes for row in rows for axes in row], [], coloured, values)
+        for group, row in zip(groups, rows, strict=True):
+            for axes in row:
+                axes.set_title(_title(points[group[0]], separating))
+            for members in _grouped(points, group, [coloured] if coloured else []):
+                rank = ranks[points[members[0]][coloured]] if coloured else 0
+                members.sort(key=lambda index: points[index][against or "size"])
+                marker = MARKERS[rank % len(MARKERS)]
+                layout.traces.append(Trace(members, row, rank, colours[rank], marker))
+        if len(layout.panels) == 1:
+            layout.panels[0].set_title(heading)
+        elif heading:
+            figure.suptitle(heading)
+        if against:
+            _scale_x_axis(layout.panels[0], against, distinct(points, against))
+        if len(values) > _MOST_THICK_LINES and options.ax is None:
+            mpl.rc("lines", linewidth=0.8)  # `new_figure` restores it.
+        yield layout
+        _thin_ticks(layout.panels)
+        _add_legend(layout, options.ax, has_markers=against is not None)
+
+
+def _choose_colour(points: Sequence[Coordinates], free: list[str], asked: str | None) -> str | None:
+    """Compare levels of noise side by side, unless that takes too many panels."""
+    if asked in free:
+        return asked
+
+    def panels(coloured: str) -> int:
+        others = [name for name in free if name != coloured]
+        return len(_grouped(points, range(len(points)), others))
+
+    noise = [name for name in free if name in RULE and panels(name) <= _MOST_PANELS_FOR_NOISE]
+    return min(noise or free, key=lambda name: (panels(name), name == "size"), default=None)
+
+
+def _grouped(
+    points: Sequence[Coordinates], indices: Sequence[int], names: list[str]
+) -> list[list[int]]:
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for index in indices:
+        groups.setdefault(tuple(in_order(points[index][k]) for k in names), []).append(index)
+    return [groups[key] for key in sorted(groups)]
+
+
+def _panels_across(points: Sequence[Coordinates], separating: list[str], panels: int) -> int:
+    """Where it is possible, the panels of a column share the last coordinates."""
+    across = 1
+    for name in reversed(separating):
+        if across**2 < panels and across * len(distinct(points, name)) <= _MOST_ACROSS:
+            across *= len(distinct(points, name))
+        else:
+            break
+    is_too_tall = panels > 2 * across**2
+    return math.ceil(math.sqrt(panels)) if across == 1 or is_too_tall else min(across, panels)
+
+
+@contextmanager
+def _grid(
+    groups: int, across: int, x_label: str, y_labels: Sequence[str], ax: Axes | None
+) -> Iterator[tuple[Figure, list[list[Axes]]]]:
+    """Yield a figure, and each group's panels. The panels of one quantity share their scale."""
+    quantities = len(y_labels)
+    if (count := groups * quantities) == 1:
+        with one_panel(ax, 5.8, 3.5) as (figure, axes):
+            axes.set(xlabel=x_label, ylabel=y_labels[0])
+            yield figure, [[axes]]
+        return
+    down = -(-count // across)
+    width = (2.6 if quantities == 1 else 3.1) * across + 1.8
+    with new_figure(width, 2.1 * down + 0.9) as figure:
+        panels: list[Axes] = []
+        for index in range(count):
+            first = panels[0] if panels else None
+            alike = panels[index % quantities] if index >= quantities else None
+            axes = figure.add_subplot(down, across, index + 1, sharex=first, sharey=alike)
+            is_lowest, has_y = index + across >= count, quantities > 1 or index % across == 0
+            axes.set(xlabel=x_label * is_lowest, ylabel=y_labels[index % quantities] * has_y)
+            axes.tick_params(which="both", labelbottom=is_lowest, labelleft=has_y)
+            panels.append(axes)
+        yield figure, [panels[first : first + quantities] for first in range(0, count, quantities)]
+
+
+def _title(point: Coordinates, names: list[str]) -> str:
+    pairs = (names[first : first + 2] for first in range(0, len(names), 2))
+    return typeset("\n".join(describe_point(point, pair) for pair in pairs))
+
+
+def _scale_x_axis(axes: Axes, name: str, values: list[float]) -> None:
+    """Chances that span decades get a logarithmic axis, which may also hold zero."""
+    if len(values) == 1:
+        axes.set_xticks(values)
+    positive = [value for value in values if value > 0]
+    if name not in RULE or not positive or positive[-1] <= _WIDEST_LINEAR_RANGE * positive[0]:
+        return
+    if len(positive) > 2 and np.allclose(np.diff(positive, 2), 0):
+        return
+    if values[0] > 0:
+        axes.set_xscale("log")
+    else:
+        lowest, highest = (math.floor(math.log10(x)) for x in (positive[0], positive[-1]))
+        stride = 1 + (highest - lowest) // _MOST_DECADES_LABELLED
+        axes.set_xscale("symlog", linthresh=10.0**lowest, linscale=stride)
+        axes.set_xticks([0, *(10.0**power for power in range(lowest, highest + 1, stride))])
+
+
+def _thin_ticks(panels: list[Axes]) -> None:
+    for axes in panels:
+        locator = axes.xaxis.get_major_locator()
+        if isinstance(locator, MaxNLocator):
+            locator.set_params(nbins=6, steps=[1, 2, 5, 10])
+        elif isinstance(locator, LogLocator):
+            locator.set_params(numticks=7)
+        for axis in axes.xaxis, axes.yaxis:
+            if axis.get_scale() == "log":
+                low, high = axis.get_view_interval()
+                if high < 10 * low:  # Otherwise no power of ten might be there to label.
+                    axis.set_major_locator(MaxNLocator(4))
+                    axis.set_major_formatter("{x:g}")
+        axes.minorticks_off()  # Over many decades they are a blur, and most of the drawing time.
+
+
+def _add_legend(layout: Layout, ax: Axes | None, has_markers: bool) -> None:
+    """Name a few colours one by one, and show many on a colour bar."""
+    handles, name, values = [], layout.coloured, layout.values
+    if name and layout.explains_colours:
+        colours = colours_for(name, len(values))
+        if len(values) > _MOST_IN_LEGEND:
+            scale = ScalarMappable(Normalize(-0.5, len(values) - 0.5), ListedColormap(colours))
+            bar = layout.panels[0].figure.colorbar(
+                scale, ax=layout.panels, label=axis_label(name), aspect=30
             )
-            panels[model] = axes
-        yield figure, panels
-
-
-@contextmanager
-def by_model_and_density(
-    points: Sequence[Curves], x_label: str, y_label: str
-) -> Iterator[tuple[Figure, list[tuple[Curves, Axes, ColorType]]]]:
-    """Yield a figure, and for each point the panel of its model and the colour of its density."""
-    colours = {p: colour for p, (colour, _) in styles([c.density for c in points]).items()}
-    with panels_by_model([curves.model for curves in points], x_label, y_label) as (figure, panels):
-        yield figure, [(curves, panels[curves.model], colours[curves.density]) for curves in points]
-        _explain_colours(figure, colours)
-
-
-def _explain_colours(figure: Figure, colours: dict[float, ColorType]) -> None:
-    """Name every density, or if there are too many for that, show their scale."""
-    handles = [Line2D([], [], color=colour, label=f"$p$ = {p:g}") for p, colour in colours.items()]
-    has_fits = any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines)
-    if len(colours) > LEGEND_ROWS * _LEGEND_COLUMNS:
-        densities, handles = np.array(list(colours)), []
-        edges = [densities[0], *(densities[1:] + densities[:-1]) / 2, densities[-1]]
-        scale = ScalarMappable(
-            BoundaryNorm(edges, len(colours)), ListedColormap([*colours.values()])
-        )
-        figure.colorbar(
-            scale, ax=figure.axes, label=DENSITY_LABEL, spacing="proportional", ticks=MaxNLocator()
-        ).minorticks_off()
-    if has_fits:
-        handles.append(Line2D([], [], color="black", linestyle="--", linewidth=1, label="fit"))
-    if columns := -(-len(handles) // LEGEND_ROWS):
-        figure.set_figwidth(figure.get_figwidth() + 1.2 * (columns - 1))
-        figure.legend(handles=handles, ncols=columns, loc="outside right center")
+            ranks, labels = labelled_ranks(name, values)
+            bar.set_ticks(ranks, labels=labels)
+        else:
+            for rank, value in enumerate(values):
+                label = typeset(describe_point({name: value}, [name]))
+                marker = MARKERS[rank % len(MARKERS)] if has_markers else ""
+                handles.append(
+                    Line2D([], [], linewidth=1.3, color=colours[rank], marker=marker, label=label)
+                )
+    if handles := handles + layout.key:
+        if ax is None:
+            layout.figure.legend(handles=handles, loc="outside right center")
+        else:
+            ax.legend(handles=handles)

@@ -1,14 +1,18 @@
 """One look for every figure. The colours are Okabe and Ito's colour-blind-safe palette."""
 
+import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 import matplotlib as mpl
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bml._util.atomic import atomic_path
+from bml._util.errors import InputTypeError
 from bml.model.model import Model, describe_model
 
 BLUE, VERMILION = "#0072B2", "#D55E00"
@@ -16,8 +20,31 @@ COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
 
+class StandaloneFigure(Figure):
+    """A figure that shows itself. Were it known to pyplot, a notebook would show it twice."""
+
+    def _repr_png_(self) -> bytes:
+        with io.BytesIO() as png:
+            self.savefig(png, format="png", dpi=110)
+            return png.getvalue()
+
+    def show(self, warn: bool = True) -> None:
+        """Open the figure in a window, and wait as `plt.show()` does."""
+        import matplotlib.pyplot as plt
+
+        if self.canvas.manager is None or not plt.fignum_exists(self.canvas.manager.num):
+            # This is the one way to hand a figure to pyplot that works before Matplotlib 3.11.
+            plt.figure(FigureClass=cast("type[Figure]", lambda **_: self))
+        plt.show()
+
+
+def typeset(text: str) -> str:
+    """Set one-letter symbols in italics, and write the shape 8x5 with a multiplication sign."""
+    return re.sub(r"\b([A-Za-z]) =", r"$\1$ =", re.sub(r"(?<=\d)x(?=\d)", " × ", text))
+
+
 def model_label(model: Model) -> str:
-    return describe_model(model).replace("L", "$L$").replace("x", " × ")
+    return typeset(describe_model(model))
 
 
 @contextmanager
@@ -27,14 +54,23 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
         mpl.rcParams["axes.prop_cycle"] = mpl.rcsetup.cycler(color=COLOURS)
         mpl.rc("font", size=9)
         mpl.rc("axes", titlesize="medium")
+        mpl.rc("figure", titlesize="medium")
         mpl.rc("legend", frameon=False)
         mpl.rc("lines", linewidth=1.3, markersize=4)
-        yield Figure(figsize=(width, height), layout="constrained")
+        yield StandaloneFigure(figsize=(width, height), layout="constrained")
 
 
-def is_empty(figure: Figure) -> bool:
-    lines = (line for axes in figure.axes for line in axes.lines)
-    return not any(np.isfinite(line.get_xydata()).all(axis=-1).any() for line in lines)
+@contextmanager
+def one_panel(ax: Axes | None, width: float, height: float) -> Iterator[tuple[Figure, Axes]]:
+    """Yield the user's axes with their figure, or else those of a new figure."""
+    if ax is None:
+        with new_figure(width, height) as figure:
+            yield figure, figure.add_subplot()
+    elif isinstance(ax, Axes):
+        # The axes may be in a subfigure, whose own `figure` is the whole one.
+        yield ax.figure.figure, ax
+    else:
+        raise InputTypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

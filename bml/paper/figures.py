@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bml.analysis import Fit, diagonal_profiles
-from bml.figures.curves import LABELS, TIME_LABEL, Curves, draw_fit, draw_series
-from bml.figures.ensembles import relaxation_figure
+from bml.figures.curves import DENSITY_LABEL, LABELS, TIME_LABEL, Curves, draw_fit, draw_series
+from bml.figures.ensembles import TAU_LABEL, draw_taus
 from bml.figures.lattice import add_species_legend, draw_lattice
-from bml.figures.panels import styles
-from bml.figures.style import BLUE, VERMILION, new_figure
+from bml.figures.style import BLUE, COLOURS, MARKERS, VERMILION, new_figure
 from bml.paper import published
 from bml.runs.run import Run
 from bml.sweeps.display import with_interval
@@ -65,16 +64,20 @@ def perp_figure(points: Sequence[Curves]) -> Figure:
 
 def tau_figure(points: Sequence[Curves]) -> Figure:
     """Figure 4, with the values that the paper prints as open symbols."""
-    figure = relaxation_figure(points)
-    axes = figure.axes[0]
-    for size, (colour, marker) in styles([curves.model.size for curves in points]).items():
-        if size in published.SIZES:
-            densities = published.CURVE_DENSITIES
-            taus = [published.TAU[int(size), p] for p in densities]
-            label = f"paper, $L$ = {size}"
-            axes.plot(densities, taus, marker, color=colour, ms=8, fillstyle="none", label=label)
-            axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
-            axes.legend(frameon=False, fontsize=9)
+    sizes = sorted({curves.model.size for curves in points})
+    with new_figure(4.4, 3.2) as figure:
+        axes = figure.add_subplot(xlabel=DENSITY_LABEL, ylabel=TAU_LABEL)
+        for size, colour, marker in zip(sizes, COLOURS, MARKERS, strict=False):
+            own = [curves for curves in points if curves.model.size == size]
+            draw_taus(axes, own, "density", color=colour, marker=marker, label=f"$L$ = {size}")
+            if size in published.SIZES:
+                densities = published.CURVE_DENSITIES
+                taus = [published.TAU[size, p] for p in densities]
+                label = f"paper, $L$ = {size}"
+                axes.plot(densities, taus, marker, c=colour, ms=8, fillstyle="none", label=label)
+        axes.set_ylim(bottom=0)
+        if axes.lines:
+            axes.legend(loc="upper left")
     return figure
 
 

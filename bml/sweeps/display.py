@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bml.analysis.grouping import with_all_axes
-from bml.model.model import model_of, size_text
-from bml.model.parameters import AXES, PARAMETERS
+from bml.analysis.coordinates import coordinates_of, in_use, value_text
+from bml.model.model import model_of
+from bml.model.parameters import PARAMETERS
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 _MOST_POINTS_DRAWN = 40
 _STEADY = "steady_outflow", "steady_density", "steady_velocity", "steady_D"
@@ -22,14 +23,13 @@ _SHORT_NAMES = {"instances": "runs", "free_flow": "free flow"}
 
 
 def point_columns(points: pd.DataFrame) -> pd.DataFrame:
-    """The size and the density of each row as text, and any other axis that some row uses."""
-    sizes = [size_text(model_of(row)) for row in points.to_dict("records")]
-    points = with_all_axes(points)
-    numbers = [name for name in AXES if (points[name].dropna() != PARAMETERS[name].default).any()]
-    table = points[numbers].map("{:.12g}".format).replace("nan", "-")
-    table.columns = [PARAMETERS[name].symbol or name for name in numbers]
-    table.insert(0, "L", sizes)
-    return table
+    """The size of each row as text, and each other coordinate that some row uses."""
+    rows = [coordinates_of(row) for row in points.to_dict("records")]
+    columns = {}
+    for name in in_use(rows):
+        heading = "L" if name == "size" else PARAMETERS[name].symbol or name
+        columns[heading] = [value_text(name, row[name], digits=12) for row in rows]
+    return pd.DataFrame(columns, points.index)
 
 
 def short_table(summary: pd.DataFrame) -> pd.DataFrame:
@@ -70,19 +70,25 @@ def with_interval(value: float, low: float, high: float) -> str:
     return f"{value:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"
 
 
-def as_html(title: str, summary: pd.DataFrame, points: Iterable["xr.Dataset"]) -> str:
+def distance_figure(points: Iterable["xr.Dataset"]) -> "Figure | None":
     from bml.figures.curves import Curves
     from bml.figures.ensembles import series_figure
+    from bml.figures.panels import LayoutOptions
 
+    return series_figure([Curves.of(point) for point in points], "D", LayoutOptions())
+
+
+def as_html(title: str, summary: pd.DataFrame, points: Iterable["xr.Dataset"]) -> str:
     page = f"<p><code>{html.escape(title)}</code></p>"
     page += short_table(summary).to_html(index=False, border=0, max_rows=60)
     page += (
         "<p>For tables, call <code>.curves()</code> for the means against time, and "
-        "<code>.runs()</code> for each run's outcome. Both have <code>.to_csv(path)</code>.</p>"
+        "<code>.runs()</code> for each run's outcome. Both have <code>.to_csv(path)</code>. "
+        "For figures, call <code>.plot()</code>.</p>"
     )
-    if summary["instances"].any() and len(summary) <= _MOST_POINTS_DRAWN:
+    if len(summary) <= _MOST_POINTS_DRAWN and (figure := distance_figure(points)):
         picture = io.BytesIO()
-        series_figure([Curves.of(point) for point in points], "D").savefig(picture, format="png")
+        figure.savefig(picture, format="png")
         data = base64.b64encode(picture.getvalue()).decode()
         page += f'<img alt="The mean of D against time" src="data:image/png;base64,{data}">'
     return page

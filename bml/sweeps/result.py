@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bml._util.errors import InputValueError
+from bml.analysis.avalanches import SPACING
 from bml.analysis.grouping import table_of
+from bml.analysis.relaxation import PAPER_GAMMA, Window
 from bml.model.model import size_argument
 from bml.model.parameters import PARAMETERS, stated
 from bml.sweeps.parameters import Point
@@ -24,6 +26,8 @@ from bml.sweeps.tables import Dimension, SweepTable
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Sweep:
@@ -108,6 +112,36 @@ class Sweep:
         for point, line in zip(self._points.values(), self._lines, strict=True):
             if line["instances"]:
                 yield self._dataset(point, self._read(point))
+
+    def plot(
+        self,
+        figure: str = "distance",
+        *,
+        ax: "Axes | None" = None,
+        colour_by: str | None = None,
+        gamma: float | None = PAPER_GAMMA,
+        window: Window = (1, None),
+        power_law: tuple[int, int] | None = None,
+        **selection: Any,
+    ) -> "Figure":
+        """Draw one of the figures of `bml plot`, and return it as a Matplotlib figure.
+
+        `figure` is its name, such as "distance", "final_velocity" or "inflow". Select points with
+        a value or a list, as in `plot("perp", size=256, density=[0.1, 0.2])`. `colour_by` names the
+        parameter to compare within a panel, and a figure of one panel can be drawn into the axes
+        `ax`. `gamma` and `window` are those of `fit_relaxation`. `power_law=(first, last)` fits
+        that range of "lost_moves" or "duration". In a script, call the figure's `show()` or
+        `savefig(path)`.
+        """
+        from bml.figures.panels import LayoutOptions
+        from bml.figures.sweep_report import FIGURES_WITH_FITS, SweepReport
+
+        if power_law is not None and figure not in SPACING:
+            raise InputValueError(f"power_law is for the figures {' and '.join(SPACING)}")
+        relaxation = (gamma, window) if figure in FIGURES_WITH_FITS else None
+        ranges = {} if power_law is None else {figure: power_law}
+        layout = LayoutOptions(colour_by, ax)
+        return SweepReport(self, selection, layout, relaxation, ranges).figure(figure)
 
     def __repr__(self) -> str:
         instances = sum(line["instances"] for line in self._lines)

@@ -1,12 +1,9 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import bml
-from bml.figures.curves import Curves
-from bml.figures.ensembles import series_figure
 from tests.sweeps.support import SMALL_OPTIONS, assert_same, contents, small_sweep
 
 
@@ -42,18 +39,10 @@ def test_plot_draws_a_partial_sweep(cli, partial):
     assert "jam" in report["fits"][1]["reason"]
     assert report["fits"][1]["tau"] is None
     starts = {".png": b"\x89PNG", ".pdf": b"%PDF", ".csv": b"size,"}
-    assert len(report["files"]) == 15
+    assert len(report["files"]) == 19
     assert not (partial / "figures/relaxation.png").exists()
     for file in map(Path, report["files"]):
         assert file.read_bytes().startswith(starts[file.suffix])
-
-
-@pytest.mark.parametrize("count", [13, 30, 50])
-def test_every_curve_is_named_or_on_a_colour_scale(count):
-    result = small_sweep(densities=np.linspace(0.1, 0.6, count), instances=1, cycles=1)
-    figure = series_figure([Curves.of(point) for point in result.points()], "D")
-    named = sum(len(legend.get_texts()) for legend in figure.legends)
-    assert (named, len(figure.axes)) == ((count, 1) if count < 50 else (0, 2))
 
 
 def test_no_empty_figure_is_written(cli, tmp_path):

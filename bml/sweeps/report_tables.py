@@ -1,0 +1,126 @@
+"""The tables that `bml plot` prints, and the lines that sum up what is left out of them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+import pandas as pd
+
+from bml.analysis.avalanches import SPACING
+from bml.sweeps.display import point_columns, with_error, with_interval
+
+_CRITICAL = {"free flow ends": ("p_free", "p_free_"), "mean velocity falls to 0.5": ("p_c", "")}
+"""The column of each density, and the prefix of its companions."""
+
+# Reasons that differ only in these figures are counted as one.
+_FIGURES = {
+    r"\d+ of \d+ runs": "too many runs",
+    r" and \d+ jam": "",
+    r" from (p = )?\S+ to [\d.e+-]+( cycles)?": "",
+    r", and there are only \d+": "",
+}
+
+
+def fits(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each point that has a fit."""
+    if (fitted := table[table["reason"] == ""]).empty:
+        return pd.DataFrame()
+    rows = [
+        {
+            "tau (95 % interval)": with_interval(fit["tau"], fit["tau_low"], fit["tau_high"]),
+            "gamma": with_error(fit["gamma"], fit["gamma_error"]),
+            "window": f"{fit['window_first']:g} to {fit['window_last']:.3g}",
+            "tau in other windows": f"{fit['tau_window_low']:.3g} to {fit['tau_window_high']:.3g}",
+            "runs fitted": f"{fit['instances'] - fit['left_out']:.0f} of {fit['instances']}",
+        }
+        for fit in fitted.to_dict("records")
+    ]
+    return point_columns(table).join(pd.DataFrame(rows, fitted.index), how="inner")
+
+
+def remarks_on_fits(table: pd.DataFrame) -> list[str]:
+    lines = _summed_up("No fit", "points", table["reason"])
+    if table["left_out"].any():
+        lines.append("Runs that never reach free flow are left out of the fits; see fits.csv.")
+    if cut_short := table["note"].str.contains("kept").sum():
+        lines.append(f"Runs that may only need more cycles are kept in {cut_short} of the fits.")
+    return lines
+
+
+def transitions(critical: pd.DataFrame) -> pd.DataFrame:
+    """A row for each critical density that was found."""
+    parts = []
+    for name, (column, prefix) in _CRITICAL.items():
+        rows = critical.dropna(subset=column)
+        around = zip(rows[f"{prefix}below"], rows[f"{prefix}above"], strict=True)
+        part = point_columns(critical).loc[rows.index].assign(where=name)
+        part["density"] = list(map(with_error, rows[column], rows[f"{column}_error"]))
+        part["found"] = [f"between p = {below:g} and {above:g}" for below, above in around]
+        parts.append(part)
+    return pd.concat(parts).sort_index(kind="stable")
+
+
+def remarks_on_transitions(critical: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
+    lines = []
+    for name, (_, prefix) in _CRITICAL.items():
+        lines += _summed_up(f"No density at which {name}", "lattices", critical[f"{prefix}reason"])
+    if critical[["p_free", "p_c"]].notna().any(axis=None):
+        lines += [
+            "Free flow ends where half of the runs reach it, which is what the paper calls p_c.",
+            "Congestion and noise can also halve the velocity. Of these "
+            f"{summary['instances'].sum():,} runs, {summary['jammed'].sum():,} jammed.",
+        ]
+    return lines
+
+
+def open_edges(summary: pd.DataFrame) -> pd.DataFrame:
+    if "inflow" not in summary or (rows := summary.dropna(subset="inflow")).empty:
+        return pd.DataFrame()
+    table = point_columns(rows)
+    table["inflow / (1 + 2 inflow)"] = [f"{a / (1 + 2 * a):.4f}" for a in rows["inflow"]]
+    for name in "outflow", "density", "velocity":
+        table[name] = list(map(with_error, rows[f"steady_{name}"], rows[f"steady_{name}_sem"]))
+    return table
+
+
+def avalanches(means: pd.DataFrame) -> pd.DataFrame:
+    if (rows := means[means["chains"] > 0]).empty:
+        return pd.DataFrame()
+    counts = ["chains", "avalanches", *(k for k in ("jammed", "unsettled") if rows[k].any())]
+    table = point_columns(means).join(rows[counts], how="inner")
+    for name in SPACING:
+        words = name.replace("_", " ")
+        table[f"mean {words}"] = list(map(with_error, rows[name], rows[f"{name}_sem"]))
+        if (exponent := f"{name}_exponent") in rows:
+            errors = rows[f"{exponent}_error"]
+            table[f"exponent of {words}"] = list(map(with_error, rows[exponent], errors))
+    return table
+
+
+def remarks_on_avalanches(means: pd.DataFrame) -> list[str]:
+    has_chains = means["chains"] > 0
+    reasons = ["" if has else "no run with cars ends in free flow" for has in has_chains]
+    lines = _summed_up("No avalanches", "points", reasons)
+    if means[["jammed", "unsettled"]].any(axis=None):
+        lines.append("Avalanches that jammed or stayed unsettled are left out of the means.")
+    for name in SPACING:
+        if f"{name}_reason" in means:
+            reasons = means.loc[has_chains, f"{name}_reason"].tolist()
+            lines += _summed_up(f"No power law of {name}", "points", reasons)
+    return lines
+
+
+def _summed_up(lack: str, things: str, reasons: Iterable[str]) -> list[str]:
+    """One line for all that have a reason. Advice is given only if it holds for all of them."""
+    reasons = list(reasons)
+    if not (given := [reason for reason in reasons if reason]):
+        return []
+    which = f" for {len(given)} of {len(reasons)} {things}" if len(reasons) > 1 else ""
+    if len(set(given)) == 1:
+        return [f"{lack}{which}: {given[0]}."]
+    for pattern, replacement in _FIGURES.items():
+        given = [re.sub(pattern, replacement, reason) for reason in given]
+    if len(set(given)) == 1:
+        return [f"{lack}{which}: {given[0]}."]
+    causes = Counter(re.split(r";|, so |, as ", reason)[0] for reason in given).most_common()
+    return [f"{lack}{which}: {'; '.join(f'{cause} ({count})' for cause, count in causes)}."]

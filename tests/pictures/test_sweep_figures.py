@@ -1,0 +1,171 @@
+"""The numbers in a sweep's figures, against plain sums over its tables."""
+
+import itertools
+import math
+import statistics
+
+import numpy as np
+import pytest
+
+import bml
+
+
+def sem(values):
+    return statistics.stdev(values) / math.sqrt(len(values))
+
+
+def error_bars(container):
+    """The x, y, lower end and upper end of each bar that has a value."""
+    line, _, [bars] = container
+    shown = line.get_xydata()[np.isfinite(line.get_xydata()[:, 1])]
+    ends = [segment[:, 1] for segment in bars.get_segments() if len(segment)]
+    return np.column_stack([shown, ends])
+
+
+def mean_and_bar(x, values):
+    mean = statistics.mean(values)
+    return [x, mean, mean - sem(values), mean + sem(values)]
+
+
+def test_outflow_and_density_against_inflow(mixed):
+    runs = mixed.runs().query("density == 0.15 and h_share == 0.3")
+    left, right = mixed.plot("inflow", density=0.15, h_share=0.3).axes
+    for axes, column, factor in (left, "steady_outflow", 1), (right, "steady_density", 2):
+        expected = [mean_and_bar(a, list(runs[runs["inflow"] == a][column])) for a in (0.1, 0.4)]
+        np.testing.assert_allclose(error_bars(*axes.containers), expected)
+        alpha, curve = axes.lines[-1].get_data()
+        assert (alpha[0], alpha[-1]) == (0, 0.4)
+        np.testing.assert_allclose(curve, factor * alpha / (1 + 2 * alpha))
+
+
+def test_series_against_time_are_the_means_of_single_runs(mixed):
+    runs = [
+        bml.simulate(
+            bml.random_lattice(8, 0.7, h_share=0.3, instance=k),
+            cycles=6,
+            inflow=0.4,
+            instance=k,
+            backend="numpy",
+        )
+        for k in range(6)
+    ]
+    series = {
+        "outflow": [np.diff(run.exits) / 16 for run in runs],
+        "car_density": [run.cars[1:] / 64 for run in runs],
+        "velocity": [run.velocity[1:] for run in runs],
+    }
+    for name, values in series.items():
+        [axes] = mixed.plot(name, density=0.7, h_share=0.3, inflow=0.4).axes
+        x, y = axes.lines[0].get_xydata()[1:].T
+        np.testing.assert_allclose([x, y], [np.arange(2, 97, 2) / 16, np.mean(values, axis=0)])
+        band = axes.collections[0].get_paths()[0].vertices
+        errors = [np.ptp(band[band[:, 0] == time, 1]) / 2 for time in x]
+        np.testing.assert_allclose(errors, np.std(values, axis=0, ddof=1) / 6**0.5, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "column"), [("distance", "D"), ("parallel", "D_parallel"), ("perp", "D_perp")]
+)
+def test_each_curve_is_in_the_panel_and_has_the_colour_that_name_it(mixed, name, column):
+    figure, table = mixed.plot(name, density=0.7), mixed.curves().query("density == 0.7 and t > 0")
+    legend = {line.get_label(): line.get_color() for line in figure.legends[0].legend_handles}
+    assert figure.get_suptitle() == "$L$ = 8, $p$ = 0.7"
+    for axes, share in zip(figure.axes, (0.3, 0.5), strict=True):
+        assert axes.get_title() == f"$h$ = {share}"
+        for label, inflow in {"torus": -1, "inflow = 0.1": 0.1, "inflow = 0.4": 0.4}.items():
+            [line] = [line for line in axes.lines if line.get_color() == legend[label]]
+            rows = table[(table["h_share"] == share) & (table["inflow"].fillna(-1) == inflow)]
+            np.testing.assert_allclose(np.nan_to_num(line.get_ydata()[1:]), rows[column])
+
+
+def test_steady_values_against_the_share_of_h_cars(mixed):
+    runs = mixed.runs().query("density == 0.7 and inflow.isna()")
+    runs = runs.assign(steady_D=runs["steady_D_parallel"] + runs["steady_D_perp"])
+    figure = mixed.plot("steady_h_share", density=0.7, inflow=[None, 0.1])
+    for axes, name in zip(figure.axes, ("velocity", "D", "D_perp"), strict=True):
+        expected = [mean_and_bar(h, list(x)) for h, x in runs.groupby("h_share")[f"steady_{name}"]]
+        np.testing.assert_allclose(error_bars(axes.containers[0]), expected, atol=1e-12)
+
+
+def test_outcomes_and_the_transition_leave_open_points_out(mixed):
+    runs = mixed.runs().query("h_share == 0.5 and inflow.isna()").groupby("density")
+    [axes] = mixed.plot("outcomes", h_share=0.5).axes
+    assert axes.get_title() == "$L$ = 8, torus, $h$ = 0.5"
+    for drawn, outcome in zip(axes.containers, ["free-flow", "jammed", "unsettled"], strict=False):
+        expected = [(p, list(rows["outcome"]).count(outcome) / 6) for p, rows in runs]
+        np.testing.assert_allclose(error_bars(drawn)[:, :2], expected)
+
+    curve, free, slow = mixed.plot("transition", h_share=0.5).axes[0].containers
+    expected = [mean_and_bar(p, list(rows["final_velocity"])) for p, rows in runs]
+    np.testing.assert_allclose(error_bars(curve), expected, atol=1e-12)
+    flowing = [(rows["outcome"] == "free-flow").mean() for _, rows in runs]
+    for marker, (high, low) in (free, flowing), (slow, [row[1] for row in expected]):
+        assert marker[0].get_xdata() == pytest.approx([np.interp(0.5, [low, high], [0.7, 0.15])])
+
+
+@pytest.mark.parametrize(("name", "spacing"), [("lost_moves", 1), ("duration", 2)])
+def test_avalanches_in_logarithmic_bins(stalled, name, spacing):
+    chains = [list(chain) for _, chain in stalled.avalanches().groupby("instance")[name]]
+    assert {len(chain) for chain in chains} == {12}
+    edges = [spacing * edge for edge in (1, 2, 3, 4, 6, 8, 12, 16, 23, 32, 46, 64, 91, 128, 182)]
+    expected = []
+    for low, high in itertools.pairwise(edges):
+        shares = [sum(low <= x < high for x in chain) / 12 / (high - low) for chain in chains]
+        if any(shares):
+            expected.append(mean_and_bar(math.sqrt(low * (high - spacing)), shares))
+    [axes] = stalled.plot(name).axes
+    assert len(axes.lines) == 1, "a power law was drawn, though none was asked for"
+    drawn = error_bars(*axes.containers)
+    np.testing.assert_allclose(drawn[:, [0, 1, 3]], np.array(expected)[:, [0, 1, 3]])
+
+
+def test_a_power_law_on_two_values_passes_through_both(stalled):
+    durations = list(stalled.avalanches()["duration"])
+    figure = stalled.plot("duration", power_law=(2, 4))
+    expected = [(x, durations.count(x) / len(durations) / 2) for x in (2, 4)]
+    np.testing.assert_allclose(figure.axes[0].lines[-1].get_xydata(), expected)
+    exponent = math.log2(expected[0][1] / expected[1][1])
+    assert f"exponent {exponent:.2f} ±" in figure.legends[0].get_texts()[0].get_text()
+
+
+def test_histograms_count_the_runs(mixed):
+    runs = mixed.runs().query("h_share == 0.3 and density == 0.15")
+    figure = mixed.plot("final_velocity", h_share=0.3, density=0.15)
+    [axes] = figure.axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["torus", "0.1", "0.4"]
+    for row, (_, velocities) in enumerate(runs.fillna({"inflow": -1}).groupby("inflow")):
+        tops, edges, baseline = axes.patches[row].get_data()
+        np.testing.assert_allclose(edges, np.linspace(-0.01, 1.01, 52))
+        bins = list(itertools.pairwise(edges))
+        counts = [sum(a <= v < b for v in velocities["final_velocity"]) for a, b in bins]
+        assert (baseline, sum(counts)) == (row, 6)
+        np.testing.assert_allclose(tops - row, 0.85 * np.array(counts) / max(counts))
+
+    times = sorted(runs.query("outcome == 'free-flow'")["settled_at"] / 16)
+    [axes] = mixed.plot("settling_times", h_share=0.3, density=0.15).axes
+    counts, edges, _ = axes.patches[0].get_data()
+    assert list(np.cumsum(counts)) == [sum(t < x for t in times) for x in edges[1:-1]] + [
+        len(times)
+    ]
+    [axes] = mixed.plot("settling", h_share=0.3, density=0.15).axes
+    for time, fraction in axes.lines[0].get_xydata():
+        assert fraction == sum(t <= time for t in times) / 6
+
+
+def test_periods_are_those_of_the_runs():
+    result = bml.sweep([(4, 6)], [0.3, 0.4], 6, cycles=30, backend="numpy", workers=1)
+    runs = result.runs().dropna(subset="period")
+    assert len(runs) > 2
+    for axes, name in zip(result.plot("periods").axes, ["period_velocity", "period"], strict=True):
+        np.testing.assert_allclose(axes.lines[0].get_xydata(), runs[["density", name]])
+
+
+def test_fits_are_drawn_with_the_options_given():
+    result = bml.sweep(32, 0.12, 40, cycles=15, every=8, backend="numpy", workers=1)
+    options = {"gamma": 0.7, "window": (0.5, 3)}
+    fit = bml.fit_relaxation(result.point(32, 0.12), **options)
+    t, curve = result.plot("perp", **options).axes[0].lines[1].get_data()
+    assert (t[0], t[-1]) == (0.5, 3)
+    np.testing.assert_allclose(curve, fit.amplitude * t**-0.7 * np.exp(-t / fit.tau))
+    drawn = error_bars(*result.plot("relaxation", **options).axes[0].containers)
+    np.testing.assert_allclose(drawn, [(0.12, fit.tau, *fit.tau_interval)])
