@@ -10,8 +10,10 @@ from .backend.contract import Batch as Batch
 from .backend.contract import Start as Start
 from .backend.counts import Counts as Counts
 from .backend.counts import OpenCounts as OpenCounts
+from .figures.lattice import show as show
 from .files import load_lattice as load_lattice
 from .files import save_lattice as save_lattice
+from .files.movie import animate as animate
 from .files.movie import save_movie as save_movie
 from .model import Model as Model
 from .model.random_start import Recipe as Recipe

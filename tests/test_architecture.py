@@ -37,6 +37,10 @@ SIGNATURES = {
     "save_movie": "path, lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
     "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0, "
     "inflow=None",
+    "animate": "lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
+    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "inflow=None",
+    "show": "lattice, *, ax=None",
     "load_lattice": "path, *, return_time=False, shape=None, transpose=False, cells=None, "
     "flip=False",
     "save_lattice": "path, lattice, time=0",

@@ -13,7 +13,8 @@ from bml.model.parameters import PARAMETERS, REQUIRED
 
 DOCS = Path(__file__).parents[1] / "docs"
 TOPICS = {
-    "One run": ["random_lattice", "frames", "save_movie", "simulate", "Run", "avalanches"],
+    "One run": ["random_lattice", "frames", "simulate", "Run", "avalanches"],
+    "Pictures": ["show", "animate", "save_movie"],
     "Files": ["load_lattice", "save_lattice"],
     "Ensembles": ["sweep", "open_sweep", "Sweep"],
     "Analysis": ["fit_relaxation", "Fit", "NoFit", "critical_density", "diagonal_profiles"],

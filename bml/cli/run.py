@@ -165,12 +165,9 @@ def _write(outputs: Outputs, result: Run) -> None:
     if outputs.series:
         write_series(outputs.series, result)
     if outputs.plot:
-        from bml.figures.run import save_plot
-        from bml.figures.style import model_label
+        from bml.figures.style import save_figure
 
-        outcome = "periodic" if result.period else result.outcome
-        title = f"{model_label(result.model)}, $p$ = {result.density:.4g}: {outcome}"
-        save_plot(outputs.plot, result, title)
+        save_figure(result.plot(), outputs.plot)
 
 
 def _print_summary(result: Run, outputs: Outputs) -> None:

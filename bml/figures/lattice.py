@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from bml._util.arrays import Cells, Floats
-from bml.figures.style import BLUE, VERMILION, model_label, new_figure, save_figure
+from bml.figures.style import BLUE, FONT_SIZE, VERMILION, model_label, one_panel, save_figure
 from bml.model import Model
-from bml.model.lattice import H_CAR, V_CAR
+from bml.model.lattice import H_CAR, V_CAR, as_lattice
 
 _LARGEST_WITH_ARROWS = 64
 _MOST_PIXELS = 1024
@@ -60,14 +62,32 @@ def add_species_legend(axes: Axes) -> None:
     )
 
 
-def save_picture(path: Path, lattice: Cells, time: int) -> None:
-    rows, columns = lattice.shape
-    with new_figure(6.2, min(6.2, 1.2 + 5.4 * rows / columns)) as figure:
-        axes = figure.add_subplot()
-        draw_lattice(axes, lattice)
+def show(lattice: ArrayLike, *, ax: Axes | None = None) -> Figure:
+    """Draw a lattice. H cars are blue and drive right, and V cars are vermilion and drive down.
+
+    Args:
+        lattice: The cells, such as a result of `random_lattice` or the `lattice` of a `Run`.
+        ax: Matplotlib axes to draw into. By default a new figure is made.
+
+    Returns:
+        A Matplotlib figure. A notebook displays it when it is the last line of a cell. In a
+        script, call its `show()` to open a window, or its `savefig(path)`.
+
+    Examples:
+        >>> bml.show(bml.random_lattice(32, 0.3)).savefig("start.png")
+    """
+    cells = as_lattice(lattice)
+    rows, columns = cells.shape
+    with one_panel(ax, 6.2, min(6.2, 1.2 + 5.4 * rows / columns)) as (figure, axes):
+        draw_lattice(axes, cells)
         add_species_legend(axes)
-        axes.set_title(f"{model_label(Model(lattice.shape))}, $t$ = {time:,}", loc="left")
-        save_figure(figure, path)
+    return figure
+
+
+def save_picture(path: Path, lattice: Cells, time: int) -> None:
+    figure, title = show(lattice), f"{model_label(Model(lattice.shape))}, $t$ = {time:,}"
+    figure.axes[0].set_title(title, loc="left", fontsize=FONT_SIZE)
+    save_figure(figure, path)
 
 
 def block_side(size: int, most_pixels: int) -> int:

@@ -122,7 +122,7 @@ def laid_out(
     The x axis is either the coordinate `against`, or something else with the label `x_label`.
     """
     free = [name for name in varying(points) if name != against]
-    coloured = _choose_colour(points, free, options.colour_by) if in_colour else None
+    coloured = _choose_colour(points, free, options.colour_by, len(y_labels)) if in_colour else None
     separating = [name for name in free if name != coloured]
     groups = _grouped(points, range(len(points)), separating)
     if options.ax is not None and (needed := len(groups) * len(y_labels)) > 1:
@@ -163,14 +163,16 @@ def laid_out(
         _add_legend(layout, options.ax, has_markers=against is not None)
 
 
-def _choose_colour(points: Sequence[Coordinates], free: list[str], asked: str | None) -> str | None:
+def _choose_colour(
+    points: Sequence[Coordinates], free: list[str], asked: str | None, quantities: int
+) -> str | None:
     """Compare levels of noise side by side, unless that takes too many panels."""
     if asked in free:
         return asked
 
     def panels(coloured: str) -> int:
         others = [name for name in free if name != coloured]
-        return len(_grouped(points, range(len(points)), others))
+        return quantities * len(_grouped(points, range(len(points)), others))
 
     noise = [name for name in free if name in RULE and panels(name) <= _MOST_PANELS_FOR_NOISE]
     return min(noise or free, key=lambda name: (panels(name), name == "size"), default=None)

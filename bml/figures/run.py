@@ -1,18 +1,22 @@
 """Figures of one run: its measurements against time, and an overview for notebooks."""
 
 import io
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from bml._util.arrays import Cells, Floats, Ints
+from bml._util.errors import InputValueError
 from bml.figures.lattice import add_species_legend, draw_lattice
-from bml.figures.style import COLOURS, new_figure, save_figure
+from bml.figures.style import COLOURS, new_figure, one_panel
 from bml.model import Model
 
+_QUANTITIES = ("D", "velocity", "outflow", "density")
+# Blue and vermilion stand for the two species, so they are not used here.
+_GREEN, _PURPLE, _BLACK = COLOURS[2], COLOURS[3], COLOURS[-1]
 _MOST_POINTS = 4000
 _MOST_MARKED_POINTS = 50
 
@@ -34,50 +38,94 @@ class Measured(Protocol):
     def D(self) -> Floats: ...
     @property
     def velocity(self) -> Floats: ...
+    @property
+    def outflow(self) -> Floats: ...
+    @property
+    def cars(self) -> Ints: ...
 
 
-def save_plot(path: Path, run: Measured, title: str) -> None:
-    with new_figure(6, 5) as figure:
-        above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
-        _draw_series(above, below, run)
-        above.set_title(title, loc="left")
-        save_figure(figure, path)
+def run_figure(run: Measured, title: str, quantity: str | None, ax: Axes | None) -> Figure:
+    """A panel for each quantity against time, or only the one that is asked for."""
+    if not len(run.t):
+        raise InputValueError(
+            "the run has no samples to plot, since it was made with every=None; "
+            "bml.show(run.lattice) draws its lattice"
+        )
+    if quantity is not None and quantity not in _QUANTITIES:
+        raise InputValueError(f"a run has no {quantity!r}; choose from {', '.join(_QUANTITIES)}")
+    if quantity is not None or ax is not None:
+        with one_panel(ax, 6, 3.2) as (figure, axes):
+            _draw_panels({quantity or "D": axes}, run)
+            axes.set_title(title, loc="left")
+        return figure
+    names = _quantities_of(run.model)
+    with new_figure(6, 2 + 1.5 * len(names)) as figure:
+        heights = [3 if name == "D" else 2 for name in names]
+        panels = figure.subplots(len(names), height_ratios=heights)
+        _draw_panels(dict(zip(names, panels, strict=True)), run)
+        panels[0].set_title(title, loc="left")
+    return figure
 
 
 def overview_png(run: Measured) -> bytes:
-    """The final lattice, and beside it the series if there is one."""
-    layout = "LD;Lv" if len(run.t) else "L"
-    with new_figure(8.4 if len(run.t) else 4, 4) as figure, io.BytesIO() as png:
-        axes = figure.subplot_mosaic(layout)
-        draw_lattice(axes["L"], run.lattice)
-        add_species_legend(axes["L"])
-        if len(run.t):
-            axes["D"].sharex(axes["v"])
-            _draw_series(axes["D"], axes["v"], run)
+    """The final lattice, and beside it the series if there are any."""
+    names = _quantities_of(run.model) if len(run.t) else ()
+    size = (8.4, 3 + len(names) / 2) if names else (4, 4)
+    with new_figure(*size) as figure, io.BytesIO() as png:
+        panels = figure.subplot_mosaic([["lattice", name] for name in names] or [["lattice"]])
+        draw_lattice(picture := panels.pop("lattice"), run.lattice)
+        add_species_legend(picture)
+        if panels:
+            _draw_panels(panels, run)
         figure.savefig(png, format="png", dpi=110)
         return png.getvalue()
 
 
-def _draw_series(distance_axes: Axes, velocity_axes: Axes, run: Measured) -> None:
+def _quantities_of(model: Model) -> tuple[str, ...]:
+    """On a torus the outflow and the density never change."""
+    return _QUANTITIES if model.is_open else _QUANTITIES[:2]
+
+
+def _draw_panels(panels: dict[str, Axes], run: Measured) -> None:
+    """Fill a column of panels, which share the time axis of the lowest."""
     cycles = run.t / run.model.cycle
-    # Blue and vermilion stand for the two species, so they are not used here.
-    green, purple, black = COLOURS[2], COLOURS[3], COLOURS[-1]
+    for name, axes in panels.items():
+        if name == "D":
+            _draw_distances(axes, cycles, run)
+        elif name == "outflow":
+            _draw_outflow(axes, cycles, run)
+        elif name == "velocity":
+            _draw_curve(axes, cycles, run.velocity, _BLACK)
+            axes.axhline(1, color="0.6", linewidth=0.6, linestyle="--", zorder=0)
+        else:
+            _draw_curve(axes, cycles, run.cars / run.model.cells, _BLACK)
+        axes.set_ylabel("distance from free flow" if name == "D" else name)
+    *upper, lowest = panels.values()
+    lowest.set_xlabel(f"time (cycles of {run.model.cycle:,} steps)")
+    for axes in upper:
+        axes.sharex(lowest)
+        axes.tick_params(labelbottom=False)
+
+
+def _draw_distances(axes: Axes, cycles: Floats, run: Measured) -> None:
     logarithmic = run.D.any()
     for values, colour, label, width in [
-        (run.D, black, "$D$", 2.2),
-        (run.D_perp, green, r"$D_\perp$", 1.0),
-        (run.D_parallel, purple, r"$D_\parallel$", 1.0),
+        (run.D, _BLACK, "$D$", 2.2),
+        (run.D_perp, _GREEN, r"$D_\perp$", 1.0),
+        (run.D_parallel, _PURPLE, r"$D_\parallel$", 1.0),
     ]:
         shown = np.where(values > 0, values, np.nan) if logarithmic else values
-        _draw_curve(distance_axes, cycles, shown, colour, label, width)
-    distance_axes.set_yscale("log" if logarithmic else "linear")
-    distance_axes.set_ylabel("distance from free flow")
-    distance_axes.tick_params(labelbottom=False)
-    distance_axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2)
+        _draw_curve(axes, cycles, shown, colour, label, width)
+    axes.set_yscale("log" if logarithmic else "linear")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2)
 
-    _draw_curve(velocity_axes, cycles, run.velocity, black)
-    velocity_axes.axhline(1, color="0.6", linewidth=0.6, linestyle="--", zorder=0)
-    velocity_axes.set(xlabel=f"time (cycles of {run.model.cycle:,} steps)", ylabel="velocity")
+
+def _draw_outflow(axes: Axes, cycles: Floats, run: Measured) -> None:
+    _draw_curve(axes, cycles, run.outflow, _BLACK, width=0.7)
+    if (inflow := run.model.inflow) is not None:
+        label = r"$\dfrac{\alpha}{1 + 2 \alpha}$"
+        axes.axhline(inflow / (1 + 2 * inflow), color=_GREEN, linestyle="--", label=label)
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2)
 
 
 def _draw_curve(

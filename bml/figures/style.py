@@ -18,6 +18,7 @@ from bml.model.model import Model, describe_model
 BLUE, VERMILION = "#0072B2", "#D55E00"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+FONT_SIZE = 9
 
 
 class StandaloneFigure(Figure):
@@ -52,7 +53,7 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
     """Yield a figure, sized in inches, with the house style in force while it is drawn."""
     with mpl.rc_context():
         mpl.rcParams["axes.prop_cycle"] = mpl.rcsetup.cycler(color=COLOURS)
-        mpl.rc("font", size=9)
+        mpl.rc("font", size=FONT_SIZE)
         mpl.rc("axes", titlesize="medium")
         mpl.rc("figure", titlesize="medium")
         mpl.rc("legend", frameon=False)

@@ -1,6 +1,9 @@
 """A run as a GIF. Each lattice is reduced to a small frame before the next is computed."""
 
+import io
+from base64 import b64encode
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -44,22 +47,76 @@ def save_movie(
     instance: int = 0,
     inflow: float | None = None,
 ) -> None:
-    """Film a run from its start to its end. The other arguments are those of `simulate`.
+    """Save a movie of a run as a GIF. The other arguments are those of `simulate`.
 
     Args:
-        path: A .gif file. It is written atomically, and replaces any that is there.
-        frames: The most frames, from 2 to 1000. They are evenly spaced.
-        co_moving: Follow the cars, so that free-flowing bands stand still.
+        path: The name of a .gif file. An existing file is replaced.
+        frames: The largest number of frames, from 2 to 1000. They are evenly spaced in time.
+        co_moving: Whether to follow the cars, so that free-flowing bands stand still. This
+            needs a torus.
 
     Examples:
         >>> bml.save_movie("jam.gif", bml.random_lattice(64, 0.4), cycles=5, frames=20)
     """
-    target, co_moving = check_output(path, [".gif"]), checks.flag("co_moving", co_moving)
-    frames = checks.movie_frames("frames", frames)
+    target = check_output(path, [".gif"])
     start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn, inflow=inflow)
     schedule = checked_schedule(start, steps, cycles)
-    check_co_moving(start.model, co_moving)
-    film(target, prepare(start, schedule, backend, threads), frames, co_moving)
+    options = _checked_options(start.model, frames, co_moving)
+    film(target, prepare(start, schedule, backend, threads), *options)
+
+
+@dataclass(frozen=True, repr=False)
+class Animation:
+    """A movie that plays in a notebook."""
+
+    gif: bytes
+
+    def __repr__(self) -> str:
+        return "<A movie that plays in a notebook. Elsewhere, use bml.save_movie.>"
+
+    def _repr_html_(self) -> str:
+        data = b64encode(self.gif).decode()
+        return f'<img alt="A movie of the lattice" src="data:image/gif;base64,{data}">'
+
+
+def animate(
+    lattice: ArrayLike,
+    steps: int | None = None,
+    *,
+    cycles: float | None = None,
+    frames: int = checks.DEFAULT_FRAMES,
+    co_moving: bool = False,
+    start_time: int = 0,
+    backend: str = "auto",
+    threads: int | None = None,
+    skip: float = 0.0,
+    turn: float = 0.0,
+    seed: int = 0,
+    instance: int = 0,
+    inflow: float | None = None,
+) -> Animation:
+    """Make a movie of a run that plays in a notebook. The arguments are those of `save_movie`.
+
+    Returns:
+        An object that a notebook plays when it is the last line of a cell. The movie is stored in
+        the notebook, so fewer `frames` make a smaller file. The attribute `gif` holds its bytes.
+
+    Examples:
+        >>> bml.animate(bml.random_lattice(64, 0.4), cycles=5, frames=20).gif[:3]
+        b'GIF'
+    """
+    start = checked_start(lattice, start_time, seed, instance, skip=skip, turn=turn, inflow=inflow)
+    schedule = checked_schedule(start, steps, cycles)
+    options = _checked_options(start.model, frames, co_moving)
+    with io.BytesIO() as gif:
+        _write_gif(gif, prepare(start, schedule, backend, threads), *options)
+        return Animation(gif.getvalue())
+
+
+def _checked_options(model: Model, frames: object, co_moving: object) -> tuple[int, bool]:
+    co_moving = checks.flag("co_moving", co_moving)
+    check_co_moving(model, co_moving)
+    return checks.movie_frames("frames", frames), co_moving
 
 
 def check_co_moving(model: Model, co_moving: bool) -> None:
@@ -72,31 +129,43 @@ def film(
     prepared: PreparedRun,
     frames: int,
     co_moving: bool,
-    progress: Callable[[float, float], object] = lambda done, total: None,
+    progress: Callable[[float, float], object] | None = None,
 ) -> None:
     """`save_movie` for arguments that are already checked."""
+    with atomic_path(path) as partial:
+        _write_gif(partial, prepared, frames, co_moving, progress)
+
+
+def _write_gif(
+    file: Path | io.BytesIO,
+    prepared: PreparedRun,
+    frames: int,
+    co_moving: bool,
+    progress: Callable[[float, float], object] | None = None,
+) -> None:
     stepper, start_time = Stepper(prepared), prepared.start.time
     times = frame_times(start_time, prepared.schedule.steps, frames)
 
     def images() -> Iterator[Image.Image]:
         for time in times:
             stepper.go_to(time)
-            progress(time - start_time, prepared.schedule.steps)
+            if progress:
+                progress(time - start_time, prepared.schedule.steps)
             lattice = stepper.lattice()
             yield _frame(in_moving_frame(lattice, start_time, time) if co_moving else lattice, time)
 
     later = images()
     durations = [_FRAME_MS] * (len(times) - 1) + [_LAST_FRAME_MS]
-    with atomic_path(path) as partial:
-        # Pillow's optimiser spends long looking for still pixels, and traffic has few.
-        next(later).save(
-            partial,
-            save_all=True,
-            append_images=later,
-            duration=durations if len(times) > 1 else _LAST_FRAME_MS,
-            loop=0,
-            optimize=False,
-        )
+    # Pillow's optimiser spends long looking for still pixels, and traffic has few.
+    next(later).save(
+        file,
+        format="GIF",
+        save_all=True,
+        append_images=later,
+        duration=durations if len(times) > 1 else _LAST_FRAME_MS,
+        loop=0,
+        optimize=False,
+    )
 
 
 def steps_worth_filming(start_time: int, run: Run) -> int:

@@ -4,6 +4,7 @@ import math
 from base64 import b64encode
 from dataclasses import dataclass
 from html import escape
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from bml.model.lattice import free_moves
 from bml.model.model import chances, checked_model, describe_model, size_text
 from bml.runs.schedule import Schedule
 from bml.runs.settling import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -136,6 +141,22 @@ class Run:
         outflow = np.full(len(self.t), np.nan)
         outflow[1:] = observables.outflow(np.diff(self.exits), self.model, np.diff(self.t))
         return outflow
+
+    def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot D and the velocity against time, and with open edges the outflow and density too.
+
+        To get one panel, name its `quantity`: "D", "velocity", "outflow" or "density". The axes
+        `ax` take one panel, which is D unless you name another. The result is a Matplotlib
+        figure; in a script, call its `show()` or `savefig(path)`.
+        """
+        from bml.figures.run import run_figure
+        from bml.figures.style import model_label
+
+        outcome = "periodic" if self.period else self.outcome
+        title = model_label(self.model)
+        if not self.model.is_open:
+            title += f", $p$ = {self.density:.4g}: {outcome}"
+        return run_figure(self, title, quantity, ax)
 
     @property
     def _p(self) -> float | Floats:

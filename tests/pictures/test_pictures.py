@@ -12,7 +12,7 @@ from PIL import Image, ImageColor, ImageSequence
 
 import bml
 from bml.figures.lattice import block_densities, draw_lattice
-from bml.figures.run import envelope, save_plot
+from bml.figures.run import envelope
 from bml.figures.style import BLUE, VERMILION
 from bml.files.movie import frame_times, steps_worth_filming
 from bml.model.lattice import in_moving_frame
@@ -85,7 +85,7 @@ def test_thinning_a_curve_keeps_its_spikes():
 @pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(("density", "steps"), [(0, 10), (1, 10), (0.3, 0)])
 def test_runs_with_nothing_to_show_plot_quietly(tmp_path, density, steps):
-    save_plot(tmp_path / "a.svg", simulate(bml.random_lattice(8, density), steps), "title")
+    simulate(bml.random_lattice(8, density), steps).plot().savefig(tmp_path / "a.svg")
     assert "velocity" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
@@ -137,3 +137,55 @@ def test_free_bands_stand_still_in_the_co_moving_frame():
         assert (
             profile(in_moving_frame(later, 0, steps)) == profile(flowing.lattice) != profile(later)
         )
+
+
+@pytest.mark.parametrize(
+    "options", [{"skip": 0.2, "turn": 0.1, "co_moving": True}, {"inflow": 0.3}]
+)
+def test_an_animation_is_the_saved_movie(tmp_path, options):
+    start = bml.random_lattice(8, 0.3)
+    options = options | {"cycles": 1, "frames": 3, "seed": 2, "instance": 1, "start_time": 1}
+    bml.save_movie(tmp_path / "a.gif", start, backend="numpy", **options)
+    html = bml.animate(start, backend="numpy", **options)._repr_html_()
+    shown = base64.b64decode(re.search('image/gif;base64,(.*?)"', html)[1])
+    assert shown == (tmp_path / "a.gif").read_bytes()
+
+
+def test_an_open_run_is_plotted_with_its_outflow_and_density():
+    start = np.zeros((4, 6), np.uint8)
+    run = simulate(start, 48, inflow=0.25, every=4)
+    panels = {axes.get_ylabel(): axes.lines for axes in run.plot().axes}
+    lattices = [cells for _, cells in bml.frames(start, 48, every=4, inflow=0.25, backend="numpy")]
+    assert list(panels["density"][0].get_xdata()) == [t / 12 for t in range(0, 49, 4)]
+    assert list(panels["density"][0].get_ydata()) == [(cells > 0).mean() for cells in lattices]
+    outflow, light_traffic = (line.get_ydata() for line in panels["outflow"])
+    np.testing.assert_allclose(outflow[1:], np.diff(run.exits) / (10 * 2))
+    assert light_traffic[0] == pytest.approx(1 / 6)
+    np.testing.assert_array_equal(panels["velocity"][0].get_ydata(), run.velocity)
+
+
+def test_a_run_and_its_lattice_go_into_the_users_axes():
+    run, figure = simulate(bml.random_lattice(8, 0.5), 20), Figure()
+    distance, velocity, picture = figure.subfigures(1, 2)[0].subplots(3)
+    assert run.plot(ax=distance) is run.plot("velocity", ax=velocity) is figure
+    assert bml.show(run.lattice, ax=picture) is figure
+    np.testing.assert_array_equal(distance.lines[0].get_ydata(), run.D)
+    np.testing.assert_array_equal(velocity.lines[0].get_ydata(), run.velocity)
+    assert [len(cars.get_paths()) for cars in picture.collections[:2]] == [run.h_cars, run.v_cars]
+    assert len(run.plot().axes) == 2
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: simulate([[1]], 2, every=None).plot(), "every=None"),
+        (lambda: simulate([[1]], 2).plot("speed"), "choose from D, velocity"),
+        (lambda: bml.show([[1]], ax="left"), "one Matplotlib Axes"),
+        (lambda: bml.show([[1, 7]]), "7"),
+        (lambda: bml.animate([[1]]), "steps or cycles"),
+        (lambda: bml.animate([[1]], 2, inflow=0.1, co_moving=True), "needs a torus"),
+    ],
+)
+def test_what_cannot_be_drawn_names_its_cause(draw, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        draw()
