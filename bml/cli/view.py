@@ -9,14 +9,20 @@ from bml.cli.start import StartOptions, start_options
 
 EXAMPLE = "Example: bml view --size 256 --density 0.34"
 
+_FEW_CELLS = 512**2
+"""Up to here NumPy keeps up with the screen, and it starts at once, with nothing to compile."""
+
 
 @grouping("given", start_options)
 def view(given: StartOptions, backend: BackendName = "auto", threads: Threads = None) -> None:
     """Watch one lattice evolve in a window, with its D and its velocity."""
+    from bml.backend.registry import SPEC
     from bml.runs.preparation import PreparedRun, checked_schedule, prepare
     from bml.viewer.window import Viewer, open_window
 
     start = given.load()  # Bad input is refused before a window opens.
+    if backend == "auto" and start.model.is_deterministic and start.model.cells <= _FEW_CELLS:
+        backend = SPEC
     first = prepare(start, checked_schedule(start, None, cycles=1), backend, threads)
 
     def starts(number: int) -> PreparedRun:

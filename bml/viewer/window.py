@@ -7,18 +7,24 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import key_press_handler
 from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 from matplotlib.widgets import Button, CheckButtons, Slider
 
 from bml._util.signals import deferred_interrupts
 from bml.figures.lattice import add_species_legend, frame_lattice
-from bml.figures.style import BLUE, model_label
+from bml.figures.style import BLUE, FONT_SIZE, model_label
+from bml.model import Model
+from bml.viewer.layout import layout
 from bml.viewer.live_run import LiveRun, Snapshot, Starts
 
 _POLL_MS = 15
 _FASTEST = 14
 """As a power of two, of the steps to a picture."""
+_PICTURES_PER_CYCLE = 4
+"""At the first speed. Traffic takes about ten cycles to organise."""
 _MOST_POINTS = 2000
 
 
@@ -50,8 +56,14 @@ class Viewer:
         self._pending: Future[Snapshot] | None = None
         self._is_new_start = True
         self._history: list[tuple[float, float, float]] = []
-        self._add_plots()
-        self._add_controls()
+        self._is_co_moving = False
+        self._axes: dict[str, Axes] = {}
+        self._keys: dict[str, Callable[[], object]] = {}
+        with plt.rc_context({"font.size": FONT_SIZE, "legend.frameon": False}):
+            self._add_plots()
+            self._add_controls(starts(0).start.model)
+        self._take_over_keys()
+        figure.canvas.mpl_connect("resize_event", self._fit_window)
 
     def show(self) -> None:
         """Return when the window is closed, or raise what the run raised."""
@@ -86,7 +98,7 @@ class Viewer:
         self._pending = None
         if self._requests or self.is_playing:
             steps = self._requests.popleft() if self._requests else 2 ** int(self._speed.val)
-            co_moving, self._is_new_start = self._co_moving.get_status()[0], steps is None
+            co_moving, self._is_new_start = self._is_co_moving, steps is None
             if steps is None:
                 self._pending = self._worker.submit(self._run.start, co_moving)
             else:
@@ -98,57 +110,79 @@ class Viewer:
     def is_idle(self) -> bool:
         return not (self._pending or self._requests)
 
-    def _add_plots(self) -> None:
-        figure = self.figure
-        self._lattice_axes = figure.add_axes((0.06, 0.17, 0.5, 0.76))
-        self._image = self._lattice_axes.imshow(
-            np.full((1, 1, 3), 255, np.uint8), interpolation="none"
+    def _add_axes(self, part: str, **options: Any) -> Axes:
+        self._axes[part] = self.figure.add_axes(
+            layout(*self.figure.get_size_inches())[part], **options
         )
-        add_species_legend(self._lattice_axes)
-        above = figure.add_axes((0.66, 0.57, 0.31, 0.34), ylabel="distance from free flow, $D$")
-        below = figure.add_axes((0.66, 0.2, 0.31, 0.3), sharex=above, ylim=(-0.03, 1.03))
-        below.set(xlabel="time (cycles)", ylabel="velocity")
-        self._curves = [axes.plot([], [], color="black", linewidth=1)[0] for axes in (above, below)]
-        self._distance_axes = above
-        self._status = figure.text(0.66, 0.945, "Starting. The first time, this compiles.")
+        return self._axes[part]
 
-    def _add_controls(self) -> None:
-        def button(left: float, label: str, action: Callable[[], object]) -> Button:
-            made = Button(self.figure.add_axes((left, 0.025, 0.115, 0.055)), label, useblit=False)
+    def _fit_window(self, _: object) -> None:
+        places = layout(*self.figure.get_size_inches())
+        for part, axes in self._axes.items():
+            axes.set_position(places[part])
+
+    def _add_plots(self) -> None:
+        lattice = self._add_axes("lattice")
+        self._image = lattice.imshow(np.full((1, 1, 3), 255, np.uint8), interpolation="none")
+        add_species_legend(lattice)
+        above = self._add_axes("distance", ylabel="distance $D$")
+        above.tick_params(labelbottom=False)
+        below = self._add_axes("velocity", sharex=above, ylim=(-0.03, 1.03))
+        below.set(xlabel="time (cycles)", ylabel="velocity")
+        below.locator_params(axis="x", nbins=4)
+        self._curves = [axes.plot([], [], color="black", linewidth=1)[0] for axes in (above, below)]
+        heading = self._add_axes("heading")
+        heading.set_axis_off()
+        self._title = heading.text(0, 1, "", va="top")
+        starting = "Starting. The first run compiles its code."
+        self._status = heading.text(1, 0, starting, ha="right", va="bottom")
+
+    def _add_controls(self, model: Model) -> None:
+        def button(part: str, label: str, key: str, action: Callable[[], object]) -> Button:
+            made = Button(self._add_axes(part), label, useblit=False)
             made.on_clicked(lambda _: action())
+            self._keys[key] = action
             return made
 
         self._buttons = [
-            button(0.03, "Pause (space)", self._toggle_pause),
-            button(0.155, "Step (→)", self._step),
-            button(0.28, "New start (n)", lambda: self._requests.append(None)),
+            button("pause", "Pause (space)", " ", self._toggle_pause),
+            button("step", "Step (→)", "right", self._step),
+            button("new start", "New start (n)", "n", lambda: self._requests.append(None)),
         ]
-        axes = self.figure.add_axes((0.405, 0.025, 0.14, 0.055), frameon=False)
-        self._co_moving = CheckButtons(axes, ["co-moving (c)"], useblit=False)
-        self._co_moving.on_clicked(lambda _: self._requests.append(0))
-        axes = self.figure.add_axes((0.66, 0.035, 0.22, 0.035))
-        self._speed = Slider(
-            axes, "speed (↑ ↓)", 0, _FASTEST, valstep=1, color=BLUE, initcolor="none"
-        )
-        self._speed.on_changed(
-            lambda power: self._speed.valtext.set_text(f"{2 ** int(power):,} steps")
-        )
-        self._speed.set_val(1)
+        if not model.is_open:  # Only a torus can be shifted to follow its cars.
+            axes = self._add_axes("co-moving", frameon=False)
+            self._check_box = CheckButtons(axes, ["co-moving (c)"], useblit=False)
+            self._check_box.on_clicked(self._toggle_co_moving)
+            self._keys["c"] = lambda: self._check_box.set_active(0)
 
-        keys: dict[str, Callable[[], object]] = {
-            " ": self._toggle_pause,
-            "right": self._step,
-            "n": lambda: self._requests.append(None),
-            "c": lambda: self._co_moving.set_active(0),
-            "up": lambda: self._speed.set_val(min(self._speed.val + 1, _FASTEST)),
-            "down": lambda: self._speed.set_val(max(self._speed.val - 1, 0)),
-        }
+        axes = self._add_axes("speed")
+        self._speed = Slider(axes, "", 0, _FASTEST, valstep=1, color=BLUE, initcolor="none")
+        self._speed.valtext.set(position=(0, 1), va="bottom")
+        self._speed.on_changed(self._show_speed)
+        self._speed.set_val(np.clip(round(np.log2(model.cycle / _PICTURES_PER_CYCLE)), 1, _FASTEST))
+        self._keys["up"] = lambda: self._speed.set_val(min(self._speed.val + 1, _FASTEST))
+        self._keys["down"] = lambda: self._speed.set_val(max(self._speed.val - 1, 0))
+
+    def _take_over_keys(self) -> None:
+        """Most of Matplotlib's own keys do harm here: l, for one, gives the lattice a log scale."""
 
         def on_key(event: Any) -> None:
-            if event.key in keys:
-                keys[event.key]()
+            if event.key in self._keys:
+                self._keys[event.key]()
+            elif event.key in (*plt.rcParams["keymap.quit"], *plt.rcParams["keymap.fullscreen"]):
+                key_press_handler(event)
 
-        self.figure.canvas.mpl_connect("key_press_event", on_key)
+        canvas = self.figure.canvas
+        if canvas.manager and canvas.manager.key_press_handler_id is not None:
+            canvas.mpl_disconnect(canvas.manager.key_press_handler_id)
+        canvas.mpl_connect("key_press_event", on_key)
+
+    def _show_speed(self, power: float) -> None:
+        self._speed.valtext.set_text(f"steps per picture (↑ ↓): {2 ** int(power):,}")
+
+    def _toggle_co_moving(self, _: object) -> None:
+        self._is_co_moving = not self._is_co_moving
+        self._requests.append(0)
 
     def _toggle_pause(self) -> None:
         self.is_playing = not self.is_playing
@@ -165,11 +199,11 @@ class Viewer:
         if is_new_start:
             self._history.clear()
             self._image.set_extent((-0.5, columns - 0.5, rows - 0.5, -0.5))
-            frame_lattice(self._lattice_axes, model.shape)
+            frame_lattice(self._axes["lattice"], model.shape)
             title = (
                 f"{model_label(model)}, $p$ = {snapshot.density:.3g}, instance {snapshot.instance}"
             )
-            self._lattice_axes.set_title(title, loc="left", fontsize="medium")
+            self._title.set_text(title)
         if is_new_start or not np.isnan(snapshot.velocity):
             self._history.append((snapshot.time / model.cycle, snapshot.D, snapshot.velocity))
         if len(self._history) > _MOST_POINTS:
@@ -180,9 +214,9 @@ class Viewer:
         # Limits that change seldom are easier to read.
         span = 2.0 ** np.ceil(np.log2(max(cycles[-1] - cycles[0], 1 / 16)))
         top = max(np.ceil(2.1 * D.max()) / 2, 0.5)
-        self._distance_axes.set(xlim=(cycles[0], cycles[0] + span), ylim=(-0.03 * top, top))
-        moving = "" if np.isnan(velocity[-1]) else f"    velocity = {velocity[-1]:.3f}"
-        self._status.set_text(f"t = {snapshot.time:,}    D = {snapshot.D:.4g}{moving}")
+        self._axes["distance"].set(xlim=(cycles[0], cycles[0] + span), ylim=(-0.03 * top, top))
+        moving = "" if np.isnan(velocity[-1]) else f",  velocity = {velocity[-1]:.3f}"
+        self._status.set_text(f"t = {snapshot.time:,},  D = {snapshot.D:.3g}{moving}")
         self._image.set_data(snapshot.pixels)
         self.shown = snapshot
         self.figure.canvas.draw_idle()

@@ -3,10 +3,12 @@ import shutil
 import subprocess
 import sys
 import time
+from itertools import combinations
 
 import numpy as np
 import pytest
-from matplotlib.backend_bases import KeyEvent
+from matplotlib.backend_bases import FigureManagerBase, KeyEvent, ResizeEvent
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import bml
@@ -49,9 +51,80 @@ def test_the_controls_step_the_true_run():
     fresh = press(viewer, "n")
     assert (fresh.time, fresh.instance) == (1, 1)
     assert np.array_equal(fresh.pixels, picture(start(1).start.lattices()[0]))
-    press(viewer, "up", "up", "down", " ")
+    press(viewer, "up", "up", "down", " ")  # From 8 steps to 16.
     viewer.poll()
-    assert press(viewer, " ").time == 1 + 4
+    assert press(viewer, " ").time == 1 + 16
+
+
+def viewer_of(size, **rule):
+    """A paused viewer, on a canvas with Matplotlib's own keys."""
+    first = checked_start(bml.random_lattice(size, 0.34), **rule)
+    prepared = prepare(first, checked_schedule(first, 2, None), "numpy", None)
+    figure = FigureManagerBase(FigureCanvasAgg(Figure((10.8, 6.4), dpi=100)), 1).canvas.figure
+    figure.canvas.draw_idle = lambda: None  # This canvas would draw every picture at once.
+    press(viewer := Viewer(figure, lambda _: prepared), " ")
+    return viewer
+
+
+def test_matplotlibs_keys_leave_the_lattice_alone():
+    figure = viewer_of(8).figure
+    lattice = figure.axes[0]
+    for key in "lkLgG":
+        event = KeyEvent(
+            "key_press_event", figure.canvas, key, *lattice.transData.transform((4, 4))
+        )
+        assert event.inaxes is lattice
+        figure.canvas.callbacks.process("key_press_event", event)
+        assert (lattice.get_xscale(), lattice.get_yscale()) == ("linear", "linear")
+        assert not any(line.get_visible() for line in lattice.get_xgridlines())
+
+
+def test_the_first_speed_shows_a_cycle_in_four_pictures():
+    viewer = viewer_of(256)
+    press(viewer, " ")
+    viewer.poll()
+    assert press(viewer, " ").time == 512 / 4
+
+
+def test_open_edges_have_no_co_moving_control():
+    viewer = viewer_of(8, inflow=0.3)
+    shown = press(viewer, "c", *["right"] * 4)
+    run = bml.simulate(bml.random_lattice(8, 0.34), 4, every=1, inflow=0.3, backend="numpy")
+    assert (shown.D, shown.velocity) == pytest.approx((run.D[-1], run.velocity[-1]))
+    assert np.array_equal(shown.pixels, picture(run.lattice))
+    for each, is_offered in (viewer, False), (viewer_of(8), True):
+        labels = [text.get_text() for axes in each.figure.axes for text in axes.texts]
+        assert ("co-moving (c)" in labels) == is_offered
+
+
+@pytest.mark.parametrize("size", [(7, 4.5), (10.8, 6.4), (16, 4.5)])
+def test_nothing_overlaps_or_leaves_the_window(size):
+    viewer = viewer_of(256, skip=0.001, turn=0.001, time=10**6)
+    press(viewer, *["up"] * 9, "right")
+    figure = viewer.figure
+    figure.set_size_inches(size)
+    figure.canvas.callbacks.process("resize_event", ResizeEvent("resize_event", figure.canvas))
+    figure.canvas.draw()
+    boxes = []
+    for axes in figure.axes:
+        is_heading = axes.texts and not axes.axison and not axes.patches
+        parts = axes.texts if is_heading else [axes]
+        boxes += [part.get_tightbbox() for part in parts]
+    assert len(boxes) == 10
+    assert [pair for pair in combinations(boxes, 2) if pair[0].overlaps(pair[1])] == []
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+@pytest.mark.parametrize(
+    ("options", "asked"),
+    [("--size=256", "numpy"), ("--size=600", "auto"), ("--size=8 --backend=jax", "jax")],
+)
+def test_a_small_lattice_does_not_wait_for_the_compiler(cli, monkeypatch, options, asked):
+    def stop(start, schedule, backend, threads):
+        raise RuntimeError(f"asked for {backend}")
+
+    monkeypatch.setattr("bml.runs.preparation.prepare", stop)
+    assert f"asked for {asked}" in cli("view", "--density=0.34", *options.split()).err
 
 
 def test_without_a_display_it_says_what_to_use():
