@@ -86,7 +86,7 @@ def steady_figure(summary: pd.DataFrame, against: str, options: LayoutOptions) -
 
 
 def inflow_figure(summary: pd.DataFrame, options: LayoutOptions) -> Figure | None:
-    """The steady outflow and density, beside those of traffic in which no car is held up."""
+    """The steady outflow and density, beside the estimates for light traffic."""
     if (summary := summary.drop(tori(summary).index)).empty:
         return None
     labels = ["steady outflow", "steady density"]
