@@ -99,7 +99,7 @@ def _draw_panels(panels: dict[str, Axes], run: Measured) -> None:
             axes.axhline(1, color="0.6", linewidth=0.6, linestyle="--", zorder=0)
         else:
             _draw_curve(axes, cycles, run.cars / run.model.cells, _BLACK)
-        axes.set_ylabel("distance from free flow" if name == "D" else name)
+        axes.set_ylabel("distance from\nfree flow" if name == "D" else name)
     *upper, lowest = panels.values()
     lowest.set_xlabel(f"time (cycles of {run.model.cycle:,} steps)")
     for axes in upper:

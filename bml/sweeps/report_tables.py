@@ -17,7 +17,7 @@ _FIGURES = {
     r"\d+ of \d+ runs": "too many runs",
     r" and \d+ jam": "",
     r" from (p = )?\S+ to [\d.e+-]+( cycles)?": "",
-    r", and there are only \d+": "",
+    r"it takes (\d+) instances, and there are only \d+": r"there are fewer than \1 instances",
 }
 
 

@@ -2,10 +2,12 @@
 
 import itertools
 import math
+import re
 import statistics
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 import bml
 
@@ -92,8 +94,9 @@ def test_outcomes_and_the_transition_leave_open_points_out(mixed):
     [axes] = mixed.plot("outcomes", h_share=0.5).axes
     assert axes.get_title() == "$L$ = 8, torus, $h$ = 0.5"
     for drawn, outcome in zip(axes.containers, ["free-flow", "jammed", "unsettled"], strict=False):
-        expected = [(p, list(rows["outcome"]).count(outcome) / 6) for p, rows in runs]
-        np.testing.assert_allclose(error_bars(drawn)[:, :2], expected)
+        counts = [(p, list(rows["outcome"]).count(outcome)) for p, rows in runs]
+        expected = [(p, k / 6, *binomtest(k, 6).proportion_ci(method="wilson")) for p, k in counts]
+        np.testing.assert_allclose(error_bars(drawn), expected, atol=1e-12)
 
     curve, free, slow = mixed.plot("transition", h_share=0.5).axes[0].containers
     expected = [mean_and_bar(p, list(rows["final_velocity"])) for p, rows in runs]
@@ -160,8 +163,8 @@ def test_periods_are_those_of_the_runs():
         np.testing.assert_allclose(axes.lines[0].get_xydata(), runs[["density", name]])
 
 
-def test_fits_are_drawn_with_the_options_given():
-    result = bml.sweep(32, 0.12, 40, cycles=15, every=8, backend="numpy", workers=1)
+def test_fits_are_drawn_and_printed_with_the_options_given(cli, monkeypatch, tmp_path):
+    result = bml.sweep(32, 0.12, 40, cycles=15, every=8, backend="numpy", workers=1, out=tmp_path)
     options = {"gamma": 0.7, "window": (0.5, 3)}
     fit = bml.fit_relaxation(result.point(32, 0.12), **options)
     t, curve = result.plot("perp", **options).axes[0].lines[1].get_data()
@@ -169,3 +172,9 @@ def test_fits_are_drawn_with_the_options_given():
     np.testing.assert_allclose(curve, fit.amplitude * t**-0.7 * np.exp(-t / fit.tau))
     drawn = error_bars(*result.plot("relaxation", **options).axes[0].containers)
     np.testing.assert_allclose(drawn, [(0.12, fit.tau, *fit.tau_interval)])
+
+    monkeypatch.setattr("bml.figures.sweep_report.FIGURES", {})
+    row = cli("plot", tmp_path, "--gamma=0.7", "--window=0.5:3").out.splitlines()[3]
+    expected = [32, 0.12, fit.tau, *fit.tau_interval, 0.7, 0.5, 3, *fit.tau_window_range]
+    printed = [float(number) for number in re.findall(r"\d[\d.]*", row)]
+    assert printed == pytest.approx([*expected, fit.instances, 40], abs=0.051)

@@ -159,6 +159,7 @@ bml.cli.launch()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="needs Xvfb")
 def test_in_a_real_window():
     pytest.importorskip("tkinter")
