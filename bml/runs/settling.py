@@ -1,11 +1,12 @@
 """Tells from a backend's three integers when a lattice became free-flowing or jammed."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
 from bml.backend.counts import AnyCounts, OpenCounts
+from bml.backend.summary import NO_SAMPLE, Summary
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.noise import CERTAIN, threshold
@@ -46,13 +47,20 @@ class SettlingDetector:
             self.since[still] = np.maximum(self.since[still], last_moved)
             self._find_jams(stood_still & (times[-1] - self.since[members] >= 2))
 
-        # Each of these is zero for good once the lattice flows freely.
-        remains = [counts.cars] if isinstance(counts, OpenCounts) else counts[:2]
-        flowing = (sum(each[:, -1] for each in remains) == 0) & self._may_flow[members]
+        flowing = (_left_to_relax(counts, np.s_[:, -1]) == 0) & self._may_flow[members]
         if flowing.any():
-            is_zero = np.equal(sum(each[flowing] for each in remains), 0)
-            self.since[members[flowing]] = times[is_zero.argmax(axis=1)]
+            self.since[members[flowing]] = times[_left_to_relax(counts, flowing).argmin(axis=1)]
             self.outcomes[members[flowing]] = FREE_FLOW
+        return np.asarray(self.outcomes[members] != UNSETTLED)
+
+    def observe_summary(self, summary: Summary, times: Ints) -> Flags:
+        """`observe`, for samples at `times` that the backend has summarised."""
+        members, moved = self._running.members, summary.last_moved != NO_SAMPLE
+        self.since[members[moved]] = times[summary.last_moved[moved]]
+        self._find_jams(times[-1] - self.since[members] >= 2)
+        flowing = (summary.first_at_zero != NO_SAMPLE) & self._may_flow[members]
+        self.since[members[flowing]] = times[summary.first_at_zero[flowing]]
+        self.outcomes[members[flowing]] = FREE_FLOW
         return np.asarray(self.outcomes[members] != UNSETTLED)
 
     def look_past_the_end(self) -> None:
@@ -66,6 +74,13 @@ class SettlingDetector:
         if len(jams) and not running.model.is_deterministic:
             jams = jams[~_can_move(running.fetch(stood_for_two_steps), running.model)]
         self.outcomes[jams] = JAMMED
+
+
+def _left_to_relax(counts: AnyCounts, where: Any) -> Ints:
+    """Zero for good once a lattice flows freely: its distance, or if it is open, its cars."""
+    if isinstance(counts, OpenCounts):
+        return np.asarray(counts.cars[where])
+    return np.asarray(counts.d_parallel[where] + counts.d_perp[where])
 
 
 def _can_move(lattices: Cells, model: Model) -> Flags:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bml._util.arrays import Floats, Ints
 from bml.backend.counts import OpenCounts, as_counts, is_summed, moves_due, zero_counts
+from bml.backend.summary import Summary
 from bml.model import observables
 from bml.runs.evolution import Endings
 from bml.runs.schedule import NEVER, SampleBlock
@@ -32,6 +33,17 @@ class SteadyState:
                 each.sum(axis=1) if adds_up else each @ gaps
                 for each, adds_up in zip(later, self._is_summed, strict=True)
             ]
+
+    def weights(self, first: int, last: int) -> Ints:
+        """What `add` would give each of these samples."""
+        samples = np.arange(first, last)
+        gaps = self._schedule.time_of(samples) - self._schedule.time_of((samples - 1).clip(0))
+        return np.where(samples >= self._first, gaps, 0)
+
+    def add_summary(self, members: Ints, summary: Summary) -> None:
+        self._last_d_parallel[members] = summary.kept.d_parallel[:, -1]
+        if summary.weighted.any():
+            self._sums[:, members] += summary.weighted
 
     def means(self, endings: Endings, cars: Ints, last_d_perp: Ints) -> dict[str, Floats]:
         model, sums = self._point.model, as_counts(self._sums)

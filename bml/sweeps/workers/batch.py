@@ -17,10 +17,12 @@ from bml.runs.avalanches import chain
 from bml.runs.evolution import Evolution
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW
+from bml.runs.summarising import summarises
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics.collector import Collector
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.statistics.variables import NO_AVALANCHE
+from bml.sweeps.workers.summary_check import check_summaries
 
 _STALLS_PER_BATCH = 2000
 
@@ -69,8 +71,10 @@ def run_batch(
                 backend, start, point.schedule, threads, keep_lattices=point.stalls > 0
             )
             del start
+            if summarises(evolution.running):
+                check_summaries(backend, point, instances)
             collector = Collector(point, instances, evolution.running.cars)
-            endings = evolution.run(collector.add, on_progress)
+            endings = evolution.run(collector.add, on_progress, collector)
     ensemble = collector.finish(endings)
     if point.stalls:
         [rows] = ensemble.row_groups
