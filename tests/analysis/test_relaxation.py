@@ -49,6 +49,7 @@ def test_only_the_window_is_fitted():
     assert bml.fit_relaxation(point, window=(2, 6)).tau == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_the_error_is_the_scatter_between_independent_ensembles():
     fits = [bml.fit_relaxation(ensemble(scatter=0.1, seed=seed)) for seed in range(24)]
     scatter = np.std([fit.tau for fit in fits], ddof=1)
@@ -56,6 +57,7 @@ def test_the_error_is_the_scatter_between_independent_ensembles():
     assert np.mean([fit.tau_error for fit in fits]) == pytest.approx(scatter, rel=0.4)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_where_two_errors_do_not():
     fits = [
         bml.fit_relaxation(bml.sweep(256, 0.05, every="log", seed=seed).point(256, 0.05))
