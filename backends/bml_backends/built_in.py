@@ -11,7 +11,9 @@ from bml_backends.slotted import SlottedBatch
 
 
 class BuiltInBackend(Backend):
-    """Computes rectangles and noise too, so every batch begins from a `Start`."""
+    """Computes every model, so every batch begins from a `Start`."""
+
+    model_features = ("inflow",)
 
     @abstractmethod
     def new_batch(self, start: Start, threads: int) -> SlottedBatch: ...

@@ -10,12 +10,17 @@ from bml._util.arrays import Cells, Ints
 from bml.backend.counts import OpenCounts
 from bml.model import Model
 from bml.model.lattice import H_CAR, V_CAR, free_moves, strips
-from bml.model.noise import Words
+from bml.model.noise import Words, threshold
 
 
 def needs_rows(model: Model) -> bool:
     """The faster kernels that follow the counter-diagonals take only the paper's model."""
     return not (model.is_square and model.is_deterministic)
+
+
+def thresholds(model: Model) -> tuple[int, int, int]:
+    """A cell has an event if its number is under these, which are indexed by purpose."""
+    return threshold(model.turn), threshold(model.skip), threshold(model.inflow or 0)
 
 
 def words_in(columns: int) -> int:

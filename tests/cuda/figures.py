@@ -28,7 +28,8 @@ CARDS = {
 }
 MULTIPROCESSORS = {"RTX 2000 Ada": 22, "RTX 4090": 128}
 _SHAPES = (64, 64), (100, 100), (256, 256), (8192, 8192), (89, 144), (256, 512), (1024, 1056)
-_ROW_MODELS = *map(Model, _SHAPES), Model((2584, 4181)), Model((256, 256), skip=0.01)
+_RANDOM_MODELS = Model((256, 256), skip=0.01), Model((256, 256), inflow=0.1)
+_ROW_MODELS = *map(Model, _SHAPES), Model((2584, 4181)), *_RANDOM_MODELS
 
 
 class Cost(NamedTuple):

@@ -64,7 +64,7 @@ def assembled(name, launch, capability):
 
 @cache
 def every_kernel(name, capability):
-    sizes = 545, 1000, 1024, 4100, Model((6, 40), skip=0.1)
+    sizes = 545, 1000, 1024, 4100, Model((6, 40), skip=0.1), Model((6, 40), inflow=0.1)
     launches = {x.kernel: x for size in sizes for x in planned_launches(name, size)}
     codes = {kernel: assembled(name, launch, capability) for kernel, launch in launches.items()}
     if name == "cupy":

@@ -6,7 +6,7 @@ import pytest
 
 from bml._util.checks import MAX_SIZE
 from bml.model import Model
-from bml_backends.cupy_raw.source import OPTIONS, source_of
+from bml_backends.cupy_raw.source import _RULES, OPTIONS, source_of
 from tests.cuda.figures import (
     CARDS,
     MULTIPROCESSORS,
@@ -32,7 +32,7 @@ both = pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 )
 def test_nothing_spills(name, capability):
     kernels = every_kernel(name, capability)
-    assert len(kernels) == {"numba-cuda": 5, "cupy": 17}[name]
+    assert len(kernels) == {"numba-cuda": 6, "cupy": 18}[name]
     assert {kernel: code.local_bytes for kernel, code in kernels.items()} == dict.fromkeys(
         kernels, 0
     )
@@ -92,9 +92,7 @@ def test_numbas_dispatcher_emits_the_code_that_is_emulated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kernel", ["draw", "pack_bands", "sum_rows", "sum_samples", "evolve_rows", "evolve_noisy_rows"]
-)
+@pytest.mark.parametrize("kernel", ["draw", "pack_bands", "sum_rows", "sum_samples", *_RULES])
 def test_cupys_own_compiler_emits_the_code_that_is_emulated(kernel, monkeypatch):
     cupy = pytest.importorskip("cupy")
     compiler, target = cupy.cuda.compiler, ("-arch=compute_86", "ptx")

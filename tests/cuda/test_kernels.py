@@ -36,6 +36,19 @@ def test_small_lattices(name, size, count, time, calls):
     assert_agrees(emulated_backends()[name], lattices_of(size, count), time, calls)
 
 
+@settings(max_examples=15)
+@given(
+    st.tuples(st.integers(1, 80), st.integers(1, 100)),
+    st.sampled_from([0, 0.3, 1]),
+    st.sampled_from([{}, {"skip": 0.2, "turn": 0.3}]),
+    st.integers(0, 1),
+    st.lists(calls, min_size=1, max_size=3),
+)
+def test_small_open_lattices(name, shape, inflow, noise, time, calls):
+    lattices = lattices_of(shape, 3)
+    assert_agrees(emulated_backends()[name], lattices, time, calls, inflow=inflow, **noise)
+
+
 @pytest.mark.parametrize("size", [256, 353, 545, pytest.param(1100, marks=pytest.mark.slow)])
 def test_tiles_and_ragged_edges(name, size):
     # From an odd time, a full launch that ends in a sample reaches furthest into the halo.
@@ -45,12 +58,12 @@ def test_tiles_and_ragged_edges(name, size):
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@settings(max_examples=16)
 @given(st.integers(1, 150), st.integers(1, 300), st.sampled_from([1, 2, 3]), st.data())
 def test_small_tiles_of_any_shape(name, rows, columns, multiple, data):
     """With few threads to a tile, small lattices are cut as large ones are."""
     shape = data.draw(st.sampled_from([(rows, columns), (rows, rows * multiple), (columns, rows)]))
-    rule = data.draw(st.sampled_from([{}, {}, {"skip": 0.5, "turn": 0.25}]))
+    rule = data.draw(st.sampled_from([{}, {}, {"skip": 0.5, "turn": 0.25}, {"inflow": 0.5}]))
     patch_rows = tiling.TALL_PATCH if name == "cupy" and not rule else tiling.SHORT_PATCH
     with mock.patch.dict(tiling.MOST_THREADS, {patch_rows: 200 // patch_rows}):
         plan = tiling.best_tiling.__wrapped__(Model(shape, **rule), patch_rows)
@@ -137,6 +150,7 @@ def test_the_ptx_for_the_newest_cards_agrees_too(name):
     for size in 64, 545:
         assert_agrees(backend, lattices_of(size, 1), 1, [(3, 2), 4])
     assert_agrees(backend, lattices_of((9, 48), 2), 1, [(3, 1)], skip=0.1, turn=0.3)
+    assert_agrees(backend, lattices_of((35, 48), 2), 1, [(3, 2)], inflow=0.4)
 
 
 def test_batches_fit_the_free_memory(name):

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bml import BackendUnavailableError
 from bml.model.extremes import fastest_influence
 from bml_backends.cuda_common.gpu import WARP
 from bml_backends.cupy_raw import pipeline_batch
@@ -45,18 +46,44 @@ def test_columns_that_fill_their_lanes_or_nearly(size):
     assert_agrees(emulated_backends()["cupy"], lattices_of(size, 1), 1, [(1, 1), (16, 1), (2, 1)])
 
 
-@pytest.mark.slow
-def test_the_fastest_depth_is_found_once_and_timing_changes_nothing(monkeypatch):
+@pytest.fixture
+def timed(monkeypatch):
+    """A backend that soon finds one warp faster than its usual two, and the warps it launches."""
     monkeypatch.setattr(pipeline_batch, "_STEPS_BEFORE_TIMING", 2)
     monkeypatch.setattr(pipeline_batch, "_TRIAL_REPEATS", 1)
     monkeypatch.setattr(pipeline_batch, "_TRIAL_STEPS", 32)
+    monkeypatch.setattr(pipeline_batch, "_CHECKED_STOPS", [32, 34, 35])
     monkeypatch.setattr(plan, "WARP_CHOICES", (2, 1))
+    monkeypatch.setattr(plan, "likely_best_warps", lambda *_: 2)
     backend, warps = emulated_backends()["cupy"], []
     backend.gpu.on_launch = lambda launch, _: warps.append(launch.threads // WARP)
     # By this clock a launch of two warps takes twice as long as two launches of one.
     monkeypatch.setattr(pipeline_batch, "perf_counter", lambda: sum(n * n for n in warps))
+    return backend, warps
+
+
+@pytest.mark.slow
+def test_the_fastest_depth_is_found_once_and_timing_changes_nothing(timed):
+    backend, warps = timed
     assert_agrees(backend, lattices_of(257, 1), 0, [(2, 1), (32, 1), (32, 1)])
-    assert warps[-8:-1] == [2, 1, 1, 1, 1, 1, 1]
+    trials, checks, steps = [2, 1, 1], [1, 1, 2, 2, 2], [1, 1, 1, 1]
+    assert warps[-13:-1] == trials + checks + steps
+
+
+@pytest.mark.slow
+def test_a_depth_that_is_fast_but_wrong_is_refused(timed, monkeypatch):
+    launch_for = plan.launch_for
+
+    def with_a_short_halo(block, *arguments):
+        launch = launch_for(block, *arguments)
+        is_halo = (np.arange(10) == 4) & (len(block) == 1 and "deep" in launch.kernel)
+        return launch._replace(numbers=tuple(launch.numbers - 16 * is_halo))
+
+    monkeypatch.setattr(plan, "launch_for", with_a_short_halo)
+    batch = timed[0].load(lattices_of(257, 1), 0, 1)
+    batch.record(2, 1)
+    with pytest.raises(BackendUnavailableError, match="blocks of 1 and of 2 warps disagree"):
+        batch.record(32, 1)
 
 
 @pytest.mark.parametrize("multiprocessors", [22, 128])

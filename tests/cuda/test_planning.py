@@ -22,7 +22,7 @@ from tests.emulator import emulated_backends
 patches = pytest.mark.parametrize("patch_rows", [SHORT_PATCH, TALL_PATCH])
 sides = st.integers(1, 700) | st.integers(1, MAX_SIZE)
 shapes = st.tuples(sides, sides) | sides.map(lambda side: (side, side))
-models = st.builds(Model, shapes, st.sampled_from([0, 0.1]))
+models = st.builds(Model, shapes, st.sampled_from([0, 0.1]), inflow=st.sampled_from([None, 0.2]))
 LARGEST = Model.square(MAX_SIZE)
 
 
@@ -45,6 +45,7 @@ def test_tiles_cover_the_lattice_and_halos_all_that_can_reach_them(patch_rows, m
 @patches
 @given(models)
 @example(LARGEST)
+@example(Model((4096, 32), inflow=0.2))
 def test_the_tiles_of_any_shape_fit_a_block(patch_rows, model):
     tiling = best_tiling(model, patch_rows)
     assert 0 < whole_warps(tiling.teams * tiling.team_size) <= MOST_THREADS[patch_rows]
@@ -57,8 +58,7 @@ def test_the_tiles_of_any_shape_fit_a_block(patch_rows, model):
 def test_the_counts_of_a_team_cannot_overflow(patch_rows, model):
     tiling = best_tiling(model, patch_rows)
     rows, columns = tiling.rows.window, tiling.words.window * WORD_BITS
-    # No more than half of the cells can hold a car that moves in a step.
-    assert rows * columns // 2 * steps_per_launch(model, tiling, 1, 128) < 2**32
+    assert rows * columns * steps_per_launch(model, tiling, 1, 128) < 2**31
     assert model.diagonals == 1 or rows * -(-columns // model.diagonals) < 2**16
 
 

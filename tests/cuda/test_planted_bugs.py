@@ -58,6 +58,15 @@ def noise(backend):
     assert_agrees(backend, lattices, 2**32 - 1, [[1, 2], (1, 3)], skip=0.3, turn=0.2)
 
 
+def open_edges(backend):
+    lattices = lattices_of((35, 60), 3, density=0.6)
+    assert_agrees(backend, lattices, 1, [[1, 2], (3, 3)], inflow=0.4, turn=0.2)
+
+
+def open_tiles(backend):
+    assert_agrees(backend, lattices_of((130, 1000), 1), 0, [(10, 1)], inflow=0.4)
+
+
 def last_digit(backend):
     """The car skips by the narrowest margin."""
     lattices, keys = np.array([[[1, 0]]], np.uint8), noise_keys(0, np.arange(1))
@@ -108,6 +117,8 @@ def in_cupy(backend, kernel, right, wrong):
         full_diagonals,
         tiles,
         noise,
+        open_edges,
+        open_tiles,
         last_digit,
         drawing,
         wide_totals,
@@ -176,7 +187,7 @@ def test_in_cupys_drawing(right, wrong):
         ("EACH_ROW if (patch.owned[r]) target", "EACH_ROW target", tiles),
         ("min(origin + n, origin + n - diagonals)", "origin + n", tiles),
         (
-            "atomicAdd(totals + series * all_samples + sample, (u64)sums[quantity])",
+            "atomicAdd(totals + series * all_samples + sample, (u64)(int)sums[quantity])",
             "atomicAdd((u32*)(totals + series * all_samples + sample), sums[quantity])",
             wide_row_totals,
         ),
@@ -204,16 +215,32 @@ def test_in_the_kernels_that_serve_cupys_rows(right, wrong, check):
         ("u32(time), u32(time >> 32)}", "u32(time), 0}", noise),
         ("counter += 1 << 16", "counter += 1", noise),
         (
-            "undecided && digits_left)",
-            "undecided && counter < first_counter + (5 << 16))",
+            "undecided && digits_left;",
+            "undecided && (counter >> 16 & 0xff) < 5;",
             last_digit,
         ),
         ("keys[slot]", "keys[lattice]", noise),
-        ("row + 1 < noise.rows ? row + 1 : 0", "row + 1", noise),
+        ("found, row = row + 1 < noise.rows ? row + 1 : 0", "found, row = row + 1", noise),
     ],
 )
 def test_in_cupys_noise(right, wrong, check):
     assert_caught(check, in_cupy(emulated_backends()["cupy"], "evolve_noisy_rows", right, wrong))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "check"),
+    [
+        ("events >> r & 1 & ~occupied[r]", "events >> r & 1 & ~patch.v[r]", open_edges),
+        ("noise.word, patch.in_use())", "noise.word, ~0u)", open_edges),
+        ("min(min(32 - bit, ROWS - r), noise.rows - row)", "min(32 - bit, ROWS - r)", open_edges),
+        ("__popc(gone & patch.owned[r])", "__popc(gone)", open_edges),
+        ("h_pairs &= ~edges.first_cell, ", "", open_edges),
+        ("        add_shifted({}, {}, *patch.own);", "", open_edges),
+        ("(corner + 64 * (rows + columns))", "corner", open_tiles),
+    ],
+)
+def test_in_cupys_open_edges(right, wrong, check):
+    assert_caught(check, in_cupy(emulated_backends()["cupy"], "evolve_open_rows", right, wrong))
 
 
 @pytest.mark.parametrize(
@@ -238,7 +265,7 @@ def test_the_self_test_finds_a_wrong_row_kernel():
         run_self_test(backend, "rectangle")
 
 
-@pytest.mark.parametrize("kind", ["rectangle", "noisy"])
+@pytest.mark.parametrize("kind", ["rectangle", "noisy", "open"])
 @pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
 def test_the_right_row_kernels_pass_the_self_test(name, kind):
     run_self_test(emulated_backends()[name], kind)
@@ -250,12 +277,13 @@ def test_the_right_row_kernels_pass_the_self_test(name, kind):
         ("patch", "shifted & ~(-2 << patch.top)", "shifted", one_tile),
         ("rows", "            cuda.syncthreads()\n", "", one_tile),
         ("events", "first += 2**16", "first += 1", noise),
+        ("edges", "uint32(gone & owned[r])", "uint32(gone)", open_edges),
         ("draw", " + uint64(low < uint64(group))", "", drawing),
     ],
 )
 def test_in_the_reference(file, right, wrong, check, monkeypatch):
     modules = {}
-    for name in "events", "patch", "rows", "draw":
+    for name in "events", "edges", "patch", "rows", "draw":
         spec = importlib.util.find_spec(f"bml_backends.numba_cuda.{name}")
         source = Path(spec.origin).read_text(encoding="utf-8")
         modules[name] = importlib.util.module_from_spec(spec)

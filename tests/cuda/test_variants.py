@@ -20,10 +20,13 @@ from tests.emulator.ptx import parse
 require("numba_cuda")
 
 _NOISE = {"skip": 0.1, "turn": 0.2}
+_OPEN = {"inflow": 0.4}
+_RULES = {}, _NOISE, _OPEN
 _EVERY_GAP = [(1, 1), (16, 1), (2, 1)]
 ROW_CASES = [
     *((shape, {}) for shape in [(48, 64), (64, 5), (4500, 32), (16, 9000), (1100, 1210)]),
     *((shape, _NOISE) for shape in [(48, 64), (4500, 32), (8, 17_000), (260, 1300)]),
+    *((shape, _OPEN) for shape in [(48, 64), (3300, 32), (8, 13_000), (260, 1300)]),
 ]
 PIPELINE_CASES = [
     *((size, _EVERY_GAP) for size in (257, 512, 769)),
@@ -59,7 +62,7 @@ def kernels_of(name):
 
 def planned_variants(name):
     sides = 1, 30, 200, 1000, 5000, 20_000
-    models = [model_of((a, b), **rule) for a in sides for b in sides for rule in ({}, _NOISE)]
+    models = [model_of((a, b), **rule) for a in sides for b in sides for rule in _RULES]
     models += map(Model.square, SIZES[::64])
     launches = (launch for model in models for launch in planned_launches(name, model))
     return {variant for launch in launches for variant in variants_in(launch)}
@@ -86,7 +89,7 @@ def test_every_variant_has_a_case_and_agrees_with_the_spec(name, monkeypatch):
 def test_batches_of_one_kernel_variant_launch_alike(name):
     backend, seen = emulated_backends()[name], {}
     shapes = (64, 64), (64, 65), (65, 64), (300, 300), (400, 400), (2048, 2048), (4097, 4097)
-    for model in (model_of(shape, **rule) for shape in shapes for rule in ({}, _NOISE)):
+    for model in (model_of(shape, **rule) for shape in shapes for rule in _RULES):
         for lattices in 1, 2, 30, 300:
             launches = planned_launches(name, model, lattices)
             plan = {variant for launch in launches for variant in variants_in(launch)}

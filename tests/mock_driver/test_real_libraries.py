@@ -127,3 +127,11 @@ def test_a_noisy_rectangle_past_32_bits(on_cards, name, tmp_path):
     options = {"skip": 0.2, "turn": 0.1, "start_time": 2**32 - 2, "backend": "numpy"}
     right = bml.simulate(bml.random_lattice((6, 40), 0.3), 5, **options)
     assert_array_equal(bml.load_lattice(tmp_path / "end.npz", return_time=True)[0], right.lattice)
+
+
+@both
+def test_a_sweep_with_open_edges(on_cards, name, tmp_path):
+    line = "sweep --size 6x40 --inflow .1,.6 --instances 3 --cycles .25"
+    on_cards(*line.split(), f"--backend={name}", f"--out={tmp_path / 'out'}")
+    right = bml.sweep([(6, 40)], [0], 3, cycles=0.25, inflows=[0.1, 0.6], backend="numpy")
+    assert_same(bml.open_sweep(tmp_path / "out"), right)

@@ -25,6 +25,8 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
     try:
         with gpu.selected():
             yield
+    except BackendError:
+        raise
     except Exception as error:
         status = getattr(error, "status", getattr(error, "code", None))  # CuPy's, or Numba's.
         if isinstance(error, MemoryError) or status == _CUDA_ERROR_OUT_OF_MEMORY:

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from bml.backend.counts import counts_type
 from bml.model import Model
 from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div, whole_warps
 from bml_backends.row_words import words_in
@@ -53,6 +54,8 @@ class Tiling(NamedTuple):
     words: Cut
     columns: int
     diagonals: int
+    """The length of their ring. With open edges, one empty diagonal keeps the two ends apart."""
+    quantities: int
     steps: int
     """The most that a launch may take."""
 
@@ -72,9 +75,10 @@ class Tiling(NamedTuple):
         return min(spanned, period) if self.diagonals > 1 else 0
 
     def shared_bytes(self, teams: int) -> int:
-        """Two patches for each thread, and three sums and the bins for each team, with padding."""
+        """Two patches for each thread, and the sums and the bins for each team, with padding."""
         of_threads = whole_warps(teams * self.team_size) * (2 * self.patch_rows + 4)
-        return 4 * (of_threads + teams * (3 + self.bin_groups * (self.patch_rows + 1)))
+        of_a_team = self.quantities + self.bin_groups * (self.patch_rows + 1)
+        return 4 * (of_threads + teams * of_a_team)
 
     def fill(self, teams: int) -> float:
         """The share of a block's threads that belong to a team."""
@@ -103,9 +107,12 @@ def best_tiling(model: Model, patch_rows: int) -> Tiling:
 
 def _tilings(model: Model, patch_rows: int, is_transposed: bool) -> Iterator[Tiling]:
     rows, columns = reversed(model.shape) if is_transposed else model.shape
-    most_threads = MOST_THREADS[patch_rows]
-    if model.diagonals > 1:  # A bin has 16 bits for each species.
-        on_a_diagonal = patch_rows * ceil_div(WORD_BITS, model.diagonals)
+    most_threads, diagonals = MOST_THREADS[patch_rows], model.diagonals + model.is_open
+    quantities = len(counts_type(model)._fields)
+    if model.is_open:  # No diagonals share a bin, so the bins need more of the shared memory.
+        most_threads = most_threads * 3 // 4
+    if diagonals > 1:  # A bin has 16 bits for each species.
+        on_a_diagonal = patch_rows * ceil_div(WORD_BITS, diagonals)
         most_threads = min(most_threads, (2**16 - 1) // on_a_diagonal)
     steps = _STEPS_IN_HALO if model.is_deterministic else _NOISY_STEPS_IN_HALO
     halo = steps // 2 + 1  # A measurement looks one row further.
@@ -114,7 +121,7 @@ def _tilings(model: Model, patch_rows: int, is_transposed: bool) -> Iterator[Til
         if across and (down := _cut_rows(rows, most_threads // across.window, patch_rows, halo)):
             most_steps = MOST_STEPS if down.tiles == across.tiles == 1 else steps
             yield Tiling(
-                patch_rows, is_transposed, down, across, columns, model.diagonals, most_steps
+                patch_rows, is_transposed, down, across, columns, diagonals, quantities, most_steps
             )
 
 

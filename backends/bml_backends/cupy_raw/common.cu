@@ -7,6 +7,7 @@ constexpr u32 WARP = 32, ALL_LANES = 0xffffffff;
 
 // The rows of the totals. The pipeline works out the moves from the last two.
 enum { D_PARALLEL, D_PERP, MOVES, QUANTITIES, POSITIONS = MOVES, CROSSINGS };
+enum { CARS = QUANTITIES, EXITS, FREE_MOVES, OPEN_QUANTITIES };
 
 #define INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll") for

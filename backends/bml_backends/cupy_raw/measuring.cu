@@ -9,14 +9,16 @@ INLINE u32 logic(u32 a, u32 b, u32 c) {
 }
 
 // A pair is counted at its leading car.
-INLINE u32 count_pairs(const Patch& patch) {
+INLINE u32 count_pairs(const Patch& patch, const Edges& edges) {
     Rows left = patch.left->first;
     if (patch.left_spare) EACH_ROW left[r] = patch.aligned(left[r]);
     u32 count = 0, v_above = patch.above->second[patch.row_above];
     Rows pairs;
     EACH_ROW {
         u32 h_pairs = patch.h[r] & __funnelshift_l(left[r], patch.h[r], 1);
-        pairs[r] = h_pairs | patch.v[r] & (r ? patch.v[r - 1] : v_above);
+        u32 v_pairs = patch.v[r] & (r ? patch.v[r - 1] : v_above);
+        if (IS_OPEN) h_pairs &= ~edges.first_cell, v_pairs &= ~sign_of_bit(edges.first_rows, r);
+        pairs[r] = h_pairs | v_pairs;
     }
     patch.keep_owned(pairs);
     EACH_ROW count += __popc(pairs[r]);
@@ -27,8 +29,9 @@ INLINE u32 count_pairs(const Patch& patch) {
 // binary digit p of every count. Row r is shifted by r, which lines up the cells of a diagonal.
 INLINE void count_by_diagonal(const Patch& patch, Rows cars, Rows left, u32 (&digits)[5]) {
     // A short word keeps the cars that are shifted past its end if it has room for them.
-    u32 kept = patch.spare < ROWS ? patch.in_use() : ~0u;
-    if (patch.left_spare) EACH_ROW left[r] *= u32(patch.left_spare < ROWS) << patch.left_spare;
+    u32 kept = !IS_OPEN && patch.spare < ROWS ? patch.in_use() : ~0u;
+    if (!IS_OPEN && patch.left_spare)
+        EACH_ROW left[r] *= u32(patch.left_spare < ROWS) << patch.left_spare;
     EACH_ROW cars[r] = __funnelshift_l(left[r], cars[r], r);
     patch.keep_owned(cars);
     UNROLLED (int p = 0; p < 5; p++) {
@@ -61,8 +64,19 @@ struct Bins {
     // Add the cars of a patch, from group `number` on.
     INLINE void add(const Patch& patch, u32 number, bool is_odd) const {
         u32 h[5], v[5];
-        count_by_diagonal(patch, patch.h, patch.left->first, h);
-        count_by_diagonal(patch, patch.v, patch.left->second, v);
+        auto add_shifted = [&](const Rows& h_own, const Rows& v_own, const Shown& left) {
+            count_by_diagonal(patch, h_own, left.first, h);
+            count_by_diagonal(patch, v_own, left.second, v);
+            add_counts(h, v, number, is_odd);
+        };
+        if (!IS_OPEN) return add_shifted(patch.h, patch.v, *patch.left);
+        // No word follows the last, so each thread also counts what it shifts out of its own.
+        add_shifted(patch.h, patch.v, {});
+        add_shifted({}, {}, *patch.own);
+    }
+
+    // Add the counts of 32 diagonals, and leave `number` at the group after them.
+    INLINE void add_counts(const u32 (&h)[5], const u32 (&v)[5], u32& number, bool is_odd) const {
         UNROLLED (int half = 0; half < 2; half++) {
             u32 x[5], bytes = (half ? 0x7632 : 0x5410) ^ (is_odd ? 0x4444 : 0);
             UNROLLED (int p = 0; p < 5; p++) x[p] = __byte_perm(h[p], v[p], bytes);

@@ -1,7 +1,7 @@
 // One thread's part of a lattice. cuda_common/tiling.py describes patches, teams and tiles.
 //
 // A thread keeps its patch in registers, and shows it to its neighbours through shared memory.
-// source.py defines ROWS, the height of a patch.
+// source.py defines ROWS, the height of a patch, and IS_OPEN.
 
 #define EACH_ROW UNROLLED (int r = 0; r < ROWS; r++)
 
@@ -40,13 +40,6 @@ struct Patch {
     INLINE u32 joined(u32 word, u32 next) const { return word + next * (2u << 31 - spare); }
     INLINE u32 aligned(u32 before) const { return before << left_spare; }
     INLINE u32 in_use() const { return ~0u >> spare; }
-};
-
-// What fixes the events of a patch. For each purpose, a cell has one if its number is `below`.
-struct Noise {
-    uint2 key;
-    u64 below[2];
-    u32 first_row, rows, word;
 };
 
 // All ones if the bit is set. The compiler would keep a comparison, and select by it at every use.

@@ -1,11 +1,13 @@
 """A batch that the kernels of pipeline.cu step."""
 
+from itertools import cycle
 from time import perf_counter
 
 import numpy as np
 
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
+from bml.backend.self_test import MismatchError
 from bml.model.lattice import free_moves, h_turns
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
@@ -15,6 +17,8 @@ from bml_backends.cupy_raw.summary import SummarisingBatch
 _STEPS_BEFORE_TIMING = 2**14
 """Timing the choices costs under a tenth of this."""
 _TRIAL_STEPS, _TRIAL_REPEATS = 128, 3
+_CHECKED_STOPS = [_TRIAL_STEPS + steps for steps in (*range(0, 34, 2), *range(33, 50))]
+"""They fill the largest block of each kind of kernel."""
 
 TimedWarps = dict[tuple[int, int], int]
 """The fastest number of warps, by size and by the order of the number of lattices."""
@@ -64,27 +68,45 @@ class PipelineBatch(SummarisingBatch):
         tasks = plan.warp_tasks(self._elapsed, (self._elapsed + steps).tolist())
         sample = 0
         for block in plan.blocks_of(tasks, warps := self._best_warps()):
-            self._launch(block, warps, totals, sample)
+            self._launch(block, warps, (self._source, self._target, totals), sample)
             self._swap()
             sample += sum(task.measures for task in block)
         self._elapsed += int(steps[-1])
         return totals
 
-    def _launch(self, block: list[WarpTask], warps: int, totals: DeviceArray, sample: int) -> None:
+    def _launch(
+        self, block: list[WarpTask], warps: int, arrays: tuple[DeviceArray, ...], sample: int
+    ) -> None:
+        """`arrays` are the source, the target and the totals."""
         strips = plan.strips_for(self._size, len(self._slots), warps, self._gpu.multiprocessors)
-        arrays = self._source, self._target, self._slots_on_card, totals
+        arrays = *arrays[:2], self._slots_on_card, arrays[2]
         self._gpu.launch(plan.launch_for(block, arrays, self._size, strips, sample))
 
     def _best_warps(self) -> int:
         key = self._size, len(self._slots).bit_length()
         if key not in self._timed_warps:
+            usual = plan.likely_best_warps(self._size, len(self._slots), self._gpu.multiprocessors)
             if self._elapsed < _STEPS_BEFORE_TIMING:
-                return plan.likely_best_warps(
-                    self._size, len(self._slots), self._gpu.multiprocessors
+                return usual
+            fastest = min(plan.WARP_CHOICES * _TRIAL_REPEATS, key=self._seconds_with)
+            # Only the usual number was checked against the spec before this batch began.
+            if fastest != usual and (self._counts_with(fastest) != self._counts_with(usual)).any():
+                raise MismatchError(
+                    f"at L = {self._size}, its blocks of {fastest} and of {usual} warps disagree",
+                    "use another backend, and report this with the output of `bml conformance`",
                 )
-            trials = plan.WARP_CHOICES * _TRIAL_REPEATS
-            self._timed_warps[key] = min(trials, key=self._seconds_with)
+            self._timed_warps[key] = fastest
         return self._timed_warps[key]
+
+    def _counts_with(self, warps: int) -> Ints:
+        """Of a short run that leaves the batch as it was."""
+        gpu, source, sample = self._gpu, self._source, 0
+        copies = cycle([self._target, gpu.empty(source.shape, np.uint32)])
+        totals = gpu.zeros((4, len(self._slots), len(_CHECKED_STOPS)), np.int64)
+        for block in plan.blocks_of(plan.warp_tasks(0, _CHECKED_STOPS), warps):
+            self._launch(block, warps, (source, target := next(copies), totals), sample)
+            source, sample = target, sample + sum(task.measures for task in block)
+        return gpu.download(totals)
 
     def _seconds_with(self, warps: int) -> float:
         """Time some steps whose results are thrown away."""
@@ -92,7 +114,7 @@ class PipelineBatch(SummarisingBatch):
         self._gpu.synchronize()
         began = perf_counter()
         for block in plan.blocks_of(plan.warp_tasks(0, [_TRIAL_STEPS]), warps):
-            self._launch(block, warps, totals, 0)
+            self._launch(block, warps, (self._source, self._target, totals), 0)
         self._gpu.synchronize()
         return perf_counter() - began
 

@@ -19,6 +19,8 @@ struct Cut {
 // Before compute capability 8, shared memory has room for only one of the largest blocks.
 constexpr int BLOCKS_AT_ONCE = __CUDA_ARCH__ < 800 ? 1 : 512 / MOST_THREADS;
 
+constexpr u32 SUMS = IS_OPEN ? u32(OPEN_QUANTITIES) : u32(QUANTITIES);
+
 // Takes `all_steps` from the given time, and measures at `times[first_sample:last_sample]`.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, BLOCKS_AT_ONCE) EVOLVE(
     const uint2* source, uint2* target, const u32* slots, u64* totals, u64* diagonal_counts,
@@ -66,13 +68,14 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, BLOCKS_AT_ONCE) EVOLV
         patch.h[r] = cars.x, patch.v[r] = cars.y, patch.owned[r] = sign_of_bit(owned_bits, r);
         offset = min(offset + words, offset + words - rows * words);
     }
-    const Noise noise = {keys[slot], {below[0], below[1]}, down.wrap(top), rows, word};
+    const Noise noise = {keys[slot], {below[0], below[1], below[2]}, down.wrap(top), rows, word};
+    Edges edges(patch, noise, words);
 
-    u32* sums = (u32*)(shown + blockDim.x) + team * (QUANTITIES + bin_groups * (ROWS + 1));
-    const Bins bins = {sums + QUANTITIES, bin_groups};
+    u32* sums = (u32*)(shown + blockDim.x) + team * (SUMS + bin_groups * (ROWS + 1));
+    const Bins bins = {sums + SUMS, bin_groups};
     u32 first_group = bin_groups ? (y + 32 / ROWS * x) % bin_groups : 0;
     if (!in_team) rank = ~0u;  // This keeps it out of every loop that a team shares.
-    if (rank == 0) sums[D_PARALLEL] = sums[D_PERP] = sums[MOVES] = 0;
+    if (rank == 0) UNROLLED (u32 quantity = 0; quantity < SUMS; quantity++) sums[quantity] = 0;
 
     auto measure_d_perp = [&](u32 sample, bool is_odd) {
         if (owns_word) bins.add(patch, first_group, is_odd);
@@ -89,8 +92,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, BLOCKS_AT_ONCE) EVOLV
         }
         u32 number = lattice * (last_sample - first_sample) + sample - first_sample;
         u64* line = diagonal_counts + (u64)number * diagonals;
-        u32 origin = down.wrap(down.start(tile_y)) + 32 * across.start(tile_x) + 64 * columns;
-        origin %= diagonals;
+        u32 corner = down.start(tile_y) + 32 * across.start(tile_x);  // It may be negative.
+        u32 origin = (corner + 64 * (rows + columns)) % diagonals;
         ROLLED (u32 n = rank; n < filled; n += team_size) {
             u64 cars = bins[n], diagonal = min(origin + n, origin + n - diagonals);
             atomicAdd(line + diagonal, cars & 0xffff | cars >> 16 << 32);
@@ -100,20 +103,26 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, BLOCKS_AT_ONCE) EVOLV
     u64 time = (u64)time_high << 32 | time_low;
     ROLLED (u32 sample = first_sample; sample < last_sample || all_steps; sample++) {
         u32 steps = sample < last_sample ? times[sample] - time : all_steps;
-        u32 moves = advance(patch, noise, time, steps);
+        u32 moves = advance(patch, noise, edges, time, steps);
         time += steps, all_steps -= steps;
         if (sample < last_sample) {
             ROLLED (u32 group = rank; group < bin_groups; group += team_size)
                 EACH_ROW bins.group(group)[r] = 0;
             patch.show(patch.h, patch.v);
-            atomicAdd(sums + D_PARALLEL, count_pairs(patch));
+            atomicAdd(sums + D_PARALLEL, count_pairs(patch, edges));
+            if (IS_OPEN) atomicAdd(sums + CARS, edges.h_cars + edges.v_cars);
             if (bin_groups) measure_d_perp(sample, time & 1);
         }
         atomicAdd(sums + MOVES, moves);
+        if (IS_OPEN) {
+            atomicAdd(sums + EXITS, edges.exits), atomicAdd(sums + FREE_MOVES, edges.free_moves);
+            edges.exits = edges.free_moves = 0;
+        }
         __syncthreads();
-        ROLLED (u32 quantity = rank; quantity < QUANTITIES; quantity += team_size) {
+        ROLLED (u32 quantity = rank; quantity < SUMS; quantity += team_size) {
             u64 series = quantity * lattices + lattice;
-            atomicAdd(totals + series * all_samples + sample, (u64)sums[quantity]);
+            // More cars may leave through a tile than it began with, so a sum has a sign.
+            atomicAdd(totals + series * all_samples + sample, (u64)(int)sums[quantity]);
             sums[quantity] = 0;
         }
     }

@@ -42,7 +42,7 @@ INLINE u32 step(Patch& patch) {
 }
 
 // Return the moves.
-INLINE u32 advance(Patch& patch, const Noise&, u64 time, u32 steps) {
+INLINE u32 advance(Patch& patch, const Noise&, Edges&, u64 time, u32 steps) {
     u32 moves = 0;
     if (time & 1 && steps) moves += step<false, true>(patch), steps--;
     ROLLED (; steps >= 2; steps -= 2) moves += step<true, true>(patch);

@@ -7,7 +7,11 @@ from bml_backends.cuda_common.tiling import MOST_THREADS, SHORT_PATCH, TALL_PATC
 
 OPTIONS = ("--std=c++17",)
 
-_RULES = {"evolve_rows": ("rule", TALL_PATCH), "evolve_noisy_rows": ("noisy_rule", SHORT_PATCH)}
+_RULES = {
+    "evolve_rows": ("rule", TALL_PATCH, False),
+    "evolve_noisy_rows": ("noisy_rule", SHORT_PATCH, False),
+    "evolve_open_rows": ("noisy_rule", SHORT_PATCH, True),
+}
 _FILES = {
     "draw": "draw",
     **dict.fromkeys(["sum_rows", "pack_or_unpack_rows"], "row_words"),
@@ -17,9 +21,10 @@ _FILES = {
 
 def source_of(kernel: str) -> str:
     if kernel in _RULES:
-        rule, rows = _RULES[kernel]
+        rule, rows, is_open = _RULES[kernel]
         constants = f"constexpr int ROWS = {rows}, MOST_THREADS = {MOST_THREADS[rows]};"
-        code = _read("patch", rule, "measuring", "rows")
+        constants += f"\nconstexpr bool IS_OPEN = {int(is_open)};"
+        code = _read("patch", "events", "edges", rule, "measuring", "rows")
         return f"#define EVOLVE {kernel}\n{constants}\n{code}"
     return _read(_FILES.get(kernel, "pipeline"))
 

@@ -19,8 +19,6 @@ _DEVICE_BYTES_PER_CELL = 4
 class JaxBackend(BuiltInBackend):
     """JAX is imported only here in the methods, so that its absence can be explained."""
 
-    model_features = ("inflow",)
-
     def __init__(self, device: str | None = None) -> None:
         try:
             from bml_backends.jax_jit import devices

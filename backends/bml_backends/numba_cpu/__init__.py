@@ -27,8 +27,6 @@ _LATTICES_PER_BATCH = 2048
 
 
 class _UntestedBackend(BuiltInBackend):
-    model_features = ("inflow",)
-
     def __init__(self, device: str | None = None) -> None:
         if device not in (None, "dense"):
             raise BackendUnavailableError(

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from numba import uint32, uint64
+from numba import int64, uint32, uint64
 
 from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
 from bml_backends.numba_cuda.jit import Bits, device
@@ -12,7 +12,7 @@ class PatchNoise(NamedTuple):
     """What fixes the events of one patch."""
 
     key: tuple[Any, Any]
-    below: tuple[Any, Any]
+    below: tuple[Any, Any, Any]
     """For each purpose, a cell has the event if its number is under this."""
     first_row: int
     rows: int
@@ -33,11 +33,17 @@ def philox_32(counter: tuple[Any, ...], key: tuple[Any, Any]) -> tuple[Any, ...]
 
 
 @device
-def events(noise: PatchNoise, r: int, time: int, purpose: int, cars: Bits) -> Bits:
-    """Those of `cars` in row r that have the event. Digits are drawn while one is undecided."""
+def row_number(noise: PatchNoise, r: int) -> Any:
+    """Which of the lattice's rows is row r of the patch."""
+    return int64(uint32(noise.first_row + r) % uint32(noise.rows))
+
+
+@device
+def events(noise: PatchNoise, row: int, word: int, time: int, purpose: int, cars: Bits) -> Bits:
+    """Those of one word's `cars` that have the event. Digits are drawn while one is undecided."""
     below = noise.below[purpose]
     found, digits_left = uint32(cars if below >> uint64(32) else uint32(0)), uint32(below)
-    row, first = uint32(noise.first_row + r) % uint32(noise.rows), noise.word + (purpose << 24)
+    first = word + (purpose << 24)
     while cars and digits_left:
         counter = uint32(first), uint32(row), uint32(time), uint32(time >> 32)
         for digit in philox_32(counter, noise.key):

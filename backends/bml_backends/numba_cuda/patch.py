@@ -10,7 +10,17 @@ from numba import cuda, uint32, uint64
 from bml.model.noise import SKIPPING, TURNING
 from bml_backends.cuda_common.gpu import WORD_BITS, DeviceArray
 from bml_backends.cuda_common.tiling import SHORT_PATCH as ROWS
-from bml_backends.numba_cuda.events import PatchNoise, events
+from bml_backends.numba_cuda.edges import (
+    H_CARS,
+    MOVES_DUE,
+    V_CARS,
+    Edges,
+    entrance_events,
+    entrances,
+    exits,
+    let_out,
+)
+from bml_backends.numba_cuda.events import PatchNoise, events, row_number
 from bml_backends.numba_cuda.jit import Bits, device
 
 FIRST, SECOND = 0, ROWS
@@ -64,25 +74,47 @@ def toggle_events(
     for r in range(ROWS):
         patch.shown[FIRST + r] = cars[r]
     for r in range(ROWS):
-        patch.shown[FIRST + r] = events(noise, r, time, purpose, patch.shown[FIRST + r])
+        row = row_number(noise, r)
+        patch.shown[FIRST + r] = events(
+            noise, row, noise.word, time, purpose, patch.shown[FIRST + r]
+        )
     for r in range(ROWS):
         leaving[r] ^= patch.shown[FIRST + r]
 
 
 @device
-def step(patch: Patch, noise: PatchNoise, time: int) -> Any:
+def let_in(patch: Patch, noise: PatchNoise, edges: Edges, time: int, occupied: DeviceArray) -> None:
+    """Put a car on each entrance that has an event, and was not `occupied` before the step."""
+    cuda.syncthreads()  # The neighbours have read what was shown, so its place is free.
+    for r in range(ROWS):
+        patch.shown[FIRST + r] = entrance_events(edges, noise, r, time)
+    for r in range(ROWS):
+        entering = uint32(patch.shown[FIRST + r] & ~occupied[r] & ~(-2 << patch.top))
+        count = cuda.popc(uint32(entering & patch.owned[r]))
+        if time & 1:
+            patch.v[r] |= entering
+            edges.counts[V_CARS] += count
+        else:
+            patch.h[r] |= entering
+            edges.counts[H_CARS] += count
+
+
+@device
+def step(patch: Patch, noise: PatchNoise, edges: Edges, is_open: bool, time: int) -> Any:
     """Return the moves. The threads show which cells are occupied, and then which cars leave."""
     h, v, moves = patch.h, patch.v, uint32(0)
     cars, leaving = cuda.local.array(ROWS, uint32), cuda.local.array(ROWS, uint32)
     h_leaving, v_leaving = cuda.local.array(ROWS, uint32), cuda.local.array(ROWS, uint32)
+    occupied = cuda.local.array(ROWS, uint32)
     for r in range(ROWS):
-        cars[r] = h[r] | v[r]
-    show(patch, cars, cars)
-    for r in range(ROWS):  # Only the cars that are not blocked stay in `cars`.
+        occupied[r] = h[r] | v[r]
+    show(patch, occupied, occupied)
+    for r in range(ROWS):
         if time & 1:
-            cars[r] &= ~(cars[r + 1] if r + 1 < ROWS else patch.below[SECOND])
+            blocked = uint32(occupied[r + 1] if r + 1 < ROWS else patch.below[SECOND])
         else:
-            cars[r] &= ~(cars[r] >> 1 | patch.right[SECOND + r] << patch.top)
+            blocked = uint32(occupied[r] >> 1 | patch.right[SECOND + r] << patch.top)
+        cars[r] = occupied[r] & (~blocked | exits(edges, r, time & 1))
         leaving[r] = cars[r] & (v[r] if time & 1 else h[r])
     if noise.below[TURNING]:
         toggle_events(patch, noise, time, TURNING, cars, leaving)
@@ -92,21 +124,28 @@ def step(patch: Patch, noise: PatchNoise, time: int) -> Any:
     for r in range(ROWS):
         h_leaving[r], v_leaving[r] = h[r] & leaving[r], v[r] & leaving[r]
         moves = uint32(moves + cuda.popc(uint32(leaving[r] & patch.owned[r])))
+    if is_open:
+        edges.counts[MOVES_DUE] += edges.counts[V_CARS] if time & 1 else edges.counts[H_CARS]
+        edges.counts[H_CARS] -= let_out(edges, h, h_leaving, patch.owned, time & 1)
+        edges.counts[V_CARS] -= let_out(edges, v, v_leaving, patch.owned, time & 1)
     show(patch, h_leaving, v_leaving)
     for r in range(ROWS):
         h[r] ^= h_leaving[r] | from_behind(patch, h_leaving, FIRST, r, time & 1)
         v[r] ^= v_leaving[r] | from_behind(patch, v_leaving, SECOND, r, time & 1)
+    if is_open:
+        let_in(patch, noise, edges, time, occupied)
     return moves
 
 
 @device
-def count_pairs(patch: Patch) -> Any:
+def count_pairs(patch: Patch, edges: Edges) -> Any:
     """This thread's part of d_parallel. A pair is counted at its leading car."""
     h, v, count = patch.h, patch.v, uint32(0)
     show(patch, h, v)
     for r in range(ROWS):
         h_behind, v_behind = from_behind(patch, h, FIRST, r, 0), from_behind(patch, v, SECOND, r, 1)
-        pairs = h[r] & h_behind | v[r] & v_behind
+        pairs = h[r] & h_behind & ~entrances(edges, r, 0)
+        pairs |= v[r] & v_behind & ~entrances(edges, r, 1)
         count = uint32(count + cuda.popc(uint32(pairs & patch.owned[r])))
     return count
 

@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from numba import cuda, int64, uint32
+from numba import cuda, int32, int64, uint32
 
-from bml.model.noise import SKIPPING, TURNING
+from bml.model.noise import ENTERING, SKIPPING, TURNING
 from bml_backends.cuda_common.gpu import WORD_BITS, DeviceArray
 from bml_backends.cuda_common.tiling import SHORT_PATCH as ROWS
+from bml_backends.numba_cuda.edges import EXITED, H_CARS, MOVES_DUE, V_CARS, Edges, rows_numbered
 from bml_backends.numba_cuda.events import PatchNoise
 from bml_backends.numba_cuda.jit import device, kernel
 from bml_backends.numba_cuda.packing import H, V
 from bml_backends.numba_cuda.patch import Patch, add_to_bins, count_pairs, step
 
-D_PARALLEL, D_PERP, MOVES = range(3)
+D_PARALLEL, D_PERP, MOVES, CARS, EXITS, FREE_MOVES = range(6)
 _SHOWN_WORDS = 2 * ROWS + 1  # An odd number puts the threads of a warp in different banks.
 
 
@@ -36,6 +37,36 @@ def is_owned(place: int, start: int, window: int, owned: int) -> bool:
 def shown_at(row: int, word: int, window_words: int) -> Any:
     """Where in its team's shared memory this word of a tile is shown."""
     return uint32((row // ROWS * window_words + word) * _SHOWN_WORDS + row % ROWS)
+
+
+@device
+def edges_of(
+    patch: Patch, noise: PatchNoise, is_open: bool, words: int, counts: DeviceArray
+) -> Edges:
+    counts[H_CARS] = counts[V_CARS] = counts[EXITED] = counts[MOVES_DUE] = 0
+    for r in range(ROWS):
+        counts[H_CARS] += cuda.popc(uint32(patch.h[r] & patch.owned[r]))
+        counts[V_CARS] += cuda.popc(uint32(patch.v[r] & patch.owned[r]))
+    return Edges(
+        first_rows=uint32(rows_numbered(noise, 0) if is_open else 0),
+        last_rows=uint32(rows_numbered(noise, noise.rows - 1) if is_open else 0),
+        first_cell=uint32(is_open and noise.word == 0),
+        last_cell=uint32((is_open and noise.word == words - 1) << patch.top),
+        counts=counts,
+    )
+
+
+@device
+def add_open_counts(
+    counts: DeviceArray, totals: DeviceArray, lattice: int, sample: int, is_reached: bool
+) -> None:
+    if len(totals) <= CARS:
+        return
+    if is_reached:
+        cuda.atomic.add(totals, (CARS, lattice, sample), counts[H_CARS] + counts[V_CARS])
+    cuda.atomic.add(totals, (EXITS, lattice, sample), counts[EXITED])
+    cuda.atomic.add(totals, (FREE_MOVES, lattice, sample), counts[MOVES_DUE])
+    counts[EXITED] = counts[MOVES_DUE] = 0
 
 
 @kernel
@@ -102,13 +133,17 @@ def evolve_rows(
         cars = source[slot, divide(first_row + r, rows)[1], word]
         patch.h[r], patch.v[r] = cars[H], cars[V]
         patch.owned[r] = -(owns_word and is_owned(y + r, top_row, window_rows, owned_rows))
-    key = keys[slot if below[TURNING] or below[SKIPPING] else uint32(0)]
-    noise = PatchNoise((key[0], key[1]), (below[TURNING], below[SKIPPING]), first_row, rows, word)
+    chances = below[TURNING], below[SKIPPING], below[ENTERING]
+    key = keys[slot if len(keys) > 1 else uint32(0)]
+    noise = PatchNoise((key[0], key[1]), chances, first_row, rows, word)
+    is_open = len(totals) > CARS
+    edges = edges_of(patch, noise, is_open, words, cuda.local.array(4, int32))
 
     bin_count = bin_groups * ROWS
     bins = shared[uint32(cuda.blockDim.x * _SHOWN_WORDS + team * bin_count) :][:bin_count]
     first_bin = divide(y + x * WORD_BITS, max(1, bin_count))[1]
-    origin = top_row + rows + WORD_BITS * (left_word + columns)  # The diagonal of bin 0.
+    # The diagonal of bin 0. The last term is a multiple of their number, and keeps it positive.
+    origin = top_row + WORD_BITS * (left_word + rows + columns)
     own_bins = range(rank, bin_count if in_team else 0, team_size)
     for n in own_bins:
         bins[n] = 0
@@ -118,10 +153,11 @@ def evolve_rows(
     while sample < last_sample or time < end:
         moves, stop = 0, times[sample] if sample < last_sample else end
         while time < stop:
-            moves, time = moves + step(patch, noise, time), time + 1
+            moves, time = moves + step(patch, noise, edges, is_open, time), time + 1
         cuda.atomic.add(totals, (MOVES, lattice, sample), moves)
+        add_open_counts(edges.counts, totals, lattice, sample, sample < last_sample)
         if sample < last_sample:
-            cuda.atomic.add(totals, (D_PARALLEL, lattice, sample), count_pairs(patch))
+            cuda.atomic.add(totals, (D_PARALLEL, lattice, sample), count_pairs(patch, edges))
             if owns_word and bin_groups:
                 add_to_bins(patch, bins, first_bin, time & 1)
             cuda.syncthreads()
@@ -138,7 +174,7 @@ def evolve_rows(
             cars[H], cars[V] = patch.h[r], patch.v[r]
 
 
-evolve_noisy_rows = evolve_rows
+evolve_noisy_rows = evolve_open_rows = evolve_rows
 
 
 @kernel

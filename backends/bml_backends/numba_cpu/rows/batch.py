@@ -7,12 +7,19 @@ import numpy as np
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import Counts, Start
 from bml.backend.counts import AnyCounts
-from bml.model.noise import Words, noise_keys, threshold
+from bml.model.noise import Words, noise_keys
 from bml_backends.numba_cpu.rows import epochs, layout
 from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.numba_cpu.tuning import Tuning
-from bml_backends.row_words import cars_in, coprime_d_perp, from_edges, pack_rows, unpack_rows
+from bml_backends.row_words import (
+    cars_in,
+    coprime_d_perp,
+    from_edges,
+    pack_rows,
+    thresholds,
+    unpack_rows,
+)
 from bml_backends.slotted import SlottedBatch
 
 _WORTH_ARRANGING = 0.9
@@ -28,11 +35,7 @@ class CpuRowBatch(SlottedBatch):
         self._model, self._time, self._tuning = start.model, start.time, tuning
         self._threads = Threads(threads)
         self._best_banding = partial(layout.best_banding, start.model, threads, tuning)
-        self._below = (
-            threshold(start.model.turn),
-            threshold(start.model.skip),
-            threshold(start.model.inflow or 0),
-        )
+        self._below = thresholds(start.model)
         self._work_in_a_step = layout.work_in_a_step(start.model)
         self._keys = np.zeros((len(start.instances), 2), np.uint32)
         if not start.model.is_deterministic:
