@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from ctypes import c_float
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Final, Literal
@@ -124,3 +125,10 @@ def flag(name: str, value: object) -> bool:
 def optional_function(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise InputTypeError(f"{name} must be a function or None, not {value!r}")
+
+
+def is_same_value(stored: object, asked: object) -> bool:
+    """Either of two numbers may have been through single precision, as in a table or an array."""
+    if isinstance(stored, float) and isinstance(asked, float):
+        return c_float(stored).value == c_float(asked).value
+    return stored == asked

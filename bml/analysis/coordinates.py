@@ -1,6 +1,5 @@
 """What tells the points of a sweep apart: the size, and each axis in the table of parameters."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,6 @@ Coordinates = dict[str, Any]
 
 COORDINATES = ["size", *AXES]
 _PLURALS = {"sizes": "size"} | {PARAMETERS[name].axis: name for name in AXES}
-_SINGLE_PRECISION = 1e-7
 
 
 def coordinates_of(labels: Mapping[Any, Any]) -> Coordinates:
@@ -100,10 +98,8 @@ def _known_value(name: str, given: object, known: list[Any]) -> Any:
     value = checks.lattice_shape(given) if name == "size" else PARAMETERS[name].check(name, given)
     if value in known:
         return value
-    if isinstance(value, float):
-        for other in known:
-            if other is not None and math.isclose(other, value, rel_tol=_SINGLE_PRECISION):
-                return other
+    if near := [other for other in known if checks.is_same_value(other, value)]:
+        return near[0]
     listed = ", ".join(value_text(name, other, digits=12) for other in known)
     raise InputValueError(
         f"the sweep has no point with {name} {value_text(name, value, digits=12)}; it has {listed}"

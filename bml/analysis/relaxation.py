@@ -73,7 +73,7 @@ def fit_relaxation(
         return NoFit(f"it takes {_MIN_INSTANCES} instances, and there are only {total}; add more")
     everyone, kept = np.arange(total), int(selection.kept.sum())
 
-    ensemble = _Ensemble(point, selection.kept, gamma, earliest=window[0] / _WINDOW_FACTOR)
+    ensemble = _FittedRuns(point, selection.kept, gamma, earliest=window[0] / _WINDOW_FACTOR)
     best = ensemble.fit(everyone, window)
     if isinstance(best, NoFit):
         return best
@@ -125,7 +125,7 @@ def _note(selection: Selection) -> str:
 
 
 def _window_range(
-    ensemble: "_Ensemble", everyone: Ints, window: tuple[float, float]
+    ensemble: "_FittedRuns", everyone: Ints, window: tuple[float, float]
 ) -> tuple[float, float]:
     firsts, lasts = ((end / _WINDOW_FACTOR, end, end * _WINDOW_FACTOR) for end in window)
     fits = [ensemble.fit(everyone, moved) for moved in product(firsts, lasts)]
@@ -154,7 +154,7 @@ class _Solution(NamedTuple):
     window: tuple[float, float]
 
 
-class _Ensemble:
+class _FittedRuns:
     def __init__(
         self, point: "xr.Dataset", kept: Flags, gamma: float | None, earliest: float
     ) -> None:

@@ -14,7 +14,7 @@ from bml._util.atomic import atomic_path
 from bml._util.errors import InputValueError
 from bml.model import Model
 from bml.model.random_start import random_lattice
-from bml.robustness.scales import KINDS, PARTS, RELAXATION_CYCLES, SAMPLES_PER_PART, Scale
+from bml.robustness.scales import KINDS, PARTS, RELAXATION_CYCLES, SAMPLES_PER_PART, StudyScale
 from bml.runs.simulation import simulate
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -33,7 +33,7 @@ class NoisyRun(NamedTuple):
 _MEASURED = ["outcome", "delay_first", "delay_second", "D_first", "D_second"]
 
 
-def plan_runs(scale: Scale, relaxed: pd.DataFrame) -> list[NoisyRun]:
+def plan_runs(scale: StudyScale, relaxed: pd.DataFrame) -> list[NoisyRun]:
     """`relaxed` has the runs of the avalanches' sweep, so noise starts where their chains do."""
     starts = relaxed[
         (relaxed["outcome"] == "free-flow")

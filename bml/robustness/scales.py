@@ -17,7 +17,7 @@ SAMPLES_PER_PART = 2048
 
 
 @dataclass(frozen=True)
-class Scale:
+class StudyScale:
     instances: int
     stalls: int
     """In a chain. A run with weak noise lasts until about as many of its cars have had an event."""
@@ -54,7 +54,7 @@ class Scale:
 
 
 SCALES = {
-    "quick": Scale(
+    "quick": StudyScale(
         instances=12,
         stalls=150,
         avalanche_sizes=(64, 128, 256),
@@ -64,7 +64,7 @@ SCALES = {
         chances=(1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1),
         density_sweep_size=128,
     ),
-    "full": Scale(
+    "full": StudyScale(
         instances=16,
         stalls=600,
         avalanche_sizes=(64, 128, 256, 512, 1024),

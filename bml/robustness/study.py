@@ -11,13 +11,17 @@ from bml.backend.registry import device_names
 from bml.figures.ensembles import save_png_and_pdf
 from bml.robustness import figures, tables
 from bml.robustness.noisy_runs import plan_runs, run_all
-from bml.robustness.scales import Scale
+from bml.robustness.scales import StudyScale
 from bml.sweeps.driver import local_cores, run_request
 from bml.sweeps.storage.folder import Folder, foreign_files, require_directory
 
 
 def run_study(
-    out: Path, scale: Scale, backend: str, workers: int | None, progress: Callable[[float], object]
+    out: Path,
+    scale: StudyScale,
+    backend: str,
+    workers: int | None,
+    progress: Callable[[float], object],
 ) -> dict[str, pd.DataFrame]:
     """Return the tables by name. Whatever `out` already holds of the study is used."""
     require_directory(out)

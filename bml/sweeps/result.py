@@ -6,9 +6,9 @@ from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from bml._util.checks import is_same_value
 from bml._util.errors import InputValueError
 from bml.analysis.avalanches import SPACING
 from bml.analysis.grouping import table_of
@@ -116,7 +116,7 @@ class Sweep:
         if exact := self._points.get(asked.name):
             return exact
         points = self._points.values()
-        if len(near := [p for p in points if _in_float32(p) == _in_float32(asked)]) == 1:
+        if len(near := [p for p in points if _is_near(p, asked)]) == 1:
             return near[0]
         known = ", ".join(map(_as_asked, points))
         raise InputValueError(f"the sweep has no point {_as_asked(asked)}; it has {known}")
@@ -208,9 +208,9 @@ def _as_asked(point: Point) -> str:
     return f"({size_argument(point.model)}, {point.density:.12g}{''.join(others)})"
 
 
-def _in_float32(point: Point) -> tuple[object, ...]:
-    """Either the stored numbers or those that are asked for may have been through one."""
-    return point.model.shape, {name: np.float32(x) for name, x in _coordinates(point).items()}
+def _is_near(point: Point, asked: Point) -> bool:
+    same = (is_same_value(value, asked.values[name]) for name, value in point.values.items())
+    return point.model.shape == asked.model.shape and all(same)
 
 
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:

@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from bml._util import checks
 from bml._util.errors import InputValueError
 from bml.backend.contract import Start
@@ -35,9 +33,9 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
         point
         for point in points
         if shape in (None, point.model.shape)
-        and all(_is_close(point.values[name], x) for name, x in given.items())
+        and all(checks.is_same_value(point.values[name], x) for name, x in given.items())
     ]
-    if not matches[1:] and matches:
+    if len(matches) == 1:
         return matches[0]
     # As with a random start, noise that is not mentioned is absent.
     if len(plainest := [p for p in matches if _options(p).keys() <= {"density", *given}]) == 1:
@@ -60,7 +58,3 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
 
 def _options(point: Point) -> dict[str, float]:
     return point.coordinates(PARAMETERS["h_share"].default)
-
-
-def _is_close(stored: float | None, asked: float) -> bool:
-    return stored is not None and np.float32(stored) == np.float32(asked)

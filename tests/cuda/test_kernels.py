@@ -163,3 +163,12 @@ def test_batches_fit_the_free_memory(name):
 def test_running_out_of_memory_names_the_fix(name):
     with pytest.raises(BackendError, match=r"out of memory on lattices of size 256.*Fix: close"):
         emulated_backends(memory=1000)[name].load(lattices_of(256, 1), 0, 1)
+
+
+def test_more_cars_leave_through_a_tile_than_it_began_with(name):
+    """Each lattice has one car, just above the lower tile, and some of those turn out of it."""
+    rule = {"inflow": 0.0, "turn": 0.5}
+    rows = tiling.best_tiling(Model((3300, 1), **rule), tiling.SHORT_PATCH).rows
+    lattices = np.zeros((4, 3300, 1), np.uint8)
+    lattices[:, -rows.owned - 1] = 2
+    assert_agrees(emulated_backends()[name], lattices, 1, [(1, 8)], **rule)

@@ -275,7 +275,7 @@ def test_the_right_row_kernels_pass_the_self_test(name, kind):
     ("file", "right", "wrong", "check"),
     [
         ("patch", "shifted & ~(-2 << patch.top)", "shifted", one_tile),
-        ("rows", "            cuda.syncthreads()\n", "", one_tile),
+        ("rows", "                cuda.syncthreads()\n", "", one_tile),
         ("events", "first += 2**16", "first += 1", noise),
         ("edges", "uint32(gone & owned[r])", "uint32(gone)", open_edges),
         ("draw", " + uint64(low < uint64(group))", "", drawing),

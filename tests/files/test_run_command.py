@@ -88,7 +88,7 @@ def test_pictures(run):
         ("--size 8 --density 2", "between 0 and 1"),
         ("--from example.txt --seed 0 --exact", "--seed, --exact"),
         ("--from missing.csv", "cannot read missing.csv"),
-        ("--from folder.csv", "cannot read folder.csv"),
+        ("--from folder.csv", "folder.csv: it has no sweep.json"),
         (f"{RANDOM} --steps 1 --cycles 1", "not both"),
         (f"{RANDOM} --co-moving", "need --movie"),
         (f"{RANDOM} --movie a.gif --frames 1", "--frames must be at least 2"),

@@ -14,7 +14,7 @@ from bml.robustness.study import run_study
 
 pytestmark = pytest.mark.slow
 
-TINY_STUDY = scales.Scale(
+TINY_STUDY = scales.StudyScale(
     instances=4,
     stalls=120,
     avalanche_sizes=(16,),

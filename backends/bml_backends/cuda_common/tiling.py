@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from bml.backend.counts import counts_type
+from bml.backend.counts import QUANTITIES, OpenCounts
 from bml.model import Model
 from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div, whole_warps
 from bml_backends.row_words import words_in
@@ -33,6 +33,11 @@ _NOISY_STEPS_IN_HALO = 8
 _GOOD_FILL = 0.98
 # Its samples and launches then fall between an H step and a V step, which costs an exchange.
 _COST_OF_TRANSPOSING = 1.04
+
+
+def most_threads_for(patch_rows: int, is_open: bool) -> int:
+    """Open edges need more registers, and more shared memory, since no diagonals share a bin."""
+    return MOST_THREADS[patch_rows] * 3 // 4 if is_open else MOST_THREADS[patch_rows]
 
 
 class Cut(NamedTuple):
@@ -55,13 +60,17 @@ class Tiling(NamedTuple):
     columns: int
     diagonals: int
     """The length of their ring. With open edges, one empty diagonal keeps the two ends apart."""
-    quantities: int
+    is_open: bool
     steps: int
     """The most that a launch may take."""
 
     @property
     def tiles(self) -> int:
         return self.rows.tiles * self.words.tiles
+
+    @property
+    def quantities(self) -> int:
+        return len(OpenCounts._fields) if self.is_open else QUANTITIES
 
     @property
     def team_size(self) -> int:
@@ -87,7 +96,7 @@ class Tiling(NamedTuple):
     @property
     def teams(self) -> int:
         """The fewest to a block that fill its warps well."""
-        most = min(WARP, MOST_THREADS[self.patch_rows] // self.team_size)
+        most = min(WARP, most_threads_for(self.patch_rows, self.is_open) // self.team_size)
         fitting = (n for n in range(1, most + 1) if self.shared_bytes(n) <= MOST_SHARED_BYTES)
         return max(fitting, key=lambda teams: min(self.fill(teams), _GOOD_FILL), default=0)
 
@@ -107,10 +116,8 @@ def best_tiling(model: Model, patch_rows: int) -> Tiling:
 
 def _tilings(model: Model, patch_rows: int, is_transposed: bool) -> Iterator[Tiling]:
     rows, columns = reversed(model.shape) if is_transposed else model.shape
-    most_threads, diagonals = MOST_THREADS[patch_rows], model.diagonals + model.is_open
-    quantities = len(counts_type(model)._fields)
-    if model.is_open:  # No diagonals share a bin, so the bins need more of the shared memory.
-        most_threads = most_threads * 3 // 4
+    most_threads = most_threads_for(patch_rows, model.is_open)
+    diagonals = model.diagonals + model.is_open
     if diagonals > 1:  # A bin has 16 bits for each species.
         on_a_diagonal = patch_rows * ceil_div(WORD_BITS, diagonals)
         most_threads = min(most_threads, (2**16 - 1) // on_a_diagonal)
@@ -121,7 +128,14 @@ def _tilings(model: Model, patch_rows: int, is_transposed: bool) -> Iterator[Til
         if across and (down := _cut_rows(rows, most_threads // across.window, patch_rows, halo)):
             most_steps = MOST_STEPS if down.tiles == across.tiles == 1 else steps
             yield Tiling(
-                patch_rows, is_transposed, down, across, columns, diagonals, quantities, most_steps
+                patch_rows,
+                is_transposed,
+                down,
+                across,
+                columns,
+                diagonals,
+                model.is_open,
+                most_steps,
             )
 
 

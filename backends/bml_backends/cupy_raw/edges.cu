@@ -38,14 +38,14 @@ struct Edges {
 
     // Put a car on each entrance that has an event, and was not `occupied` before the step.
     INLINE void let_in(Patch& patch, const Noise& noise, u64 time, const Rows& occupied) {
-        if (time & 1) {
-            if (!first_rows) return;
+        if (time & 1 && first_rows) {
             u32 events = entrance_events(noise, time, noise.word, patch.in_use());
             EACH_ROW {
                 u32 entering = events & sign_of_bit(first_rows, r) & ~occupied[r];
                 patch.v[r] |= entering, v_cars += __popc(entering & patch.owned[r]);
             }
-        } else if (first_cell) {
+        }
+        if (~time & first_cell) {
             u32 events = events_of_rows(noise, time);
             EACH_ROW {
                 u32 entering = events >> r & 1 & ~occupied[r];

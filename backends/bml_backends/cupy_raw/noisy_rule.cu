@@ -34,7 +34,7 @@ INLINE u32 step(Patch& patch, const Noise& noise, Edges& edges, u64 time) {
     EACH_ROW h_leaving[r] = patch.h[r] & leaving[r], v_leaving[r] = patch.v[r] & leaving[r];
     EACH_ROW moves += __popc(leaving[r] & patch.owned[r]);
     if (IS_OPEN) {
-        edges.free_moves += is_odd ? edges.v_cars : edges.h_cars;
+        edges.free_moves += is_odd * edges.v_cars + !is_odd * edges.h_cars;
         if (edges.has_exits(is_odd)) {
             edges.h_cars -= edges.let_out(patch, patch.h, h_leaving, is_odd);
             edges.v_cars -= edges.let_out(patch, patch.v, v_leaving, is_odd);

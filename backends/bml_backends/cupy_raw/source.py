@@ -3,7 +3,7 @@
 from functools import cache
 from importlib.resources import files
 
-from bml_backends.cuda_common.tiling import MOST_THREADS, SHORT_PATCH, TALL_PATCH
+from bml_backends.cuda_common.tiling import SHORT_PATCH, TALL_PATCH, most_threads_for
 
 OPTIONS = ("--std=c++17",)
 
@@ -22,7 +22,9 @@ _FILES = {
 def source_of(kernel: str) -> str:
     if kernel in _RULES:
         rule, rows, is_open = _RULES[kernel]
-        constants = f"constexpr int ROWS = {rows}, MOST_THREADS = {MOST_THREADS[rows]};"
+        constants = (
+            f"constexpr int ROWS = {rows}, MOST_THREADS = {most_threads_for(rows, is_open)};"
+        )
         constants += f"\nconstexpr bool IS_OPEN = {int(is_open)};"
         code = _read("patch", "events", "edges", rule, "measuring", "rows")
         return f"#define EVOLVE {kernel}\n{constants}\n{code}"

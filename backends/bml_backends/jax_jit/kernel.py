@@ -32,6 +32,10 @@ class DoubleStep(NamedTuple):
 class Rule(Protocol):
     """A pytree. Its counts are indexed by lattice."""
 
+    @property
+    def quantities(self) -> int:
+        """How many counts there are, of both kinds."""
+
     def double_step(self, planes: Planes, step: DoubleStep) -> tuple[Planes, Array]:
         """Also stack the counts that are summed over steps, such as the moves."""
 
@@ -54,9 +58,7 @@ def run(
     describe a state and then those that are summed. The former are in the rows that are to be
     measured if there is a `count`, and otherwise in all rows with `measure_all` or else the last.
     """
-    first = DoubleStep(*(each[0] for each in steps))
-    nothing = jnp.zeros_like(jax.eval_shape(rule.measure, planes, first.ends_odd))
-    quantities = len(nothing) + len(jax.eval_shape(rule.double_step, planes, first)[1])
+    nothing = jnp.zeros_like(jax.eval_shape(rule.measure, planes, steps.ends_odd[0]))
 
     def double_step(k: Array, state: tuple[Planes, Array]) -> tuple[Planes, Array]:
         step = DoubleStep(*(each[k] for each in steps))
@@ -68,7 +70,7 @@ def run(
             measured = measure() if measure_all else nothing
         return planes, state[1].at[k].set(jnp.concatenate([measured, summed]))
 
-    table = jnp.zeros((len(steps.h_moves), quantities, len(planes.h)), jnp.uint32)
+    table = jnp.zeros((len(steps.h_moves), rule.quantities, len(planes.h)), jnp.uint32)
     length = len(table) if count is None else count
     planes, table = lax.fori_loop(0, length, double_step, (planes, table))
     if not measure_all:

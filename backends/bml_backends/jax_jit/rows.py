@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from bml.backend.contract import Start
+from bml.backend.counts import QUANTITIES, OpenCounts
 from bml.model.model import is_noisy
 from bml.model.noise import ENTERING, SKIPPING, TURNING, noise_keys
 from bml_backends.jax_jit.events import ALL, encoded, events
@@ -30,6 +31,10 @@ class Rows:
     columns: int = field(metadata={"static": True})
     is_noisy: bool = field(metadata={"static": True})
     is_open: bool = field(metadata={"static": True})
+
+    @property
+    def quantities(self) -> int:
+        return len(OpenCounts._fields) if self.is_open else QUANTITIES
 
     def double_step(self, planes: Planes, step: DoubleStep) -> tuple[Planes, Array]:
         planes, h_counts = self._step(planes, step, is_odd=False)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bml.backend.counts import QUANTITIES
 from bml_backends.jax_jit.kernel import DoubleStep, Planes
 from bml_backends.jax_jit.packing import WORD_BITS
 
@@ -17,6 +18,10 @@ _TOP_BIT = WORD_BITS - 1
 
 class Squares(NamedTuple):
     size: Array
+
+    @property
+    def quantities(self) -> int:
+        return QUANTITIES
 
     def double_step(self, planes: Planes, step: DoubleStep) -> tuple[Planes, Array]:
         return _double_step(_Torus(self.size, planes.h.shape), planes, step.h_moves, step.v_moves)

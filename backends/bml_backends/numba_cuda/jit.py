@@ -13,11 +13,10 @@ Bits = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, most_threads: int = MOST_THREADS[SHORT_PATCH]) -> _Function:
     # Asking for room for only one block keeps the assembler from spilling to fit more.
     # Without link-time optimisation a card runs the very PTX that the tests execute.
-    bounds = MOST_THREADS[SHORT_PATCH], 1
-    return cast(_Function, cuda.jit(launch_bounds=bounds, lto=False)(function))
+    return cast(_Function, cuda.jit(launch_bounds=(most_threads, 1), lto=False)(function))
 
 
 def device(function: _Function) -> _Function:

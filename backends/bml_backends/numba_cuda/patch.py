@@ -90,13 +90,10 @@ def let_in(patch: Patch, noise: PatchNoise, edges: Edges, time: int, occupied: D
         patch.shown[FIRST + r] = entrance_events(edges, noise, r, time)
     for r in range(ROWS):
         entering = uint32(patch.shown[FIRST + r] & ~occupied[r] & ~(-2 << patch.top))
-        count = cuda.popc(uint32(entering & patch.owned[r]))
-        if time & 1:
-            patch.v[r] |= entering
-            edges.counts[V_CARS] += count
-        else:
-            patch.h[r] |= entering
-            edges.counts[H_CARS] += count
+        h, v = (uint32(0), entering) if time & 1 else (entering, uint32(0))
+        patch.h[r], patch.v[r] = patch.h[r] | h, patch.v[r] | v
+        edges.counts[H_CARS] += cuda.popc(uint32(h & patch.owned[r]))
+        edges.counts[V_CARS] += cuda.popc(uint32(v & patch.owned[r]))
 
 
 @device
@@ -125,7 +122,8 @@ def step(patch: Patch, noise: PatchNoise, edges: Edges, is_open: bool, time: int
         h_leaving[r], v_leaving[r] = h[r] & leaving[r], v[r] & leaving[r]
         moves = uint32(moves + cuda.popc(uint32(leaving[r] & patch.owned[r])))
     if is_open:
-        edges.counts[MOVES_DUE] += edges.counts[V_CARS] if time & 1 else edges.counts[H_CARS]
+        h_cars, v_cars = edges.counts[H_CARS], edges.counts[V_CARS]
+        edges.counts[MOVES_DUE] += v_cars if time & 1 else h_cars
         edges.counts[H_CARS] -= let_out(edges, h, h_leaving, patch.owned, time & 1)
         edges.counts[V_CARS] -= let_out(edges, v, v_leaving, patch.owned, time & 1)
     show(patch, h_leaving, v_leaving)

@@ -52,7 +52,7 @@ class CpuRowBatch(SlottedBatch):
         on_diagonals = np.empty(
             (samples, segments, per_group, 2, banding.diagonals + BITS), np.uint32
         )
-        recording = epochs.Recording(
+        recording = epochs.RowRecording(
             self._time, self._time + steps, self._below, totals, on_diagonals
         )
 

@@ -17,7 +17,7 @@ from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
 
 
-class Recording(NamedTuple):
+class RowRecording(NamedTuple):
     """One call for samples."""
 
     start: int
@@ -39,7 +39,7 @@ class _Epoch(NamedTuple):
 
 
 @kernel
-def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: int) -> int:
+def advance(stored: RowPlanes, recording: RowRecording, tasks: Ints, own_segment: int) -> int:
     """Do this thread's share, for `Threads.run_phases`. A later call passes over what is done."""
     phase, overlap = 0, stored.banding.overlap
     for group in range(len(stored.planes)):
@@ -64,7 +64,7 @@ def advance(stored: RowPlanes, recording: Recording, tasks: Ints, own_segment: i
 
 
 @inline
-def _next_epoch(last: _Epoch, recording: Recording, overlap: int) -> _Epoch:
+def _next_epoch(last: _Epoch, recording: RowRecording, overlap: int) -> _Epoch:
     """It ends when the overlap is spent, or when the room for counts is."""
     end_sample = min(last.end_sample + len(recording.counts), len(recording.times))
     end = recording.times[end_sample - 1]
@@ -76,7 +76,7 @@ def _next_epoch(last: _Epoch, recording: Recording, overlap: int) -> _Epoch:
 
 
 @expanded
-def _run_segment(stored: RowPlanes, recording: Recording, epoch: _Epoch, segment: int) -> None:
+def _run_segment(stored: RowPlanes, recording: RowRecording, epoch: _Epoch, segment: int) -> None:
     banding, scratch, time = stored.banding, stored.scratch[segment], epoch.start
     bands = Bands(
         pointer_to(stored.planes[epoch.group, segment]),
@@ -184,7 +184,7 @@ def _wave(bands: Bands, depth: int, pending: Pointer, moves: Pointer) -> None:
 
 
 @expanded
-def _join_segment(stored: RowPlanes, recording: Recording, epoch: _Epoch, segment: int) -> None:
+def _join_segment(stored: RowPlanes, recording: RowRecording, epoch: _Epoch, segment: int) -> None:
     banding, per_group = stored.banding, LANES // stored.banding.bands
     if banding.segments > 1:
         _renew_overlap(banding, stored.tables, stored.planes[epoch.group], segment)
