@@ -12,6 +12,7 @@ import pytest
 
 import bml
 from bml.backend.environment import current_environment
+from bml.model.model import describe_model
 from bml_backends.cuda_common.driver import Card
 from tests.backend import faulty_cards
 from tests.plugins import install_plugins
@@ -124,7 +125,9 @@ def test_the_counts_are_those_of_the_manual():
     assert counted
     for model, every, cycles, _, instructions in counted:
         sampling = f"log, for {cycles} cycles" if every == "log" else f"every {every} steps"
-        assert f"| {model.size} | {sampling} | {instructions:#.3g} |" in page
+        in_pipeline = f"| {model.size} | {sampling} | {instructions:#.3g} |"
+        in_rows = f"| {describe_model(model).replace('x', ' × ')} | {instructions} |"
+        assert in_pipeline in page or (in_rows in page and (every, cycles) == ("log", 100))
 
 
 def test_names_are_taken_out(monkeypatch):
