@@ -232,7 +232,7 @@ def test_in_cupys_noise(right, wrong, check):
     [
         ("events >> r & 1 & ~occupied[r]", "events >> r & 1 & ~patch.v[r]", open_edges),
         ("noise.word, patch.in_use())", "noise.word, ~0u)", open_edges),
-        ("min(min(32 - bit, ROWS - r), noise.rows - row)", "min(32 - bit, ROWS - r)", open_edges),
+        ("min(min(32 - bit, ROWS - r), noise.rows - row)", "min(32 - bit, ROWS - r)", open_tiles),
         ("__popc(gone & patch.owned[r])", "__popc(gone)", open_edges),
         ("h_pairs &= ~edges.first_cell, ", "", open_edges),
         ("        add_shifted({}, {}, *patch.own);", "", open_edges),
