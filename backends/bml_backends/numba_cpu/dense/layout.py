@@ -86,8 +86,9 @@ def best_geometry(
         # The halo and the calls cost about this many vectors more.
         columns = _whole_blocks(geometry.longest + 1) + REACH * (geometry.depth + 3) / 2
         vectors = columns * (geometry.words + _ENDS_OF_A_RING) + 20
-        # In a deep wave, each word is one more stream that the cache must fetch ahead.
-        streams = 1 + 0.01 * geometry.words * (geometry.depth > _WAVE_IN_CACHE)
+        # Beyond the cache, each word is one more stream that must be fetched ahead.
+        is_beyond_cache = geometry.longest > tuning.cache_bytes // _column_bytes(geometry.words)
+        streams = 1 + 0.01 * geometry.words * is_beyond_cache
         return float(-(-lattices // geometry.per_group) * vectors * streams)
 
     powers = [2**k for k in range(LANES.bit_length())]
@@ -101,11 +102,15 @@ def best_geometry(
     return min(options, key=cost)
 
 
+def _column_bytes(words: int) -> int:
+    return words * 2 * LANES * 4
+
+
 def _geometry(size: int, segments: int, per_group: int, along: int, tuning: Tuning) -> Geometry:
     words = -(-size // (BITS * along))
     ring = Ring.ONE_WORD if words == 1 else Ring.RAGGED if size % (BITS * along) else Ring.EVEN
     longest = max(2, -(-size * per_group * along // (segments * LANES)))
-    column_bytes = words * 2 * LANES * 4
+    column_bytes = _column_bytes(words)
     in_cache, in_tile = tuning.cache_bytes // column_bytes, tuning.tile_bytes // column_bytes
     depth, tile = 1, longest + 1
     if longest > in_cache:
