@@ -71,6 +71,13 @@ def test_a_diagonal_may_hold_more_cars_than_a_byte_can_count(species):
     assert_follows_the_spec(bml.Start(bml.Model((600, 300)), 0, lattices, np.arange(16)), [[0, 1]])
 
 
+def test_the_words_of_one_diagonal_may_hold_more_cars_than_their_folded_sum_can_count():
+    shape = 226, 12804
+    lattices = np.ones((16, *shape), np.uint8)
+    lattices[:, ::5] = 2
+    assert_follows_the_spec(bml.Start(bml.Model(shape), 0, lattices, np.arange(16)), [[0]])
+
+
 @pytest.mark.parametrize("pattern", [(1,), (2,), (1, 2, 0)])
 def test_a_long_row_may_hold_more_pairs_and_moves_than_its_bytes_can_count(pattern):
     lattices = np.array(pattern, np.uint8)[np.add.outer(range(6), range(3000)) % len(pattern)]

@@ -255,10 +255,11 @@ class BitCounts:
                 partial_sum.set(self._zero)
 
 
-def loop(start: Value, stop: Value | int, step: int = 1) -> Iterator[Value]:
+def loop(start: Value, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
     """Make a loop that runs in the kernel. The body of a `for` over it is traced once."""
     limits = start.ir, start.like(stop).ir, start.like(step).ir
-    with cgutils.for_range_slice(start.builder, *limits, inc=step > 0) as (index, _):
+    ascends = isinstance(step, Value) or step > 0
+    with cgutils.for_range_slice(start.builder, *limits, inc=ascends) as (index, _):
         yield start.new(index)
 
 

@@ -4,6 +4,8 @@ For d_perp, each row is shifted by its number, which brings the cells of a diago
 other. The rows are then added up bit by bit, with one vector for each binary digit of the sums.
 """
 
+from typing import Any, NamedTuple
+
 from bml._util.jit import inline
 from bml.model.noise import Words
 from bml_backends.numba_cpu.rows.layout import (
@@ -15,7 +17,7 @@ from bml_backends.numba_cpu.rows.layout import (
     Bands,
 )
 from bml_backends.numba_cpu.rows.rule import StoredRow
-from bml_backends.numba_cpu.simd import pointer_to
+from bml_backends.numba_cpu.simd import offset, pointer_to
 from bml_backends.numba_cpu.tracing import (
     BITS,
     LANES,
@@ -29,6 +31,15 @@ from bml_backends.numba_cpu.tracing import (
 )
 
 _ROWS_IN_A_SUM = 2**COUNT_DIGITS - BITS
+_WORD_PITCH = 2 * COUNT_DIGITS * LANES
+
+
+class _Sums(NamedTuple):
+    """Some consecutive words of the sums. Kernels fill it with a pointer and integers."""
+
+    digits: Any
+    words: Any
+    period: Any
 
 
 @traced
@@ -53,12 +64,17 @@ def count_diagonals(bands: Bands, digits: Words, counts: Words) -> None:
     for index in range(counts.size):  # A slice would take much longer to compile.
         pointer_to(counts)[index] = 0
     sums, diagonals = pointer_to(digits), counts.shape[2] - BITS
+    # Words that lie a period apart hold the same diagonals.
+    period = diagonals // min(BITS, diagonals & -diagonals)
     for first in range(bands.first, bands.end, _ROWS_IN_A_SUM):
         rows = min(_ROWS_IN_A_SUM, bands.end - first)
         for row in range(0, rows, COUNTED_ROWS):
             _add_rows(bands, first + row, row, sums)
         words = bands.words + (rows + BITS - 1) // BITS
-        _empty_sums(bands, first, words, sums, pointer_to(counts), diagonals, BITS % diagonals)
+        stretch = period * ((2**LANES - 1) // rows)  # Its folded sums fit in `LANES` digits.
+        for word in range(0, words, stretch):
+            part = _Sums(offset(sums, word * _WORD_PITCH), min(stretch, words - word), period)
+            _empty_sums(bands, first, part, pointer_to(counts), diagonals, BITS % diagonals)
 
 
 @traced
@@ -99,8 +115,7 @@ def _add_bits(digits: Value, carries: list[Value]) -> None:
 def _empty_sums(
     bands: Bands,
     first: Value,
-    words: Value,
-    sums: Value,
+    sums: _Sums,
     counts: Value,
     diagonals: Value,
     diagonals_per_word: Value,
@@ -110,17 +125,34 @@ def _empty_sums(
     for species in loop(first.like(0), 2):
         start = (bands.lanes[PLACE] * 2 + species) * (diagonals + BITS)
         diagonal = Mutable(row.facts[DIAGONAL])
-        for word in loop(first.like(0), words):
-            digits = sums.moved((word * 2 + species) * COUNT_DIGITS)
-            vectors = [digits[k] if k < COUNT_DIGITS else row.zero for k in range(LANES)]
-            for k in range(COUNT_DIGITS):
-                digits[k] = row.zero
+        for word in loop(first.like(0), sums.words.minimum(sums.period)):
+            vectors = _fold(sums, word, species, row.zero)
             index = start + diagonal.get()
             for lane, fields in enumerate(_transpose_lanes(_transpose_bits(vectors))):
                 for k in range(BITS // LANES):
                     counts.at(index.lane(lane))[k] += fields >> k * LANES & 2**LANES - 1
             following = diagonal.get() + diagonals_per_word
             diagonal.set(following.minimum(following - diagonals))
+
+
+def _fold(sums: _Sums, first_word: Value, species: Value, zero: Value) -> list[Value]:
+    """Add up and clear the words with the same diagonals, which then share one transposition."""
+
+    def take(word: Value) -> list[Value]:
+        digits = sums.digits.moved((word * 2 + species) * COUNT_DIGITS)
+        taken = [digits[k] if k < COUNT_DIGITS else zero for k in range(LANES)]
+        for k in range(COUNT_DIGITS):
+            digits[k] = zero
+        return taken
+
+    total = list(map(Mutable, take(first_word)))
+    for word in loop(first_word + sums.period, sums.words, sums.period):
+        carry = zero
+        for digit, b in zip(total, take(word), strict=True):
+            a = digit.get()
+            digit.set(a ^ b ^ carry)
+            carry = a & b | (a ^ b) & carry
+    return [digit.get() for digit in total]
 
 
 def _transpose_bits(vectors: list[Value]) -> list[Value]:
