@@ -187,6 +187,15 @@ def test_the_forecast_ignores_the_first_round_and_scales_the_rest():
     assert forecast.seconds_left == pytest.approx(97)
 
 
+def test_a_sweep_of_seconds_does_not_look_long_before_it_is_measured():
+    def looks_long(instances):
+        job = Job(bml.Model.square(1024), instances, 100 * 2048, 2, 1, 0.25)
+        forecast = Forecast({point_of(job): job}, lanes=2)
+        return planning.is_long_sweep(forecast.seconds_left, 2)
+
+    assert (looks_long(150), looks_long(2000)) == (False, True)
+
+
 @pytest.mark.parametrize(("room", "count"), [(200, 64), (20, 20), (7, 0)])
 def test_each_process_counts_against_the_memory(monkeypatch, room, count):
     memory = (room + 0.5) * footprint.WORKER_MEMORY

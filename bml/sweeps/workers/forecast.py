@@ -9,6 +9,8 @@ from bml.sweeps.parameters import Point
 
 _FEWEST_SECONDS = 0.05
 """Less work than this says little about a speed."""
+_UNMEASURED = 1 / 3
+"""A fast core needs only this share of the guessed time, and a short sweep must not look long."""
 
 
 class Forecast:
@@ -24,7 +26,7 @@ class Forecast:
             self._guesses[point] = guess / job.instances
         self._tasks = Counter[Hashable]()
         self._totals: dict[Hashable, tuple[float, float]] = {}
-        self.seconds_left = sum(self._left.values())
+        self.seconds_left = sum(self._left.values()) * _UNMEASURED
 
     def seconds_per_instance(self, point: Point) -> float | None:
         """None until that has been measured."""
@@ -32,13 +34,13 @@ class Forecast:
 
     def learn(self, point: Point, instances: int, seconds: float) -> None:
         group, guess = _group(point), self._guesses[point] * instances
-        self.seconds_left -= self._left[group] * (self._ratio(group) or 1)
+        self.seconds_left -= self._left[group] * (self._ratio(group) or _UNMEASURED)
         self._left[group] -= guess
         self._tasks[group] += 1
         if self._tasks[group] > self._lanes:  # The first round may have waited for the compiler.
             taken, guessed = self._totals.get(group, (0, 0))
             self._totals[group] = taken + seconds, guessed + guess
-        self.seconds_left += self._left[group] * (self._ratio(group) or 1)
+        self.seconds_left += self._left[group] * (self._ratio(group) or _UNMEASURED)
 
     def _ratio(self, group: Hashable) -> float | None:
         taken, guessed = self._totals.get(group, (0, 0))
