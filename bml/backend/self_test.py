@@ -22,7 +22,7 @@ _OTHER_MODELS = {
     "noisy": (Model((40, 70), skip=0.3), Model((130, 130), skip=0.01, turn=0.4)),
     "open": (Model((70, 130), inflow=0.3), Model((33, 40), skip=0.1, turn=0.2, inflow=0.9)),
 }
-_FIX = "use another backend, and report this with the output of `bml conformance`"
+FIX_FOR_A_FAULT = "use another backend, and report this with the output of `bml conformance`"
 
 Answers = Iterable[tuple[str, np.ndarray]]
 """What a run returned, each with its name for a message."""
@@ -59,14 +59,15 @@ def require_same(backend: Backend, model: Model, found: Answers, expected: Answe
     except Exception as error:
         cause, _, fix = str(error).partition(". Fix: ")
         raise BackendUnavailableError(
-            f"its self-test at {where} raised {type(error).__name__}: {cause}", fix or _FIX
+            f"its self-test at {where} raised {type(error).__name__}: {cause}",
+            fix or FIX_FOR_A_FAULT,
         ) from error
     for (what, answer), (_, right) in zip(answers, expected, strict=True):
         if not np.array_equal(answer, right):
             raise MismatchError(
                 f"it failed its self-test on {backend.device}: "
                 f"{what} differs from the spec at {where}",
-                _FIX,
+                FIX_FOR_A_FAULT,
             )
 
 

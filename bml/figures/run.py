@@ -13,6 +13,7 @@ from bml._util.errors import InputValueError
 from bml.figures.lattice import add_species_legend, draw_lattice
 from bml.figures.style import COLOURS, new_figure, one_panel
 from bml.model import Model
+from bml.model.observables import light_traffic_outflow
 
 _QUANTITIES = ("D", "velocity", "outflow", "density")
 # Blue and vermilion stand for the two species, so they are not used here.
@@ -124,7 +125,9 @@ def _draw_outflow(axes: Axes, cycles: Floats, run: Measured) -> None:
     _draw_curve(axes, cycles, run.outflow, _BLACK, width=0.7)
     if (inflow := run.model.inflow) is not None:
         label = r"$\dfrac{\alpha}{1 + 2 \alpha}$"
-        axes.axhline(inflow / (1 + 2 * inflow), color=_GREEN, linestyle="--", label=label)
+        axes.axhline(
+            float(light_traffic_outflow(inflow)), color=_GREEN, linestyle="--", label=label
+        )
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1.2)
 
 

@@ -12,6 +12,7 @@ from bml.figures.curves import FIT_STYLE, LABELS
 from bml.figures.panels import Layout, LayoutOptions, laid_out, main_axis
 from bml.figures.style import COLOURS, MARKERS
 from bml.model.model import model_of
+from bml.model.observables import light_traffic_outflow
 
 _OUTCOMES = {
     "free_flow": "free flow",
@@ -97,8 +98,8 @@ def inflow_figure(summary: pd.DataFrame, options: LayoutOptions) -> Figure | Non
             alpha = np.union1d(alpha[alpha > summary["inflow"].min()], summary["inflow"])
         dotted: dict[str, Any] = FIT_STYLE | {"linestyle": ":"}
         for outflow, density in zip(layout.panels[::2], layout.panels[1::2], strict=True):
-            outflow.plot(alpha, alpha / (1 + 2 * alpha), **FIT_STYLE)
-            density.plot(alpha, 2 * alpha / (1 + 2 * alpha), **dotted)
+            outflow.plot(alpha, light_traffic_outflow(alpha), **FIT_STYLE)
+            density.plot(alpha, 2 * light_traffic_outflow(alpha), **dotted)
         layout.explain(r"$\alpha / (1 + 2 \alpha)$", **FIT_STYLE)
         layout.explain(r"$2 \alpha / (1 + 2 \alpha)$", **dotted)
     return layout.figure

@@ -93,6 +93,12 @@ def h_turns(start: int | Ints, end: int | Ints) -> Ints:
     return np.asarray((end + 1) // 2 - (start + 1) // 2)
 
 
+def turns_between(times: Ints) -> Ints:
+    """The steps of each species from each of `times` to the next, indexed [species, gap]."""
+    h_steps = h_turns(times[:-1], times[1:])
+    return np.array([h_steps, times[1:] - times[:-1] - h_steps])
+
+
 def free_moves(h_cars: int | Ints, v_cars: int | Ints, start: int | Ints, end: int | Ints) -> Ints:
     """The moves that free flow makes from time `start` to `end`."""
     turns = h_turns(start, end)

@@ -29,6 +29,11 @@ def outflow(exits: Ints | Floats, model: Model, steps: float | Ints) -> Floats:
     return _ratio(exits, sum(model.shape) * (steps / 2), otherwise=math.nan)
 
 
+def light_traffic_outflow(inflow: float | Floats) -> Floats:
+    """An estimate for open edges. The density is then twice this."""
+    return np.asarray(inflow / (1 + 2 * inflow))
+
+
 def _ratio(
     numerator: Ints | Floats, denominator: float | Ints | Floats, otherwise: float
 ) -> Floats:

@@ -25,6 +25,7 @@ from bml.runs.schedule import Schedule
 MAX_INSTANCES = 2**32
 MAX_EVERY = 2**32
 
+_EVEN_SHARE = PARAMETERS["h_share"].default
 _MAX_POINTS = 100_000
 _MARKS_PER_OCTAVE = 8
 
@@ -54,9 +55,9 @@ class Point:
 
     @property
     def name(self) -> str:
-        return self.name_among(PARAMETERS["h_share"].default)
+        return self.name_among(_EVEN_SHARE)
 
-    def coordinates(self, usual_share: float) -> dict[str, float]:
+    def coordinates(self, usual_share: float = _EVEN_SHARE) -> dict[str, float]:
         """With its size, what tells it from the other points of a sweep with that `h_share`."""
         usual = {name: PARAMETERS[name].default for name in AXES} | {"h_share": usual_share}
         return {name: x for name, x in among(AXES, self.values).items() if x != usual[name]}

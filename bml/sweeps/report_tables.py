@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bml.analysis.avalanches import SPACING
+from bml.model.observables import light_traffic_outflow
 from bml.sweeps.display import point_columns, with_error, with_interval
 
 _CRITICAL = {"free flow ends": ("p_free", "p_free_"), "mean velocity falls to 0.5": ("p_c", "")}
@@ -77,7 +78,7 @@ def open_edges(summary: pd.DataFrame) -> pd.DataFrame:
     if "inflow" not in summary or (rows := summary.dropna(subset="inflow")).empty:
         return pd.DataFrame()
     table = point_columns(rows)
-    table["inflow / (1 + 2 inflow)"] = [f"{a / (1 + 2 * a):.4f}" for a in rows["inflow"]]
+    table["inflow / (1 + 2 inflow)"] = [f"{light_traffic_outflow(a):.4f}" for a in rows["inflow"]]
     for name in "outflow", "density", "velocity":
         table[name] = list(map(with_error, rows[f"steady_{name}"], rows[f"steady_{name}_sem"]))
     return table

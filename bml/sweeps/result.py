@@ -14,7 +14,7 @@ from bml.analysis.avalanches import SPACING
 from bml.analysis.grouping import table_of
 from bml.analysis.relaxation import PAPER_GAMMA, Window
 from bml.model.model import size_argument
-from bml.model.parameters import PARAMETERS, stated
+from bml.model.parameters import stated
 from bml.runs.preparation import prepare
 from bml.runs.run import Run
 from bml.runs.simulation import Simulation
@@ -198,13 +198,9 @@ def table_by(result: Sweep, by: Dimension) -> SweepTable:
     return SweepTable(result.points(), by, used)
 
 
-def _coordinates(point: Point) -> dict[str, float]:
-    return point.coordinates(PARAMETERS["h_share"].default)
-
-
 def _as_asked(point: Point) -> str:
     """The arguments of `Sweep.point`."""
-    others = (f", {name}={x:.12g}" for name, x in _coordinates(point).items() if name != "density")
+    others = (f", {name}={x:.12g}" for name, x in point.coordinates().items() if name != "density")
     return f"({size_argument(point.model)}, {point.density:.12g}{''.join(others)})"
 
 

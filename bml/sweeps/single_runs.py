@@ -38,13 +38,13 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
     if len(matches) == 1:
         return matches[0]
     # As with a random start, noise that is not mentioned is absent.
-    if len(plainest := [p for p in matches if _options(p).keys() <= {"density", *given}]) == 1:
+    if len(plainest := [p for p in matches if p.coordinates().keys() <= {"density", *given}]) == 1:
         return plainest[0]
     choices = [
         " ".join(
             [
                 f"--size {size_text(point.model)}",
-                *(f"{PARAMETERS[k].flag} {x:.12g}" for k, x in _options(point).items()),
+                *(f"{PARAMETERS[k].flag} {x:.12g}" for k, x in point.coordinates().items()),
             ]
         )
         for point in (matches or points)
@@ -54,7 +54,3 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
         f"{'several points of the sweep match' if matches else 'no point of the sweep matches'}; "
         "choose one of:" + "".join(f"\n  {choice}" for choice in choices[:_MOST_LISTED]) + more
     )
-
-
-def _options(point: Point) -> dict[str, float]:
-    return point.coordinates(PARAMETERS["h_share"].default)

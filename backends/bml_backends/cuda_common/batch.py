@@ -8,6 +8,7 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.contract import BackendError, Start, recipe_for_a_device
+from bml.backend.self_test import FIX_FOR_A_FAULT
 from bml.model.lattice import count_cars
 from bml.model.model import size_text
 from bml.model.random_start import Recipe, philox_arguments
@@ -35,8 +36,7 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
                 "(`nvidia-smi` lists them), choose a smaller size, or use the backend numba-cpu"
             ) from error
         raise BackendError(
-            f"the GPU failed {task}: {type(error).__name__}: {error}. "
-            "Fix: use another backend, and report this with the output of `bml conformance`"
+            f"the GPU failed {task}: {type(error).__name__}: {error}. Fix: {FIX_FOR_A_FAULT}"
         ) from error
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml.backend.contract import Counts, Start
-from bml.backend.self_test import MismatchError
-from bml.model.lattice import free_moves, h_turns
+from bml.backend.self_test import FIX_FOR_A_FAULT, MismatchError
+from bml.model.lattice import free_moves, turns_between
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan
 from bml_backends.cupy_raw.pipeline_plan import WarpTask
@@ -55,8 +55,7 @@ class PipelineBatch(SummarisingBatch):
     def _totals_at(self, steps: Ints) -> DeviceArray:
         gpu, count = self._gpu, len(self._slots)
         times = self._elapsed + np.concatenate([[0], steps])
-        h_steps = h_turns(times[:-1], times[1:])
-        inputs = self._positions, self.cars, np.array([h_steps, np.diff(times) - h_steps])
+        inputs = self._positions, self.cars, turns_between(times)
         positions, cars, turns = map(gpu.upload, inputs)
         arrays = (totals := self._run(steps)), positions, cars, turns
         self._launch_threads("find_moves", count, arrays, (count, len(steps), self._size))
@@ -93,7 +92,7 @@ class PipelineBatch(SummarisingBatch):
             if fastest != usual and (self._counts_with(fastest) != self._counts_with(usual)).any():
                 raise MismatchError(
                     f"at L = {self._size}, its blocks of {fastest} and of {usual} warps disagree",
-                    "use another backend, and report this with the output of `bml conformance`",
+                    FIX_FOR_A_FAULT,
                 )
             self._timed_warps[key] = fastest
         return self._timed_warps[key]

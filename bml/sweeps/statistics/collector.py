@@ -5,7 +5,7 @@ import numpy as np
 from bml._util.arrays import Ints
 from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import Summary, SummaryRequest
-from bml.model.lattice import h_turns
+from bml.model.lattice import turns_between
 from bml.runs.evolution import Endings
 from bml.runs.schedule import SampleBlock
 from bml.sweeps.parameters import Instances, Point
@@ -87,6 +87,4 @@ class Collector:
         return slice(*self._marks.searchsorted((first, last)))
 
     def _turns(self, first: int, last: int) -> Ints:
-        times = self._schedule.time_of(np.arange(first - 1, last).clip(0))
-        h_steps = h_turns(times[:-1], times[1:])
-        return np.array([h_steps, times[1:] - times[:-1] - h_steps])
+        return turns_between(self._schedule.time_of(np.arange(first - 1, last).clip(0)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bml.backend.contract import Backend, BackendUnavailableError
+from bml.backend.self_test import FIX_FOR_A_FAULT
 from bml.model import Model
 from bml.model.model import describe_model
 from bml.runs.evolution import Evolution
@@ -32,6 +33,6 @@ def check_summaries(backend: Backend, point: Point, instances: Instances) -> Non
     if stored(on_device=True) != stored(on_device=False):
         raise BackendUnavailableError(
             f"its sums on {backend.device} differ from the host's at {describe_model(point.model)}",
-            "use another backend, and report this with the output of `bml conformance`",
+            FIX_FOR_A_FAULT,
         )
     _passed[key] = len(instances)
