@@ -23,11 +23,14 @@ class Multiprocessor(NamedTuple):
 
 CARDS = {
     75: Multiprocessor(32, 16, 64 * 1024, 0),
+    80: Multiprocessor(64, 32, 164 * 1024, 1024),
     86: Multiprocessor(48, 16, 100 * 1024, 1024),
     89: Multiprocessor(48, 24, 100 * 1024, 1024),
+    90: Multiprocessor(64, 32, 228 * 1024, 1024),
+    100: Multiprocessor(64, 32, 228 * 1024, 1024),
     120: Multiprocessor(48, 24, 100 * 1024, 1024),
 }
-MULTIPROCESSORS = {"RTX 2000 Ada": 22, "RTX 4090": 128}
+MULTIPROCESSORS = {"RTX 2000 Ada": 22, "H100": 132}
 _SHAPES = (64, 64), (100, 100), (256, 256), (8192, 8192), (89, 144), (256, 512), (1024, 1056)
 _RANDOM_MODELS = Model((256, 256), skip=0.01), Model((256, 256), inflow=0.1)
 _ROW_MODELS = *map(Model, _SHAPES), Model((2584, 4181)), *_RANDOM_MODELS

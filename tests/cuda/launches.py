@@ -54,7 +54,9 @@ def _outlined_batch(name, size, lattices, **card):
     backend.gpu.launch = launches.append
     model = size if isinstance(size, Model) else Model.square(size)
     instances = np.arange(lattices or batch_length(backend, model))
-    return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches
+    # The host would draw the lattices of a rule with a `start`, which takes time and memory.
+    with mock.patch("bml_backends.cuda_common.batch.recipe_for_a_device", lambda s: s.source):
+        return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches
 
 
 def assembled(name, launch, capability):

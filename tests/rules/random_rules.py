@@ -56,6 +56,32 @@ class RandomRule(bml.Rule):
         return [dice.choice(made)[0] for _ in range(dice.choice([0, 1, 1, 2, 9]))]
 
 
+@dataclass(frozen=True)
+class ExtremeRule(bml.Rule):
+    """A rule whose planes, period, reach, operations and moves can each be set to its limit."""
+
+    planes: int = 2
+    period: int = 1
+    down: int = 0
+    right: int = 0
+    operations: int = 0
+    counts_each: bool = False
+    chance: float = 0
+
+    def __post_init__(self):
+        object.__setattr__(self, "layers", tuple("abcdef"[: self.planes - 2]))
+
+    def step(self, grid, t):
+        names = ["h", "v", *self.layers]
+        for name in names:
+            setattr(grid, name, getattr(grid, name).at(self.down, self.right))
+        made = [grid.h.sample(self.chance, 0) if self.chance else grid.h]
+        for k in range(self.operations if t == 0 else 0):
+            made.append(made[-1] ^ getattr(grid, names[1 + k % (self.planes - 1)]))
+        grid.h = made[-1]
+        return made if self.counts_each else grid.h
+
+
 def assert_follows_the_spec(new_batch, model, lattices=2, time=0, calls=([0, 1, 4], [11])):
     """The first lattice is dropped after the first call."""
     start = bml.Start(model, time, with_all_layers(model, lattices), 3 + np.arange(lattices), 7)

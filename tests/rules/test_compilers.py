@@ -2,13 +2,14 @@
 
 from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
 import bml
 from bml.backend.registry import get_backend
 from tests.emulator import emulated_backends
 from tests.emulator.compilers import have_compilers
-from tests.rules.random_rules import RandomRule, assert_follows_the_spec
+from tests.rules.random_rules import ExtremeRule, RandomRule, assert_follows_the_spec
 
 SHAPES = (1, 1), (5, 33), (70, 64), (3, 7), (41, 100), (300, 35), (6, 331)
 slow, release = pytest.mark.slow, pytest.mark.release
@@ -36,6 +37,15 @@ def test_random_rules(name, number):
     noise = "sparse" if number % 4 == 3 else "per-cell"
     model = bml.Model(SHAPES[number % len(SHAPES)], rule=RandomRule(number), noise=noise)
     assert_follows_the_spec(lambda start: backend.start_batch(start, 1)[0], model, time=2**32 - 5)
+
+
+@pytest.mark.skipif(not have_compilers(), reason="needs an extra")
+@pytest.mark.parametrize("name", ["cupy", pytest.param("numba-cuda", marks=release)])
+@pytest.mark.parametrize("rule", [ExtremeRule(right=-1), bml.rules.NagelSchreckenberg(5, 0)])
+def test_a_sample_after_a_whole_launch_reads_no_spoilt_part_of_a_side_halo(name, rule):
+    backend, model = emulated_backends()[name], bml.Model((16, 9600), rule=rule)
+    every_step = np.arange(1, 33)
+    assert_follows_the_spec(lambda s: backend.start_batch(s, 1)[0], model, 1, calls=[every_step])
 
 
 class AlwaysMoving(bml.Rule):

@@ -30,8 +30,8 @@ MOST_STEPS = 2**12
 """The most steps in one launch, so that a tile's 32-bit count of moves cannot overflow."""
 
 _STEPS_IN_HALO = 30
-_MOST_REACH = 16, WORD_BITS - 1  # A sample looks one further.
-"""The most rows and columns that a cell's effect may travel during one launch of several tiles."""
+_MOST_ROWS_REACHED = 16
+"""The most rows that a cell's effect may travel during one launch of several tiles."""
 # Noise makes a step dear beside a launch, so there a narrower halo pays.
 _NOISY_STEPS_IN_HALO = 8
 _GOOD_FILL = 0.98
@@ -106,7 +106,7 @@ class Tiling(NamedTuple):
         """The number of tiles in a thread block: the fewest that fill its warps well."""
         most = min(WARP, self.kernel.most_threads // self.team_size)
         fitting = (n for n in range(1, most + 1) if self.shared_bytes(n) <= MOST_SHARED_BYTES)
-        return max(fitting, key=lambda teams: min(self.fill(teams), _GOOD_FILL), default=0)
+        return max(fitting, key=lambda teams: min(self.fill(teams), _GOOD_FILL))
 
 
 @lru_cache
@@ -118,29 +118,41 @@ def best_tiling(model: Model) -> Tiling:
         return tiling.tiles > 1, threads * _COST_OF_TRANSPOSING**tiling.is_transposed, tiling.tiles
 
     ways = (False, True) if has_free_flow(model) and not model.is_square else (False,)
-    tilings = (tiling for way in ways for tiling in _tilings(model, way))
-    return min((tiling for tiling in tilings if tiling.teams), key=cost)
+    return min((tiling for way in ways for tiling in _tilings(model, way)), key=cost)
 
 
 def _tilings(model: Model, is_transposed: bool) -> Iterator[Tiling]:
+    """For each width of a tile, yield the tiling with the tallest tiles that fit a thread block."""
     rows, columns = reversed(model.shape) if is_transposed else model.shape
     kernel, program = generated_kernel(kernel_code_of(model)), program_of(model)
     most_threads, diagonals = kernel.most_threads, model.diagonals + model.is_open
     if diagonals > program.code.is_exclusive:  # A bin has 16 bits for each species.
         on_a_diagonal = kernel.rows * ceil_div(WORD_BITS, diagonals)
         most_threads = min(most_threads, (2**16 - 1) // on_a_diagonal)
-    is_dear = model.is_open or (is_noisy(model) and model.noise == PER_CELL)
-    steps = _NOISY_STEPS_IN_HALO if is_dear else _STEPS_IN_HALO
-    while any(reach_of(program, axis, steps) > most for axis, most in enumerate(_MOST_REACH)):
-        steps -= 2
-    halo = reach_of(program, 0, steps) + 1
     counted = max(1, *(len(step.counts[0]) for step in program.code.steps))
     for most_words in range(1, min(words_in(columns), most_threads) + 1):
-        across = _cut_words(columns, most_words)
-        if across and (down := _cut_rows(rows, most_threads // across.window, kernel.rows, halo)):
+        if not (across := _cut_words(columns, most_words)):
+            continue
+        steps = _steps_in_halo(model, kernel, has_side_halos=across.tiles > 1)
+        halo = reach_of(program, 0, steps) + 1  # A sample looks one row further.
+        for down in _row_cuts(rows, most_threads // across.window, kernel.rows, halo):
             in_halo = steps if down.tiles * across.tiles > 1 else MOST_STEPS
             most_steps = min(MOST_STEPS // counted, in_halo)
-            yield Tiling(kernel, is_transposed, down, across, columns, diagonals, most_steps)
+            tiling = Tiling(kernel, is_transposed, down, across, columns, diagonals, most_steps)
+            if tiling.shared_bytes(teams=1) <= MOST_SHARED_BYTES:
+                yield tiling
+                break
+
+
+def _steps_in_halo(model: Model, kernel: GeneratedKernel, has_side_halos: bool) -> int:
+    """Return the steps that tiles can take before the spoilt part of a halo reaches a sample."""
+    is_dear = model.is_open or (is_noisy(model) and model.noise == PER_CELL)
+    program, steps = program_of(model), _NOISY_STEPS_IN_HALO if is_dear else _STEPS_IN_HALO
+    # Counting by diagonal shifts row r of a patch by r, which draws in that much of the halo.
+    columns = WORD_BITS - kernel.rows if has_side_halos else math.inf
+    while reach_of(program, 0, steps) > _MOST_ROWS_REACHED or reach_of(program, 1, steps) > columns:
+        steps -= 2
+    return steps
 
 
 def _cut_words(columns: int, most: int) -> Cut | None:
@@ -156,11 +168,12 @@ def _cut_words(columns: int, most: int) -> Cut | None:
     return Cut(words, most, most - 2, ceil_div(words, most - 2))
 
 
-def _cut_rows(rows: int, most_patches: int, patch_rows: int, halo: int) -> Cut | None:
+def _row_cuts(rows: int, most_patches: int, patch_rows: int, halo: int) -> Iterator[Cut]:
+    """Yield ways to divide the rows among tiles of up to `most_patches` patches, tallest first."""
     if rows <= most_patches * patch_rows:
-        return Cut(rows, rows, rows, 1)
-    if (most_owned := most_patches * patch_rows - 2 * halo) < 1:
-        return None
-    tiles = ceil_div(rows, most_owned)
-    window = patch_rows * ceil_div(ceil_div(rows, tiles) + 2 * halo, patch_rows)
-    return Cut(rows, window, window - 2 * halo, tiles)
+        yield Cut(rows, rows, rows, 1)
+    tallest = patch_rows * min(most_patches, (rows - 1) // patch_rows)
+    for most_owned in range(tallest - 2 * halo, 0, -patch_rows):
+        tiles = ceil_div(rows, most_owned)
+        window = patch_rows * ceil_div(ceil_div(rows, tiles) + 2 * halo, patch_rows)
+        yield Cut(rows, window, window - 2 * halo, tiles)
