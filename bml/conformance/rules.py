@@ -26,6 +26,8 @@ _PUBLISHED = (
 )
 # Shifts that wrap many times, whole words, and several tiles with a last word of one bit.
 _SHAPES = (1, 1), (3, 2), (64, 64), (150, 225)
+_LARGE_SIZES = 1024, 4096
+"""Sides at which a GPU needs many tiles, each as large as the rule allows."""
 
 
 def published_cases() -> Iterator[Case]:
@@ -53,6 +55,14 @@ def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Ite
     if rule.is_random and shapes == _SHAPES:
         yield contract(
             name=f"{name}-sparse", parameters=parameters | {"noise": SPARSE}, calls=calls
+        )
+    for size in _LARGE_SIZES:
+        yield case.ContractCase(
+            name=f"{name}-{size}",
+            lattices=partial(with_all_layers, checked_model((size, size), parameters), 1),
+            parameters=parameters,
+            start_time=1,
+            calls=[RecordAt((1, 3))],
         )
     start = Start(checked_model(shapes[-1], parameters), 0, Recipe(0.3), np.arange(2), seed=7)
     yield case.DrawnCase(
