@@ -128,7 +128,7 @@ def build(session: nox.Session) -> None:
 @nox.session
 def cuda13(session: nox.Session) -> None:
     """Run the CUDA 13 wheels of CuPy and numba-cuda on the mock driver."""
-    session.install("-e", ".[test]", "cupy-cuda13x>=14", "numba-cuda[cu13]>=0.30.4", "numpy<2.5")
+    session.install("-e", ".[test]", "cupy-cuda13x>=14", "numba-cuda[cu13]>=0.30.4")
     session.run("pytest", "tests/mock_driver", *session.posargs)
 
 

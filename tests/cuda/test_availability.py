@@ -6,7 +6,6 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -140,9 +139,21 @@ def test_cupy_gets_a_cache_where_home_cannot_be_written(monkeypatch, tmp_path):
     assert Path(os.environ["CUPY_CACHE_DIR"]).is_dir()
 
 
-def test_a_numpy_too_new_for_numba_cuda_is_named(install, monkeypatch):
-    install(StubDriver())
-    monkeypatch.setitem(sys.modules, "numba_cuda", SimpleNamespace(__version__="0.30.4"))
-    monkeypatch.delattr("numpy.row_stack", raising=False)
-    with pytest.raises(BackendUnavailableError, match=r"NumPy older than 2\.5.*pip install"):
-        NumbaCudaBackend()
+WITHOUT_ROW_STACK = """
+import numba.np.arrayobj, numpy as np
+if vars(np).pop("row_stack", None):  # As in NumPy 2.5, which Numba itself knows of.
+    np.__all__.remove("row_stack")
+from bml_backends.numba_cuda.packing import pack_or_unpack_rows
+from tests.emulator.compilers import numba_ptx, numba_signature
+arrays = np.zeros((1, 1, 1), "u1"), np.zeros((1, 1, 2), "u4"), np.zeros(1, "i4")
+assert ".entry" in numba_ptx(pack_or_unpack_rows, numba_signature((*arrays, *[np.int32()] * 6)), 90)
+assert not hasattr(np, "row_stack")
+"""
+
+
+@pytest.mark.slow
+def test_numba_cuda_compiles_without_row_stack_and_leaves_numpy_as_it_was():
+    require("numba_cuda")
+    subprocess.run(
+        [sys.executable, "-c", WITHOUT_ROW_STACK], cwd=Path(__file__).parents[2], check=True
+    )

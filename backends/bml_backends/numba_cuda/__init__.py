@@ -4,8 +4,6 @@ import os
 from collections.abc import Hashable
 from importlib import import_module
 
-import numpy as np
-
 from bml.backend.contract import BackendUnavailableError, Start
 from bml.model import Model
 from bml_backends.cuda_common.availability import import_library
@@ -38,10 +36,7 @@ class NumbaCudaBackend(CudaBackend):
 
 
 def _load_numba_cuda() -> int:
-    # Without this package, `numba.cuda` is Numba's own, outdated target.
-    version = import_module("numba_cuda").__version__
-    if version.startswith("0.30.") and not hasattr(np, "row_stack"):
-        raise ImportError(f"version {version} needs a NumPy older than 2.5")
+    import_module("numba_cuda")  # Without it, `numba.cuda` is Numba's own, outdated target.
     import_module("numba.cuda")
     return int(import_module("cuda.bindings").__version__.partition(".")[0])
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba_cuda
+import numpy as np
 from numba import cuda
 
 from bml._util.jit import cached_by_name, ignoring_constants
@@ -13,6 +15,14 @@ Bits = Any
 """A word that holds 32 cells of one row."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Before it first compiles, numba-cuda loads a module that needs an alias which NumPy 2.5 removed.
+if not hasattr(np, "row_stack"):
+    vars(np)["row_stack"] = np.vstack
+    try:
+        import_module("numba.cuda.np.arrayobj")
+    finally:
+        del vars(np)["row_stack"]
 
 
 def kernel(function: _Function, most_threads: int = 512, blocks: int = 1) -> _Function:
