@@ -143,10 +143,9 @@ WITHOUT_ROW_STACK = """
 import numba.np.arrayobj, numpy as np
 if vars(np).pop("row_stack", None):  # As in NumPy 2.5, which Numba itself knows of.
     np.__all__.remove("row_stack")
-from bml_backends.numba_cuda.packing import pack_or_unpack_rows
-from tests.emulator.compilers import numba_ptx, numba_signature
-arrays = np.zeros((1, 1, 1), "u1"), np.zeros((1, 1, 2), "u4"), np.zeros(1, "i4")
-assert ".entry" in numba_ptx(pack_or_unpack_rows, numba_signature((*arrays, *[np.int32()] * 6)), 90)
+from bml_backends.numba_cuda.jit import kernel
+from tests.emulator.compilers import numba_ptx
+assert ".entry" in numba_ptx(kernel(lambda x: None), (numba.int32[::1],), 90)
 assert not hasattr(np, "row_stack")
 """
 

@@ -20,7 +20,7 @@ from tests.cuda.launches import assembled, every_kernel, planned_launches
 from tests.cuda.profiling import instructions_per_word
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
-from tests.emulator.compilers import numba_signature, pretend_card
+from tests.emulator.compilers import pretend_card
 from tests.emulator.gpus import cupy_ptx
 from tests.emulator.ptx import parse
 
@@ -96,6 +96,7 @@ def test_every_planned_launch_fits_every_card(name, size):
 
 @pytest.mark.release
 def test_numbas_dispatcher_emits_the_code_that_is_emulated():
+    from bml_backends.numba_cuda.gpu import signature_of
     from bml_backends.numba_cuda.rows import row_kernel
 
     def opcodes(ptx):
@@ -104,7 +105,7 @@ def test_numbas_dispatcher_emits_the_code_that_is_emulated():
 
     launch = row_launch("numba-cuda", 64)
     evolve_rows = row_kernel(launch.generated)
-    gpu, signature = emulated_backends()["numba-cuda"].gpu, numba_signature(launch.arguments)
+    gpu, signature = emulated_backends()["numba-cuda"].gpu, signature_of(launch)
     dispatcher = type(evolve_rows)(evolve_rows.py_func, evolve_rows.targetoptions)
     with pretend_card(gpu.capability), mock.patch("numba.cuda.dispatcher._Kernel.bind"):
         shipped = dispatcher.compile(signature).inspect_asm(divmod(gpu.capability, 10))

@@ -31,7 +31,7 @@ from tests.cuda.compare import (
 )
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
-from tests.emulator.compilers import numba_ptx, numba_signature
+from tests.emulator.compilers import numba_ptx
 from tests.emulator.errors import EmulatorError
 
 require("numba_cuda")
@@ -309,8 +309,9 @@ def test_the_right_row_kernels_pass_the_self_test(name, chances):
     ],
 )
 def test_in_the_reference(file, right, wrong, check, monkeypatch):
+    from bml_backends.numba_cuda.gpu import signature_of  # First, to keep the right kernels.
+
     modules = {}
-    importlib.import_module("bml_backends.numba_cuda.gpu")  # It must keep the right kernels.
     for name in "patch", "events", "measuring", "placing", "rows", "draw":
         spec = importlib.util.find_spec(f"bml_backends.numba_cuda.{name}")
         source = Path(spec.origin).read_text(encoding="utf-8")
@@ -327,7 +328,7 @@ def test_in_the_reference(file, right, wrong, check, monkeypatch):
         if launch.kernel == kernel and not compiled:
             rows = launch.generated and modules["rows"].row_kernel(launch.generated)
             function = rows or modules["draw"].draw
-            compiled[launch.kernel] = numba_ptx(function, numba_signature(launch.arguments), 86)
+            compiled[launch.kernel] = numba_ptx(function, signature_of(launch), 86)
         return compiled.get(launch.kernel) or right_ptx(launch)
 
     backend.gpu.ptx = ptx

@@ -5,8 +5,6 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 from unittest import mock
 
-import numpy as np
-
 from bml_backends.cupy_raw.source import OPTIONS
 
 INSTALL = 'pip install ".[cuda-test]"'
@@ -37,15 +35,6 @@ def nvrtc_ptx(source, capability):
         return fetch(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
-
-
-def numba_signature(arguments):
-    """The types that Numba's dispatcher would find for a launch's arguments."""
-    from numba import typeof
-
-    return tuple(
-        typeof(np.empty((2,) * len(x.shape), x.dtype) if x.shape else x) for x in arguments
-    )
 
 
 def pretend_card(capability):

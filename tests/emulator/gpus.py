@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from bml._util.atomic import atomic_path
 from bml_backends.cupy_raw.source import source_of
-from tests.emulator.compilers import numba_ptx, numba_signature, nvrtc_ptx
+from tests.emulator.compilers import numba_ptx, nvrtc_ptx
 from tests.emulator.interpreter import Program
 from tests.emulator.memory import Array
 from tests.emulator.ptx import parse
@@ -71,10 +71,10 @@ class EmulatedCupy(EmulatedGpu):
 
 class EmulatedNumba(EmulatedGpu):
     def ptx(self, launch):
-        from bml_backends.numba_cuda.gpu import find_kernel
+        from bml_backends.numba_cuda.gpu import find_kernel, signature_of
 
         kernel = find_kernel(launch.kernel, launch.generated)
-        return _numba_ptx(kernel, numba_signature(launch.arguments), self.capability)
+        return _numba_ptx(kernel, signature_of(launch), self.capability)
 
     def program(self, launch):
         return program_in(self.ptx(launch), launch.kernel)

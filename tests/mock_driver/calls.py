@@ -15,7 +15,7 @@ from tests.mock_driver.cards import (
 
 CAPABILITY = 89
 
-_FIRST_CONTEXT = 0x1000
+FIRST_CONTEXT = 0x1000
 _ERROR_TEXT = ctypes.create_string_buffer(b"an error of the mock driver")
 _ATTRIBUTES = {
     1: 1024,  # Threads in a block.
@@ -59,7 +59,7 @@ class Driver:
     def current(self):
         """The number of this thread's card, if it has one."""
         stack = self._contexts.stack
-        return stack[-1] - _FIRST_CONTEXT if stack else None
+        return stack[-1] - FIRST_CONTEXT if stack else None
 
     def _card(self):
         if self.current is None:
@@ -68,7 +68,7 @@ class Driver:
 
     def _open(self, number):
         self.cards[narrow(number)].has_context = True
-        return _FIRST_CONTEXT + narrow(number)
+        return FIRST_CONTEXT + narrow(number)
 
     def _new_handle(self, out, meaning):
         self._handles[handle := next(self._next_handle)] = meaning

@@ -10,13 +10,24 @@ typedef uint64_t word;
 #define ARGUMENTS                                                                           \
     word a0, word a1, word a2, word a3, word a4, word a5, word a6, word a7, word a8, word a9, \
         word a10, word a11
-#define FORWARD(name)                                                     \
-    {                                                                     \
+#define FORWARD(name)                                                          \
+    {                                                                          \
         word arguments[] = {a0, a1, a2, a3, a4, a5, a6, a7, a8, a9, a10, a11}; \
-        return handler ? handler(name, arguments) : NO_DEVICE;            \
+        return forward(name, arguments);                                       \
     }
 
 int (*handler)(const char* name, word* arguments);
+
+// While this is set, card 0 has this context, and drops every launch without a call of Python.
+word idle_context;
+
+static int forward(const char* name, word* arguments) {
+    if (!idle_context) return handler ? handler(name, arguments) : NO_DEVICE;
+    if (strstr(name, "LaunchKernel")) return 0;
+    if (strstr(name, "GetDevice")) return *(int*)arguments[0] = 0;
+    if (strstr(name, "CtxGetCurrent")) return *(word*)arguments[0] = idle_context, 0;
+    return handler(name, arguments);
+}
 
 // C cannot make a function at run time, so there is a stock of them, each waiting for a name.
 static const char* names[SLOTS];

@@ -2,14 +2,13 @@
 
 import re
 import shutil
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import bml
 from tests.cuda.tools import require
+from tests.mock_driver import built_driver
 from tests.mock_driver.__main__ import Machine, Setup
 from tools.card.survey import Options, survey
 from tools.card.workloads import Workload
@@ -33,10 +32,8 @@ def install_mock():
 @pytest.mark.release
 def test_the_report_says_that_the_timings_of_the_mock_mean_nothing(monkeypatch, tmp_path):
     pytest.importorskip("cupy", minversion="14.3")  # Older ones have the runtime built in.
-    shim = Path(__file__).with_name("shim.c")
-    subprocess.run(["cc", "-shared", "-fPIC", shim, "-o", tmp_path / "libcuda.so.1"], check=True)
-    monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path), prepend=":")
-    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "cupy"))
+    for name, value in built_driver(tmp_path).items():
+        monkeypatch.setenv(name, value)
     options = Options(
         backends=["cupy", "numba-cuda:7"],
         cases=["worked-example"],

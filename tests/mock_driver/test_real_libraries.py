@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import bml
 from tests.cuda.tools import require
+from tests.mock_driver import built_driver
 from tests.mock_driver.cards import OUT_OF_MEMORY
 from tests.sweeps.support import assert_same
 
@@ -39,11 +40,7 @@ SWEEP = "sweep", "--size=12,33", "--density=.2,.5", "--instances=40", "--cycles=
 
 @pytest.fixture(scope="module")
 def environment(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("driver")
-    build = ["cc", "-shared", "-fPIC", HERE / "shim.c", "-o", folder / "libcuda.so.1"]
-    subprocess.run(build, check=True)
-    paths = os.pathsep.join(filter(None, [str(folder), os.environ.get("LD_LIBRARY_PATH")]))
-    return {"LD_LIBRARY_PATH": paths, "CUPY_CACHE_DIR": str(folder / "cupy")}
+    return built_driver(tmp_path_factory.mktemp("driver"))
 
 
 @pytest.fixture
@@ -163,10 +160,11 @@ def test_a_sweep_with_open_edges(on_cards, name, tmp_path):
 
 
 PLAIN = """
-import sys, warnings, importlib, bml
+import sys, warnings, importlib, bml.backend.registry
 from tests.mock_driver.__main__ import Machine, Setup
 (machine := Machine(Setup())).install()
 warnings.simplefilter("ignore")
+bml.backend.registry.get_backend(sys.argv[1].replace("_", "-"), self_test=False)
 plain = importlib.import_module(f"bml.bench.plain.in_{sys.argv[1]}")
 start = bml.random_lattice((7, 300), 0.35)
 try:

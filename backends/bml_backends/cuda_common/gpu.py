@@ -37,7 +37,7 @@ class Launch(NamedTuple):
     @property
     def arguments(self) -> tuple[Any, ...]:
         """The kernel's arguments: the arrays, then the numbers as int32."""
-        return (*self.arrays, *map(np.int32, self.numbers))
+        return (*self.arrays, *np.array(self.numbers, np.int32))
 
 
 class InUse(threading.local):

@@ -1,5 +1,7 @@
 """The batch of the CUDA row kernels, which store lattices as bit-packed rows and run any model."""
 
+import struct
+
 import numpy as np
 
 from bml._util.arrays import Ints
@@ -49,9 +51,25 @@ class RowBatch(CudaBatch):
         totals = gpu.zeros((self._tiling.quantities, count, len(steps)), np.int64)
         self._times = gpu.upload(self._time + steps)
         """The times of the samples, kept here because the array must outlive the launches."""
+        evolve = self._evolution(count)
         for span in spans(steps, most_steps, most_samples):
-            self._take(span, totals)
+            self._take(span, evolve, totals)
         return totals
+
+    def _evolution(self, count: int) -> Launch:
+        """Return what all launches of the row kernel share: its grid and its first numbers."""
+        tiling = self._tiling
+        teams = min(self._teams, count * tiling.tiles)
+        geometry = tiling.columns, tiling.diagonals, tiling.bin_groups, *tiling.rows, *tiling.words
+        return Launch(
+            kernel="evolve_rows",
+            blocks=ceil_div(count * tiling.tiles, teams),
+            threads=whole_warps(teams * tiling.team_size),
+            shared_bytes=tiling.shared_bytes(teams),
+            arrays=(),
+            numbers=(teams, *geometry),
+            generated=tiling.kernel,
+        )
 
     def _make_room_for_diagonals(self, wanted_samples: int) -> int:
         """Allocate the counts of cars per diagonal, and return how many samples they hold.
@@ -64,33 +82,23 @@ class RowBatch(CudaBatch):
             self._diagonal_counts = self._gpu.zeros((count * samples, diagonals), np.int64)
         return samples
 
-    def _take(self, span: Span, totals: DeviceArray) -> None:
-        gpu, tiling, period = self._gpu, self._tiling, self._tables[0].shape[0]
+    def _take(self, span: Span, evolve: Launch, totals: DeviceArray) -> None:
         count, all_samples = totals.shape[1:]
-        samples = span.last_sample - span.first_sample
-        lines = count * samples if self._needs_sum_rows else 0
-
-        teams = min(self._teams, count * tiling.tiles)
+        period = self._tables[0].shape[0]
+        clock = *_signed_halves(self._time), self._time % period, period
         arrays = self._source, self._target, self._slots_on_card, totals, self._diagonal_counts
-        geometry = tiling.columns, tiling.diagonals, tiling.bin_groups, *tiling.rows, *tiling.words
-        time = np.array([self._time], "<i8").view("<i4").tolist()
-        clock = *time, self._time % period, period
-        gpu.launch(
-            Launch(
-                kernel="evolve_rows",
-                blocks=ceil_div(count * tiling.tiles, teams),
-                threads=whole_warps(teams * tiling.team_size),
-                shared_bytes=tiling.shared_bytes(teams),
+        self._gpu.launch(
+            evolve._replace(
                 arrays=(*arrays, self._times, self._keys, *self._tables),
-                numbers=(teams, *geometry, *clock, *span, count, all_samples),
-                generated=tiling.kernel,
+                numbers=(*evolve.numbers, *clock, *span, count, all_samples),
             )
         )
-        if lines:
-            numbers = tiling.diagonals, samples, span.first_sample, count, all_samples
-            threads = min(THREADS, whole_warps(tiling.diagonals))
-            gpu.launch(
-                Launch("sum_rows", lines, threads, 0, (self._diagonal_counts, totals), numbers)
+        if self._needs_sum_rows and (samples := span.last_sample - span.first_sample):
+            diagonals, arrays_to_sum = self._tiling.diagonals, (self._diagonal_counts, totals)
+            numbers = diagonals, samples, span.first_sample, count, all_samples
+            threads = min(THREADS, whole_warps(diagonals))
+            self._gpu.launch(
+                Launch("sum_rows", count * samples, threads, 0, arrays_to_sum, numbers)
             )
         self._swap()
         self._time += span.steps
@@ -100,3 +108,8 @@ class RowBatch(CudaBatch):
         shape = tiling.rows.length, tiling.columns, tiling.kernel.planes
         layout = *shape, tiling.is_transposed, to_cells
         return "pack_or_unpack_rows", tiling.rows.length * tiling.words.length, layout
+
+
+def _signed_halves(time: int) -> tuple[int, ...]:
+    """Split a time into its low and its high 32 bits, since a kernel's numbers are int32."""
+    return struct.unpack("<ii", struct.pack("<q", time))

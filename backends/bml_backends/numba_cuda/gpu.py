@@ -1,12 +1,13 @@
 """Implements the `Gpu` interface with numba-cuda. No other module of this backend needs a GPU."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import numpy as np
-from numba import cuda
+from cuda import core
+from numba import cuda, from_dtype, types
+from numba.cuda.cudadrv import driver
 from numpy.typing import DTypeLike, NDArray
 
 from bml_backends.cuda_common.driver import Card
@@ -15,7 +16,7 @@ from bml_backends.cuda_common.gpu import DeviceArray, InUse, Launch
 from bml_backends.numba_cuda import draw, packing, rows
 from bml_backends.numba_cuda.pool import MemoryPool
 
-_configuring, _loading = threading.Lock(), threading.Lock()
+_loading = threading.Lock()
 
 
 def find_kernel(name: str, generated: GeneratedKernel | None = None) -> Any:
@@ -24,11 +25,19 @@ def find_kernel(name: str, generated: GeneratedKernel | None = None) -> Any:
     return getattr(draw if name == "draw" else packing if "pack" in name else rows, name)
 
 
+def signature_of(launch: Launch) -> tuple[Any, ...]:
+    """Return the Numba types of a launch's arguments."""
+    arrays = [types.Array(from_dtype(x.dtype), len(x.shape), "C") for x in launch.arrays]
+    return *arrays, *[types.int32] * len(launch.numbers)
+
+
 class NumbaGpu:
     def __init__(self, card: Card) -> None:
         self._number, self.multiprocessors = card.number, card.multiprocessors
         self._pool, self._in_use = MemoryPool(), InUse()
-        self._launched: set[object] = set()
+        self._loaded: dict[object, Any] = {}
+        self._stream = cuda.per_thread_default_stream()
+        self._core_stream = core.Stream.from_handle(int(self._stream))
 
     def selected(self) -> AbstractContextManager[object]:
         return cast(AbstractContextManager[object], cuda.gpus[self._number])
@@ -43,39 +52,39 @@ class NumbaGpu:
         return self.upload(np.zeros(shape, dtype))
 
     def upload(self, array: NDArray[Any]) -> DeviceArray:
-        # A copy would inherit odd strides, for which Numba compiles a kernel that nothing tested.
         copy, flat = self.empty(array.shape, array.dtype), np.ascontiguousarray(array).reshape(-1)
         self._in_use.arrays += copy, flat
-        copy.reshape(-1).copy_to_device(flat, cuda.per_thread_default_stream())
+        driver.host_to_device(copy.block, flat, flat.nbytes, self._stream)
         return copy
 
     def synchronize(self) -> None:
-        cuda.per_thread_default_stream().synchronize()
+        self._stream.synchronize()
         self._in_use.arrays.clear()
 
     def download(self, array: DeviceArray) -> NDArray[Any]:
-        copy = array.copy_to_host(stream=cuda.per_thread_default_stream())
+        copy = np.empty(array.shape, array.dtype)
+        driver.device_to_host(copy, array.block, copy.nbytes, self._stream)
         self.synchronize()
-        return cast(NDArray[Any], copy)
+        return copy
 
     def launch(self, launch: Launch) -> None:
-        shape = launch.blocks, launch.threads, cuda.per_thread_default_stream(), launch.shared_bytes
-        with _no_warning_of_few_blocks():
-            configured = (kernel := find_kernel(launch.kernel, launch.generated))[shape]
+        """Launch through cuda.core, as Numba does after converting every argument anew, slowly."""
+        grid = core.LaunchConfig(
+            launch.blocks, block=launch.threads, shmem_size=launch.shared_bytes
+        )
+        parameters: list[object] = []
+        for array in launch.arrays:
+            parameters += array.parameters
+        parameters.extend(np.array(launch.numbers, np.int32))
         self._in_use.arrays += launch.arrays
-        # The first launch compiles and loads the kernel, which numba-cuda does without a lock.
-        with nullcontext() if kernel in self._launched else _loading:
-            configured(*launch.arguments)
-        self._launched.add(kernel)
+        core.launch(self._core_stream, grid, self._load(launch), *parameters)
 
-
-@contextmanager
-def _no_warning_of_few_blocks() -> Iterator[None]:
-    """Silence Numba's warning of a small grid, without Python's filters, which threads share."""
-    with _configuring:
-        before = cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS
-        cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS = False
-        try:
-            yield
-        finally:
-            cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS = before
+    def _load(self, launch: Launch) -> Any:
+        """Return the machine code of the launch's kernel, compiled for the types of its arrays."""
+        key = launch.kernel, launch.generated, *[array.kind for array in launch.arrays]
+        if key not in self._loaded:
+            with _loading:  # numba-cuda has no lock of its own for this.
+                kernel = find_kernel(launch.kernel, launch.generated)
+                compiled = kernel.compile(signature_of(launch))
+                self._loaded[key] = compiled.library.get_cufunc().kernel
+        return self._loaded[key]

@@ -7,13 +7,23 @@ from typing import Any
 
 import numpy as np
 from numba import cuda
-from numba.cuda.cudadrv.devicearray import DeviceNDArray
 from numba.cuda.cudadrv.driver import CudaAPIError
 from numpy.typing import DTypeLike
 
-from bml_backends.cuda_common.gpu import DeviceArray
-
 _SMALLEST_BLOCK = 512
+
+
+class PooledArray:
+    """A C-contiguous array in a `block` of GPU memory, with what a launch needs to know of it."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], block: Any) -> None:
+        self.shape, self.dtype, self.block = tuple(map(int, shape)), dtype, block
+        self.kind = dtype.char, len(shape)
+        """The type and the number of axes, for which Numba compiles a kernel."""
+        size, address = math.prod(self.shape), block.device_pointer_value
+        strides = (dtype.itemsize * math.prod(self.shape[k + 1 :]) for k in range(len(shape)))
+        self.parameters = 0, 0, size, dtype.itemsize, address, *self.shape, *strides
+        """The fields in which Numba passes an array to a kernel. The first two are unused."""
 
 
 class MemoryPool:
@@ -26,15 +36,14 @@ class MemoryPool:
     def spare_bytes(self) -> int:
         return sum(size * len(blocks) for size, blocks in list(self._spare.items()))
 
-    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> PooledArray:
         item = np.dtype(dtype)
         size = _block_size(math.prod(shape) * item.itemsize)
         try:
             block = self._spare[size].pop()
         except IndexError:
             block = self._allocate(size)
-        strides = tuple(item.itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape)))
-        array = DeviceNDArray(shape, strides, item, gpu_data=block)
+        array = PooledArray(shape, item, block)
         weakref.finalize(array, self._spare[size].append, block).atexit = False
         return array
 
