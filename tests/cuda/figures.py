@@ -7,7 +7,7 @@ from bml.model import Model
 from bml.model.model import describe_model
 from bml.runs.schedule import Schedule
 from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div
-from tests.cuda.launches import every_kernel, planned_launches
+from tests.cuda.launches import every_kernel, planned_launches, recording_launches
 from tests.cuda.profiling import instructions_per_word
 
 
@@ -71,6 +71,22 @@ def pipeline_cost(size, every, cycles, multiprocessors, capability=89):
     )
 
 
+class Use(NamedTuple):
+    """How well the deep launches of the pipeline use a card."""
+
+    filled: float
+    """The share of its warp slots, of which a multiprocessor has 8, that hold a warp."""
+    useful: float
+    """The share of the columns that a warp steps which are not a halo."""
+
+
+def pipeline_use(size, lattices, multiprocessors):
+    launch, *_ = recording_launches("cupy", size, [512], lattices, multiprocessors=multiprocessors)
+    _, _, _, strips, *_ = launch.numbers
+    slots, warps = 8 * multiprocessors, launch.blocks * launch.threads // WARP
+    return Use(warps / (slots * ceil_div(warps, slots)), size / strips / _rounds(launch))
+
+
 def _rounds(launch):
     _, size, _, strips, halo, *_ = launch.numbers
     return 2 * ceil_div(ceil_div(size, strips) + halo + launch.threads // WARP, 2)
@@ -122,6 +138,12 @@ def main():
                 cost = pipeline_cost(size, every, cycles, multiprocessors)
                 counts = f"{cost[0]:.2f}", f"{cost[1]:.0f}", f"{cost[2]:.1e}"
                 _row(card, size, every, cycles, *counts)
+
+    _row("multiprocessors", "L", "lattices", "filled", "useful")
+    for multiprocessors in MULTIPROCESSORS.values():
+        for size, lattices in (4096, 1), (4096, None), (1024, 100), (1024, None):
+            shares = (f"{share:.0%}" for share in pipeline_use(size, lattices, multiprocessors))
+            _row(multiprocessors, size, lattices or "a full batch", *shares)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def outlined_backend(name, **card):
     def outline(shape, dtype):
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    backend = emulated_backends(memory=2**34, **card)[name]
+    backend = emulated_backends(memory=2**36, **card)[name]
     backend.gpu.empty = backend.gpu.zeros = outline
     backend.gpu.upload = lambda array: array
     backend.gpu.download = lambda array: np.zeros(array.shape, array.dtype)

@@ -1,5 +1,6 @@
 """The pipeline of `cupy`: its plan, and its compiled kernels against the spec."""
 
+import math
 from itertools import accumulate
 
 import numpy as np
@@ -10,11 +11,11 @@ from hypothesis import strategies as st
 from bml import BackendUnavailableError
 from bml.model.extremes import fastest_influence
 from bml_backends.cuda_common.gpu import WARP
+from bml_backends.cuda_common.spans import UPDATES_PER_MULTIPROCESSOR
 from bml_backends.cupy_raw import pipeline_batch
 from bml_backends.cupy_raw import pipeline_plan as plan
 from tests.cuda.compare import assert_agrees, lattices_of
-from tests.cuda.figures import pipeline_traffic
-from tests.cuda.launches import planned_launches
+from tests.cuda.figures import pipeline_traffic, pipeline_use
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
 
@@ -86,14 +87,18 @@ def test_a_depth_that_is_fast_but_wrong_is_refused(timed, monkeypatch):
         batch.record(32, 1)
 
 
-@pytest.mark.parametrize("multiprocessors", [22, 128])
-@pytest.mark.parametrize("lattices", [None, 20, 8])
-def test_a_batch_fills_the_card_even_when_few_of_its_lattices_are_left(lattices, multiprocessors):
-    launches = planned_launches(
-        "cupy", 1024, lattices, np.array([512]), multiprocessors=multiprocessors
-    )
-    deep = next(launch for launch in launches if "deep" in launch.kernel)
-    assert deep.blocks >= multiprocessors
+@pytest.mark.parametrize("multiprocessors", [22, 128, 132])
+@pytest.mark.parametrize("size", [1024, 4096])
+def test_a_batch_uses_the_card_well_as_it_shrinks_to_a_quarter(size, multiprocessors):
+    full = emulated_backends(memory=2**36, multiprocessors=multiprocessors)["cupy"].batch_size(size)
+    counts = {full // 4 + 1, full // 3, full // 2 + 1, 3 * full // 4, full - 1}
+    assert min(math.prod(pipeline_use(size, n, multiprocessors)) for n in counts) > 0.6
+    assert pipeline_use(size, full, multiprocessors).useful > 0.9
+
+
+@pytest.mark.parametrize("multiprocessors", [22, 132])
+def test_one_large_lattice_gives_every_scheduler_a_warp(multiprocessors):
+    assert pipeline_use(4096, 1, multiprocessors).filled >= 0.5
 
 
 def test_the_traffic_in_the_figures_is_what_the_kernel_moves():
@@ -105,7 +110,9 @@ def test_the_traffic_in_the_figures_is_what_the_kernel_moves():
     assert pipeline_traffic(launch) == pytest.approx(moved, rel=0.02)
 
 
+@pytest.mark.parametrize("multiprocessors", [2, 132, 1000])
 @pytest.mark.parametrize("size", [513, 1024, 4096])
-def test_a_launch_is_short_enough_for_a_watchdog(size):
-    lattices = emulated_backends(memory=2**40, multiprocessors=1000)["cupy"].batch_size(size)
-    assert lattices * size**2 * plan.DEEP_STEPS * max(plan.WARP_CHOICES) <= 2**37
+def test_a_launch_is_short_enough_for_a_watchdog(size, multiprocessors):
+    backend = emulated_backends(memory=2**40, multiprocessors=multiprocessors)["cupy"]
+    updates = backend.batch_size(size) * size**2 * plan.DEEP_STEPS * max(plan.WARP_CHOICES)
+    assert updates <= multiprocessors * UPDATES_PER_MULTIPROCESSOR

@@ -10,10 +10,10 @@ from bml_backends.cuda_common.batch import working_on
 from bml_backends.cuda_common.driver import Card, Driver, ask_for_blocking_waits
 from bml_backends.cuda_common.gpu import Gpu
 
-# What keeps one multiprocessor busy.
-_CELLS_PER_MULTIPROCESSOR = 2**22
+# What keeps one multiprocessor busy, on strips of the pipeline that are long beside their halos.
+_CELLS_PER_MULTIPROCESSOR = 2**23
 _LATTICES_PER_MULTIPROCESSOR = 128
-_MAX_CELLS = 2**30
+_MAX_CELLS = 2**31
 # A byte for each cell on its way in or out, and the rest for both packed copies and the counts.
 _BYTES_PER_CELL = 2
 _BYTES_PER_LATTICE = 4096

@@ -4,6 +4,7 @@ A "column" is one counter-diagonal of a lattice, and a "strip" is a range of col
 """
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import groupby, islice
 from typing import NamedTuple
 
@@ -20,6 +21,12 @@ WARP_CHOICES = (8, 4, 2, 1)
 _WORTH_SPLITTING = 48
 _SHORTEST_STRIP = 16
 _BYTES_BETWEEN_WARPS = 2 * 2 * 16 * WARP
+_SCHEDULERS, _MOST_TURNS = 4, 8
+# These two are estimates that no card has confirmed.
+_WAIT_OF_A_LONE_WARP = 0.5
+"""The part of a turn that a warp waits, if no other is there to use its scheduler meanwhile."""
+_COST_OF_MEMORY = 0.5
+"""The cost of launching a block and of loading and storing its columns, in warps that step them."""
 
 
 class WarpTask(NamedTuple):
@@ -65,19 +72,40 @@ def blocks_of(tasks: Iterable[WarpTask], deep_warps: int) -> Iterator[list[WarpT
             yield block
 
 
+@lru_cache(maxsize=256)
 def strips_for(size: int, lattices: int, warps: int, multiprocessors: int) -> int:
-    """Return into how many strips of diagonals to cut each lattice, so that the GPU is full."""
-    units = multiprocessors * (WARP_CHOICES[0] // warps) * (WARP // lanes_along(size))
-    return max(1, min(units // lattices, size // _SHORTEST_STRIP))
+    """Return into how many strips to cut each lattice. More fill the GPU, but each has a halo."""
+    strips_in_a_block = WARP // lanes_along(size)
+
+    def most_strips(turns: int) -> int:
+        blocks = multiprocessors * (turns * _SCHEDULERS // warps)
+        return max(1, min(blocks * strips_in_a_block // lattices, size // _SHORTEST_STRIP))
+
+    choices = sorted({most_strips(turns) for turns in range(1, _MOST_TURNS + 1)})
+    return min(choices, key=lambda strips: _time(size, lattices, warps, strips, multiprocessors))
 
 
 def likely_best_warps(size: int, lattices: int, multiprocessors: int) -> int:
-    """Guess the best warps per block: the most for which the halo adds at most 25 % of work."""
-    for warps in WARP_CHOICES:
-        halo = warps * (3 * DEEP_STEPS // 2 + 1)
-        if 4 * halo <= size // strips_for(size, lattices, warps, multiprocessors):
-            break
-    return warps
+    """Return the number of warps per block with the least estimated time for a step."""
+
+    def time_per_step(warps: int) -> float:
+        strips = strips_for(size, lattices, warps, multiprocessors)
+        return _time(size, lattices, warps, strips, multiprocessors) / (warps * DEEP_STEPS)
+
+    return min(WARP_CHOICES, key=time_per_step)
+
+
+def _time(size: int, lattices: int, warps: int, strips: int, multiprocessors: int) -> float:
+    """Estimate a deep launch's time on the busiest multiprocessor, in turns of one warp.
+
+    In a round every warp steps one column, and the warps that share a scheduler take turns.
+    """
+    blocks = ceil_div(lattices * strips * lanes_along(size), WARP)
+    turns = ceil_div(ceil_div(blocks, multiprocessors) * warps, _SCHEDULERS)
+    waiting = _WAIT_OF_A_LONE_WARP * (turns % 2)  # A scheduler has registers for two warps.
+    halo = warps * WarpTask(DEEP_STEPS, is_odd=False, measures=False).reach + 1
+    rounds = ceil_div(size, strips) + halo + warps
+    return rounds * (turns + waiting) * (1 + _COST_OF_MEMORY / warps)
 
 
 def launch_for(
