@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.mock_driver.calls import CAPABILITY, Driver
+from tests.mock_driver.calls import Driver
 from tests.mock_driver.cards import LAUNCH_FAILED, NOT_SUPPORTED, CudaError
 
 Handler = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.c_uint64))
@@ -27,6 +27,8 @@ Handler = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p, ctypes.POINTER(ctypes.
 class Setup(NamedTuple):
     cards: int = 1
     memory: int = 2**30
+    capability: int = 89
+    multiprocessors: int = 4
     self_test: bool = False
     """Off by default, as it takes the interpreter many seconds."""
     failing_call: str = "nothing"
@@ -41,7 +43,7 @@ class Machine:
         from cuda import bindings
 
         major, minor = map(int, bindings.__version__.split(".")[:2])
-        self.driver = Driver(setup.cards, setup.memory, 1000 * major + 10 * minor, self._find)
+        self.driver = Driver(setup, 1000 * major + 10 * minor, self._find)
         self.compiled, self.faults = Counter(), []
         self._setup, self._passed = setup, 0
         self._numba_kernels, self._cupy_sources, self._uploads = {}, {}, defaultdict(list)
@@ -104,7 +106,7 @@ class Machine:
 
         name, ptx = self._numba_kernels.get(symbol) or (
             symbol,
-            cupy_ptx(self._cupy_sources[threading.get_ident()], CAPABILITY),
+            cupy_ptx(self._cupy_sources[threading.get_ident()], self._setup.capability),
         )
         self.compiled[name] += 1
         return name, program_in(ptx, symbol)
@@ -149,7 +151,7 @@ class Machine:
         bind, add_overload = _Kernel.bind, CUDADispatcher.add_overload
 
         def note(kernel, function):
-            ptx = kernel.inspect_asm(divmod(CAPABILITY, 10))
+            ptx = kernel.inspect_asm(divmod(self._setup.capability, 10))
             self._numba_kernels[kernel.entry_name] = function.__name__, ptx
 
         def note_and_bind(kernel):

@@ -13,19 +13,15 @@ from tests.mock_driver.cards import (
     CudaError,
 )
 
-CAPABILITY = 89
-
 FIRST_CONTEXT = 0x1000
 _ERROR_TEXT = ctypes.create_string_buffer(b"an error of the mock driver")
 _ATTRIBUTES = {
     1: 1024,  # Threads in a block.
     8: 48 * 1024,  # Shared bytes in a block.
     10: 32,  # Threads in a warp.
-    16: 4,  # Multiprocessors.
     41: 1,  # Unified addressing.
-    75: CAPABILITY // 10,
-    76: CAPABILITY % 10,
 }
+_MULTIPROCESSORS, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 75, 76
 
 
 def put(address, value, kind=c_int):
@@ -45,8 +41,13 @@ class _Contexts(threading.local):
 class Driver:
     """Each method gets twelve integers, and raises `CudaError` to fail."""
 
-    def __init__(self, cards, memory, version, find_kernel):
-        self.cards = [Card(memory) for _ in range(cards)]
+    def __init__(self, setup, version, find_kernel):
+        self.cards = [Card(setup.memory) for _ in range(setup.cards)]
+        self._attributes = _ATTRIBUTES | {
+            _MULTIPROCESSORS: setup.multiprocessors,
+            _CAPABILITY_MAJOR: setup.capability // 10,
+            _CAPABILITY_MINOR: setup.capability % 10,
+        }
         self.function_named = None
         self.frees = 0
         self.streams = set()
@@ -109,7 +110,7 @@ class Driver:
         ctypes.memset(out, narrow(number) + 1, 16)
 
     def cuDeviceGetAttribute(self, out, attribute, *_):
-        put(out, _ATTRIBUTES.get(narrow(attribute), 0))
+        put(out, self._attributes.get(narrow(attribute), 0))
 
     cudaDriverGetVersion = cudaRuntimeGetVersion = cuDriverGetVersion
     cudaGetDeviceCount, cudaDeviceGetAttribute = cuDeviceGetCount, cuDeviceGetAttribute

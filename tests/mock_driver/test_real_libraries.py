@@ -91,6 +91,28 @@ def test_two_cards_share_a_sweep(on_cards, name, tmp_path):
     assert seen.frees == 0
 
 
+H100 = {"capability": 90, "multiprocessors": 132, "memory": 80 * 2**30}
+
+
+@pytest.mark.release
+@both
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--size 256,1024 --density 0.05,0.15,0.25 --every log --instances 2 --cycles 0.0625",
+        "--size 4096 --density 0.25 --every log --instances 2 --cycles 0.0009765625",
+    ],
+    ids=["the README's", "4096"],
+)
+def test_the_main_job_on_an_h100_with_its_checks(on_cards, cli, name, line, tmp_path):
+    sweep, found, right = ("sweep", *line.split()), tmp_path / "found", tmp_path / "right"
+    seen = on_cards(*sweep, f"--backend={name}", f"--out={found}", self_test=True, **H100)
+    assert cli(*sweep, "--backend=numba-cpu", f"--out={right}").code == 0
+    assert seen.launches[0]["draw"]
+    assert_same(bml.open_sweep(found), bml.open_sweep(right))
+    assert (found / "summary.csv").read_bytes() == (right / "summary.csv").read_bytes()
+
+
 def test_a_card_sums_the_samples_of_a_sweep(on_cards, tmp_path):
     line = "sweep --size 6 --density .3 --instances 200 --cycles 1 --backend=cupy"
     seen = on_cards(*line.split(), f"--out={tmp_path / 'out'}")
