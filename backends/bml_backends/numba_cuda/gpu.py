@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 from cuda import core
+from cuda.bindings.driver import CU_STREAM_PER_THREAD, CUstream
 from numba import cuda, from_dtype, types
 from numba.cuda.cudadrv import driver
 from numpy.typing import DTypeLike, NDArray
@@ -36,8 +37,9 @@ class NumbaGpu:
         self._number, self.multiprocessors = card.number, card.multiprocessors
         self._pool, self._in_use = MemoryPool(), InUse()
         self._loaded: dict[object, Any] = {}
-        self._stream = cuda.per_thread_default_stream()
-        self._core_stream = core.Stream.from_handle(int(self._stream))
+        # `cuda.per_thread_default_stream()` would make a context on card 0.
+        self._stream = driver.Stream(CUstream(CU_STREAM_PER_THREAD))
+        self._core_stream = core.Stream.from_handle(CU_STREAM_PER_THREAD)
 
     def selected(self) -> AbstractContextManager[object]:
         return cast(AbstractContextManager[object], cuda.gpus[self._number])
