@@ -50,24 +50,30 @@ def main() -> None:
 
     from bml.model.model import describe_model
     from bml_backends.jax_jit.batch import JaxBatch
-    from bml_backends.jax_jit.kernel import repeat_fixed
-    from bml_backends.jax_jit.measuring import record
+    from bml_backends.jax_jit.blocks import repertoire_of
+    from bml_backends.jax_jit.kernel import State, take_blocks
+    from bml_backends.jax_jit.measuring import measure
 
     [card] = get_topology_desc("", "cuda", target_config=_RTX_4090, topology="1x1x1").devices
     sharding = jax.sharding.SingleDeviceSharding(card)
+    take_one = jax.jit(take_blocks, static_argnums=(0, 1, 4), donate_argnums=5)
+    take_sample = jax.jit(measure, static_argnums=(0, 1))
     for model in _MODELS:
         start = bml.Start(model, 0, bml.Recipe(0.3), np.arange(4))
         batch = JaxBatch(start, jax.devices("cpu")[0], on_gpu=False)
-        block = batch._planner.whole_periods(4, is_counted=True)[0]
+        repertoire = repertoire_of(model, 4, on_gpu=True)
+        block = next(x for x in (*repertoire.wholes, *repertoire.singles) if x.is_counted)
         with jax.enable_x64(True):
-            state, draws, table, times = jax.tree.map(
+            state, draws, time = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
-                (batch._state, batch._draws, batch._table, np.zeros(len(batch._table) + 1, int)),
+                (State(batch._planes, jax.numpy.zeros((1, 4), int)), batch._draws, np.int64(0)),
             )
             words = state.planes[0].size
-            step = _counts(repeat_fixed.lower(block, state, draws, 0, 1), words) / block.duration
-            arguments = block.frame, batch._geometry, state, draws, table, times, (0, 1)
-            sample = _counts(record.lower((), *arguments), words)
+            steps = take_one.lower(block, jax.lax.optimization_barrier, draws, time, 1, state)
+            step = _counts(steps, words) / block.duration
+            sample = _counts(
+                take_sample.lower(block.frame, repertoire.geometry, state, time), words
+            )
         print(
             "|", " | ".join([describe_model(model), *(f"{x:.1f}" for x in (*step, *sample))]), "|"
         )

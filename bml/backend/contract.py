@@ -147,6 +147,8 @@ class Backend(ABC):
             never timed or chosen by `auto`.
         needs_self_test: Whether the backend must pass a quick test before its first use.
             On a GPU it is also checked before its first batch of each `kernel_variant`.
+        compiles_for_each_shape: Whether no two shapes share their compiled code. The quick test
+            then takes one shape in place of several, which would vouch for no other.
         model_features: The names of the parameters of `Model`, beyond the shape and the two
             chances of version 0.2.0, that the backend computes, such as "inflow". It is never given
             a model that uses any other, whatever `supports_model` says.
@@ -157,6 +159,7 @@ class Backend(ABC):
     batches_at_once: int = 1
     emulated: bool = False
     needs_self_test: bool = True
+    compiles_for_each_shape: bool = False
     model_features: Collection[str] = ()
 
     def __init__(self, device: str | None = None) -> None:

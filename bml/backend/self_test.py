@@ -39,7 +39,8 @@ class MismatchError(BackendUnavailableError):
 
 def run_self_test(backend: Backend, like: Model = PAPER_MODEL) -> None:
     """Raise `BackendUnavailableError` unless short runs of models like `like` match numpy's."""
-    compare_with_spec(backend, (m for m in _models_like(like, backend) if supports(backend, m)))
+    models = [model for model in _models_like(like, backend) if supports(backend, model)]
+    compare_with_spec(backend, models[:1] if backend.compiles_for_each_shape else models)
 
 
 def _models_like(model: Model, backend: Backend) -> list[Model]:

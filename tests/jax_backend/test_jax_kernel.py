@@ -1,12 +1,17 @@
 """What is particular to JAX: settings, padding and compilation. Conformance checks the rest."""
 
-import re
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
+import bml
 from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
+from bml.backend.registry import check_on_gpu
+from bml.backend.self_test import run_self_test
 from bml.conformance.catalogue import all_cases
 from bml.conformance.compare import first_difference
 from bml.model import Model
@@ -15,13 +20,12 @@ from bml.model.random_start import Recipe, draw
 
 jax = pytest.importorskip("jax", reason="needs the jax extra")
 
-from bml_backends.jax_jit import JaxBackend, kernel  # noqa: E402
-from bml_backends.jax_jit.batch import LOOP  # noqa: E402
+from bml_backends.jax_jit import JaxBackend, run  # noqa: E402
 
 
 def as_on_a_gpu():
     backend = JaxBackend("cpu")
-    backend.on_gpu = True
+    backend.on_gpu = backend.needs_self_test = True
     return backend
 
 
@@ -48,9 +52,9 @@ def assert_draws_right(start):
 @pytest.fixture
 def compiled_shapes(monkeypatch):
     """The shape of the planes each time the kernel is traced."""
-    shapes, evaluate = [], kernel.evaluate
-    monkeypatch.setattr(kernel, "evaluate", lambda *a: shapes.append(a[2][0].shape) or evaluate(*a))
-    kernel.repeat.clear_cache()
+    shapes, measure = [], run.measure
+    monkeypatch.setattr(run, "measure", lambda *a: shapes.append(a[2][0][0].shape) or measure(*a))
+    run.run.clear_cache()
     return shapes
 
 
@@ -99,7 +103,7 @@ def test_new_counts_and_times_do_not_recompile(compiled_shapes):
         batch = load(31, count, time)
         batch.record(7, 5)
         batch.advance(90)
-    assert len(compiled_shapes) == 3  # The even step, the odd step and the double step.
+    assert len(compiled_shapes) == 1
 
 
 def test_a_shrinking_batch_stays_right_and_compiles_only_when_it_halves(compiled_shapes):
@@ -119,19 +123,44 @@ def test_random_starts_are_not_drawn_on_the_host(monkeypatch):
     assert cars.sum() == 81
 
 
-def test_xla_knows_the_length_of_every_loop():
-    """A GPU runs such a loop without reading its condition back."""
-    batch = load(64, backend=as_on_a_gpu())
-    block, _ = batch._planner.next_block(0, 1000, 8, True)
-    with jax.enable_x64(True):
-        program = (
-            kernel.repeat_fixed.lower(block, batch._state, batch._draws, 0, LOOP)
-            .compile()
-            .as_text()
-        )
-    loops = [line for line in program.splitlines() if " while(" in line]
-    assert [re.findall(r'"known_trip_count":{"n":"(\d+)"', x) for x in loops] == [[str(LOOP)]]
-    assert " conditional(" not in program
+@pytest.mark.slow
+def test_a_card_compiles_few_programs_before_a_run_and_none_that_was_not_checked(caplog):
+    backend, model = as_on_a_gpu(), Model.square(256)
+    jax.clear_caches()
+    with jax.log_compiles():
+        run_self_test(backend, model)
+        check_on_gpu(backend, model, 1)
+        # One draws and one runs, for the self-test's shape and for this one.
+        assert caplog.text.count("Finished XLA compilation") == 4
+        batch, _ = backend.start_batch(Start(model, 1, Recipe(0.2), np.arange(1)), 1)
+        batch.record_at(np.array([0, 1, 3, 600]))
+        batch.advance(600)
+        batch.lattices()
+    assert caplog.text.count("Finished XLA compilation") == 4
+
+
+COUNT_HITS = """
+import bml, jax
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+moves = bml.simulate(bml.random_lattice(9, 0.3), 7, backend="jax:cpu").moves
+print(events.count("/jax/compilation_cache/cache_hits"), moves[-1])
+"""
+
+
+@pytest.mark.slow
+def test_programs_are_kept_on_disk_where_the_user_says_or_not_at_all(tmp_path):
+    def hits(**settings):
+        environment = os.environ | {name: str(value) for name, value in settings.items()}
+        command = [sys.executable, "-W", "error", "-c", COUNT_HITS]
+        count, moves = map(int, subprocess.check_output(command, env=environment).split())
+        assert moves == bml.simulate(bml.random_lattice(9, 0.3), 7, backend="numpy").moves[-1]
+        return count
+
+    assert [hits(BML_CACHE_DIR=tmp_path) for _ in range(2)] == [0, 1]
+    assert hits(BML_CACHE_DIR=tmp_path, JAX_COMPILATION_CACHE_DIR=tmp_path / "own") == 0
+    (tmp_path / "file").touch()
+    assert hits(BML_CACHE_DIR=tmp_path / "file") == 0
 
 
 ON_A_GPU = "drawn-far", "size-33-odd", "rectangle-drawn", "noise-past", "rule-Standard-drawn"

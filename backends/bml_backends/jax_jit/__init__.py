@@ -18,6 +18,8 @@ _DEVICE_BYTES_PER_CELL = 4
 class JaxBackend(BuiltInBackend):
     """The backend `jax`. It imports JAX only in its methods, so it can report JAX as missing."""
 
+    compiles_for_each_shape = True
+
     def __init__(self, device: str | None = None) -> None:
         try:
             from bml_backends.jax_jit import devices
@@ -28,6 +30,7 @@ class JaxBackend(BuiltInBackend):
                 'in the checkout, run pip install ".[jax]", or ".[cuda12]" for an NVIDIA card',
             ) from error
         self._device = devices.find_device(device)
+        devices.keep_programs_on_disk()
         self.device = devices.describe(self._device)
         self.on_gpu = self.needs_self_test = self._device.platform != "cpu"
 

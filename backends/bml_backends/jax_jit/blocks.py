@@ -1,6 +1,8 @@
-"""Divides a run into blocks of steps, using few kinds of block since each must be compiled."""
+"""Chooses the blocks of steps that a batch runs. They are few, since each must be compiled."""
 
+from functools import lru_cache
 from itertools import takewhile
+from typing import NamedTuple
 
 from bml.model import Model
 from bml_backends.jax_jit.halos import Frame
@@ -23,50 +25,57 @@ def padded_count(count: int, model: Model) -> int:
     return 1 << (count - 1).bit_length()
 
 
-class BlockPlanner:
-    """Chooses the `StepBlock`s for a model: a single step, one period of the rule, or several."""
+class Repertoire(NamedTuple):
+    """All that the program for a model's batch is compiled from. It holds none of the chances."""
 
-    def __init__(self, model: Model) -> None:
-        self.program, self.code = program_of(model), kernel_code_of(model)
-        (rows, columns), order = model.shape, self.program.order
-        # Events belong to the cells as they lie, and a sheared column must wrap onto its own row.
-        can_shear = model.is_deterministic and columns % rows == 0
-        self._model = model
-        self.frame = Frame(rows, columns, can_shear and rows >= _ROWS_WORTH_SHEARING)
-        self._period = (len(self.code.steps) - 1,) if self.code.has_double_step else order
-        self._duration = 2 if self.code.has_double_step else len(order)
-        nodes = sum(len(self.code.steps[k].nodes) for k in self._period)
+    frame: Frame
+    geometry: Model
+    order: tuple[int, ...]
+    """The index of the step to take at each time of the period."""
+    wholes: tuple[StepBlock, ...]
+    """The blocks that take whole periods of the rule, in the order in which they are preferred."""
+    singles: tuple[StepBlock, ...]
+    """A block for each distinct step."""
+    on_gpu: bool
 
-        def fits(periods: int) -> bool:
-            steps = periods * self._duration
-            rows, columns = (reach_of(self.program, axis, steps) for axis in (0, 1))
-            rows += columns * self.frame.is_sheared
-            is_light = not self.code.code.streams and rows * _ROWS_PER_ROW_OF_HALO <= model.shape[0]
-            is_short = steps <= _LONGEST_BLOCK and periods * nodes <= _NODES_IN_A_BLOCK
-            return is_short and columns <= WORD_BITS and (is_light or periods == 1)
 
-        self._most_periods = sum(1 for _ in takewhile(fits, range(1, _LONGEST_BLOCK + 1)))
+def frame_of(model: Model) -> Frame:
+    rows, columns = model.shape
+    # Events belong to the cells as they lie, and a sheared column must wrap onto its own row.
+    can_shear = model.is_deterministic and columns % rows == 0
+    return Frame(rows, columns, can_shear and rows >= _ROWS_WORTH_SHEARING)
 
-    def whole_periods(self, lattices: int, is_counted: bool) -> tuple[StepBlock, ...]:
-        """Return the blocks that take one or more whole periods of the rule, longest first."""
-        is_large = lattices * self._model.cells >= _CELLS_WORTH_A_LONG_BLOCK
-        lengths = {self._most_periods * is_large, min(1, self._most_periods)} - {0}
-        # Short blocks count even if nobody asks, since one more program would cost more.
-        return tuple(
-            StepBlock(
-                self.code, self.frame, n * self._period, n * self._duration, is_counted or n == 1
-            )
-            for n in sorted(lengths, reverse=True)
-        )
 
-    def next_block(
-        self, time: int, stop: int, lattices: int, is_counted: bool
-    ) -> tuple[StepBlock, int]:
-        """Return the longest block that fits between `time` and `stop`, and its repeats."""
-        for block in self.whole_periods(lattices, is_counted):
-            if time % self._duration == 0 and block.duration <= stop - time:
-                return block, (stop - time) // block.duration
-        order = self.program.order
-        number, *later = order[time % len(order) :]
-        repeats = 1 + sum(1 for _ in takewhile(number.__eq__, later))
-        return StepBlock(self.code, self.frame, (number,), 1, True), min(repeats, stop - time)
+@lru_cache(maxsize=256)
+def repertoire_of(model: Model, lattices: int, on_gpu: bool) -> Repertoire:
+    code, order, frame = kernel_code_of(model), program_of(model).order, frame_of(model)
+    period = (len(code.steps) - 1,) if code.has_double_step else order
+    duration = 2 if code.has_double_step else len(order)
+
+    def block(periods: int, is_counted: bool) -> StepBlock:
+        return StepBlock(code, frame, periods * period, periods * duration, is_counted)
+
+    nodes = sum(len(code.steps[k].nodes) for k in period)
+    # Random draws cost so much that longer blocks would save little, and they compile slowly.
+    most = 0 if code.code.streams else _most_periods(model, duration, nodes)
+    wholes = [block(1, is_counted=True)] if most else []
+    if most > 1 and lattices * model.cells >= _CELLS_WORTH_A_LONG_BLOCK:
+        wholes = [block(most, is_counted=False), block(most, is_counted=True), *wholes]
+    singles = [StepBlock(code, frame, (k,), 1, True) for k in range(len(code.code.steps))]
+    geometry = Model(model.shape, inflow=0 if model.is_open else None)
+    return Repertoire(frame, geometry, order, tuple(wholes), tuple(singles), on_gpu)
+
+
+def _most_periods(model: Model, duration: int, nodes: int) -> int:
+    """Return how many periods, of `duration` steps and `nodes` operations, fit in one block."""
+    program, is_sheared = program_of(model), frame_of(model).is_sheared
+
+    def fits(periods: int) -> bool:
+        steps = periods * duration
+        rows, columns = (reach_of(program, axis, steps) for axis in (0, 1))
+        rows += columns * is_sheared
+        is_light = rows * _ROWS_PER_ROW_OF_HALO <= model.shape[0]
+        is_short = steps <= _LONGEST_BLOCK and periods * nodes <= _NODES_IN_A_BLOCK
+        return is_short and columns <= WORD_BITS and (is_light or periods == 1)
+
+    return sum(1 for _ in takewhile(fits, range(1, _LONGEST_BLOCK + 1)))

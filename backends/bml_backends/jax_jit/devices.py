@@ -1,12 +1,18 @@
-"""Finds the JAX device that a name asks for, or says why there is none."""
+"""Finds the JAX device that a name asks for, or says why there is none, and sets JAX up."""
 
 import os
 import sys
+from contextlib import suppress
+from tempfile import TemporaryFile
 
 import jax
 
+from bml._util.machine import cache_dir
 from bml.backend.contract import BackendUnavailableError
 from bml_backends.cuda_common.driver import fitting_extra
+
+_SECONDS_WORTH_KEEPING = 0.1
+"""The shortest compile that is cached. JAX's own limit of a second would leave out many of ours."""
 
 
 def find_device(name: str | None) -> jax.Device:
@@ -27,6 +33,18 @@ def find_device(name: str | None) -> jax.Device:
         listed = ", ".join(f"jax:{k} ({describe(each)})" for k, each in enumerate(devices))
         raise BackendUnavailableError(f"there is no device {index}", f"choose from {listed}")
     return devices[index]
+
+
+def keep_programs_on_disk() -> None:
+    """Turn on JAX's cache in this package's cache folder, unless the user has named a folder."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with suppress(OSError):  # Without a writable folder, each process compiles for itself.
+        (folder := cache_dir() / "jax").mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _SECONDS_WORTH_KEEPING)
 
 
 def gpu_numbers() -> list[str]:

@@ -6,14 +6,13 @@ slices to plain vector loops, but not rolls. So the torus is wrapped once for se
 A plane may be sheared, which puts cell (i, j) in row i + j. Each row is then a counter-diagonal.
 """
 
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bml.model.noise import Words
 from bml_backends.programs.kernel_code import WORD_BITS
@@ -57,6 +56,14 @@ class Frame(NamedTuple):
         cells = np.arange(WORD_BITS * (self.pitch - 2)) < self.columns
         return np.packbits(cells, bitorder="little").view("<u4").astype(np.uint32)
 
+    def stored(self, plane: Any) -> Any:
+        """Return a plane of plain rows as this frame stores it."""
+        return _sheared(plane, 1) if self.is_sheared else plane
+
+    def plain(self, plane: Any) -> Any:
+        """Return a stored plane as plain rows."""
+        return _sheared(plane, -1) if self.is_sheared else plane
+
     def wrapped(self, plane: Array, margins: Margins) -> Flat:
         """Return a plane as a flat array, with its halo and padding bits filled periodically."""
         whole = self.columns // WORD_BITS
@@ -80,13 +87,18 @@ class Frame(NamedTuple):
         return reduce(or_, parts)
 
 
-@partial(jax.jit, static_argnums=1)
-def sheared(plane: Array, direction: int) -> Array:
-    """Roll each column j of a bit plane down by j rows, or up if `direction` is -1."""
-    _, rows, words = plane.shape
-    row, word = (lax.broadcasted_iota(jnp.int32, (1, rows, words), axis) for axis in (1, 2))
-    plane = jnp.take_along_axis(plane, (row - direction * WORD_BITS * word) % rows, axis=1)
+def _sheared(plane: Any, direction: int) -> Any:
+    """Roll each column j of a bit plane down by j rows, or up if `direction` is -1.
+
+    The plane is a NumPy or a JAX array, so that the host can do this without compiling.
+    """
+    xp, (lattices, rows, words) = plane.__array_namespace__(), plane.shape
+    # First whole words go down, and then the bits within them.
+    row, word = (xp.arange(n, dtype=xp.int32) for n in (rows, words))
+    to_top = (-direction * WORD_BITS * word % rows) * words + word
+    sources = row[:, np.newaxis] * words + to_top[np.newaxis]
+    plane = plane.reshape(lattices, -1).take(sources, axis=1, mode="wrap")
     for distance in 1, 2, 4, 8, 16:
         bits = np.uint32(sum(1 << bit for bit in range(WORD_BITS) if bit & distance))
-        plane = plane & ~bits | jnp.roll(plane, direction * distance, axis=1) & bits
+        plane = plane ^ (plane ^ xp.roll(plane, direction * distance, axis=1)) & bits
     return plane

@@ -46,10 +46,9 @@ class State(NamedTuple):
 
 
 def take_blocks(
-    block: StepBlock, state: State, draws: Draws, time: Array, repeats: Array | int
+    block: StepBlock, stored: Barrier, draws: Draws, time: Array, repeats: Array, state: State
 ) -> State:
     """Run a block of steps `repeats` times, starting at `time`, and return the new state."""
-    stored = lax.optimization_barrier if isinstance(repeats, int) else barrier_on_a_cpu(time)
 
     def take(k: Array, state: State) -> State:
         def sample(index: int, slot: int, cells: Array) -> Array:
@@ -71,12 +70,6 @@ def take_blocks(
 def barrier_on_a_cpu(time: Array) -> Barrier:
     """Return a `Barrier` made of a loop that never runs, as XLA ignores its own on a CPU."""
     return partial(lax.while_loop, lambda _: time < 0, partial(jax.tree.map, operator.invert))
-
-
-repeat = jax.jit(take_blocks, static_argnums=0, donate_argnums=1)
-"""`take_blocks` compiled once for any number of repeats."""
-repeat_fixed = jax.jit(take_blocks, static_argnums=(0, 4), donate_argnums=1)
-"""`take_blocks` compiled for each number of repeats, so a GPU need not test a loop condition."""
 
 
 def evaluate(

@@ -1,6 +1,6 @@
-"""Measures d_parallel, d_perp and the moves in JAX, into a table that stays on the device."""
+"""Measures d_parallel, d_perp and the moves in JAX."""
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ from jax import Array, lax
 from bml.model import Model
 from bml.model.program import Node, Step, TracedPlane, Tracer, trace_counts
 from bml.model.rule import CAR_PLANES, Plane
-from bml_backends.jax_jit.events import Draws
 from bml_backends.jax_jit.halos import Frame
-from bml_backends.jax_jit.kernel import State, StepBlock, evaluate, take_blocks
+from bml_backends.jax_jit.kernel import State, evaluate
 from bml_backends.programs.kernel_code import WORD_BITS
 from bml_backends.programs.paper import EDGE, FIRST_COLUMN, FIRST_ROW
 
@@ -20,8 +19,8 @@ _WORDS_IN_A_SUM = 255
 """The most words that can be summed bit by bit before a one-byte counter could overflow."""
 
 
-def _measure(frame: Frame, geometry: Model, state: State, time: Array) -> tuple[State, Array]:
-    """Take a sample. Return the state with its counts reset, and the sample's stacked counts."""
+def measure(frame: Frame, geometry: Model, state: State, time: Array) -> Array:
+    """Take a sample, and return its counts by quantity and lattice."""
     cars, counts = state.planes[:2], state.counts
     if frame.is_sheared:
         # A row has at most 2**15 cars, so both species fit in one sum.
@@ -34,39 +33,7 @@ def _measure(frame: Frame, geometry: Model, state: State, time: Array) -> tuple[
     moving, waiting = jnp.where(time % 2 == 1, v, h), jnp.where(time % 2 == 1, h, v)
     overlap = jnp.minimum(h, v) + jnp.minimum(moving, jnp.roll(waiting, -1, axis=1))
     found = [d_parallel, overlap.sum(axis=1, dtype=jnp.int64), counts[0], *all_cars, *counts[1:]]
-    return State(state.planes, jnp.zeros_like(counts)), jnp.stack(found)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=(3, 5))
-def record(
-    blocks: tuple[StepBlock, ...],
-    frame: Frame,
-    geometry: Model,
-    state: State,
-    draws: Draws,
-    table: Array,
-    times: Array,
-    rows: tuple[Array, Array],
-) -> tuple[State, Array]:
-    """Fill each row k in `range(*rows)` of `table` with a sample taken at `times[k + 1]`.
-
-    The blocks must step exactly from each time to the next. With no blocks, no step is taken and
-    only the first of the rows is filled.
-    """
-
-    def take_sample(row: Array, carried: tuple[State, Array]) -> tuple[State, Array]:
-        (state, table), time = carried, times[row]
-        for block in blocks:
-            repeats = (times[row + 1] - time) // block.duration
-            state = take_blocks(block, state, draws, time, repeats)
-            time += repeats * block.duration
-        state, sample = _measure(frame, geometry, state, times[row + 1])
-        return state, table.at[row].set(sample)
-
-    if not blocks:
-        return take_sample(rows[0], (state, table))
-    last: tuple[State, Array] = lax.fori_loop(*rows, take_sample, (state, table))
-    return last
+    return jnp.stack(found)
 
 
 @cache

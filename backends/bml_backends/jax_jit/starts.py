@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bml._util.arrays import Ints
 from bml.backend.contract import Start, recipe_for_a_device
 from bml.model.model import count_planes
 from bml.model.random_start import philox_arguments
 from bml_backends.jax_jit.halos import Frame
 from bml_backends.programs.kernel_code import WORD_BITS
-from bml_backends.row_words import pack_rows
+from bml_backends.row_words import cars_in, pack_rows
 
 _CELLS_PER_COUNTER = 8
 _PARTS = 32
@@ -22,21 +23,25 @@ _KEY_STEPS = np.array([0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B], np.uint64)
 _LOW_HALF = 0xFFFFFFFF
 
 
-def planes_of(start: Start, count: int, device: jax.Device, draw_there: bool) -> tuple[Array, ...]:
-    """Return the bit planes of `start` on the device, padded to `count` lattices."""
+def planes_of(
+    start: Start, count: int, frame: Frame, device: jax.Device, draw_there: bool
+) -> tuple[tuple[Array, ...], Ints]:
+    """Return the planes of `start` on the device, padded to `count` lattices, and their cars."""
     model, spare = start.model, (0, count - len(start.instances))
     if draw_there and (recipe := recipe_for_a_device(start)):
         words, counters = philox_arguments(model, recipe, start.seed, start.instances)
         arguments = jax.device_put((words, np.pad(counters, [spare, (0, 0)])), device)
-        h, v = _draw(*arguments, Frame(*model.shape))
-        return h, v, *(jnp.zeros_like(h) for _ in range(count_planes(model) - 2))
-    packed = np.moveaxis(pack_rows(start.lattices(), count_planes(model)), -1, 0)
-    return tuple(jax.device_put(np.pad(x, [spare, (0, 0), (0, 0)]), device) for x in packed)
+        (h, v), cars = _draw(*arguments, frame)
+        layers = [np.zeros(h.shape, h.dtype) for _ in range(count_planes(model) - 2)]
+        return (h, v, *jax.device_put(layers, device)), np.asarray(cars)
+    packed = pack_rows(start.lattices(), count_planes(model))
+    planes = (np.pad(x, [spare, (0, 0), (0, 0)]) for x in np.moveaxis(packed, -1, 0))
+    return jax.device_put(tuple(map(frame.stored, planes)), device), cars_in(packed)
 
 
 @partial(jax.jit, static_argnums=2)
-def _draw(words: Array, first_counters: Array, frame: Frame) -> tuple[Array, Array]:
-    """Generate the H and V planes of random lattices, exactly as bml/model/random_start.py does."""
+def _draw(words: Array, first_counters: Array, frame: Frame) -> tuple[list[Array], Array]:
+    """Generate and count the cars of random lattices, exactly as bml/model/random_start.py does."""
     key, h_below, car_below = words[:2], words[2], words[3]
     count, cells = len(first_counters), frame.rows * frame.columns
 
@@ -57,7 +62,8 @@ def _draw(words: Array, first_counters: Array, frame: Frame) -> tuple[Array, Arr
         )
         for car in (1, 2)
     )
-    return h, v
+    cars = [lax.population_count(x).sum((1, 2), dtype=jnp.int64) for x in (h, v)]
+    return [frame.stored(h), frame.stored(v)], jnp.stack(cars)
 
 
 def _philox(low: Array, high: Array, key: Array) -> list[Array]:

@@ -1,0 +1,82 @@
+"""The one program that XLA compiles for a batch: a loop that takes blocks of steps, and samples."""
+
+from functools import partial
+from itertools import groupby
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bml.backend.counts import counts_type
+from bml_backends.jax_jit.blocks import Repertoire
+from bml_backends.jax_jit.events import Draws
+from bml_backends.jax_jit.kernel import Barrier, State, barrier_on_a_cpu, take_blocks
+from bml_backends.jax_jit.measuring import measure
+
+_Result = tuple[tuple[Array, ...], Array]
+"""The planes, and the table of samples."""
+_Moment = tuple[Array, State]
+"""A time, and the state at that time."""
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def run(
+    repertoire: Repertoire,
+    planes: tuple[Array, ...],
+    draws: Draws,
+    times: Array,
+    stops: Array,
+    is_sampled: Array,
+) -> _Result:
+    """Step from `times[0]` to each of the next `stops` times, and return the planes and a table.
+
+    If `is_sampled`, the table has the counts by stop, quantity and lattice. Its other rows are 0.
+    """
+    stored = lax.optimization_barrier if repertoire.on_gpu else barrier_on_a_cpu(times[0])
+    lattices, quantities = len(planes[0]), len(counts_type(repertoire.geometry)._fields)
+    no_counts = jnp.zeros((len(repertoire.singles[0].code.steps[0].counts), lattices), jnp.int64)
+
+    def reach_stop(row: Array, result: _Result) -> _Result:
+        (planes, table), stop = result, times[row + 1]
+        approach = partial(_approach, repertoire, stored, draws, is_sampled, stop)
+        first = times[row], State(planes, no_counts)
+        _, state = lax.while_loop(lambda now: now[0] < stop, approach, first)
+        take_sample = partial(measure, repertoire.frame, repertoire.geometry, state, stop)
+        sample = lax.cond(is_sampled, take_sample, lambda: jnp.zeros_like(table[0]))
+        return state.planes, table.at[row].set(sample)
+
+    table = jnp.zeros((len(times) - 1, quantities, lattices), jnp.int64)
+    result: _Result = lax.fori_loop(0, stops, reach_stop, (planes, table))
+    return result
+
+
+def _approach(
+    repertoire: Repertoire,
+    stored: Barrier,
+    draws: Draws,
+    is_sampled: Array,
+    stop: Array,
+    now: _Moment,
+) -> _Moment:
+    """Take all the whole periods that fit before `stop`, or single steps to where one begins."""
+    (time, state), order = now, repertoire.order
+    for block in repertoire.wholes:
+        is_usable = (time % len(order) == 0) & (block.is_counted | ~is_sampled)
+        repeats = jnp.where(is_usable, (stop - time) // block.duration, 0)
+        state = take_blocks(block, stored, draws, time, repeats, state)
+        time += repeats * block.duration
+
+    end = jnp.minimum(stop, time + len(order) - time % len(order)) if repertoire.wholes else stop
+    singles = [partial(take_blocks, block, stored, draws) for block in repertoire.singles]
+    # At each time of the period, how often its step is still taken in a row.
+    runs = np.concatenate([np.arange(len(list(same)), 0, -1) for _, same in groupby(order)])
+
+    def take_singles(now: _Moment) -> _Moment:
+        time, state = now
+        phase = time % len(order)
+        repeats = jnp.minimum(jnp.array(runs)[phase], end - time)
+        return time + repeats, lax.switch(jnp.array(order)[phase], singles, time, repeats, state)
+
+    later: _Moment = lax.while_loop(lambda now: now[0] < end, take_singles, (time, state))
+    return later
