@@ -4,6 +4,7 @@ Every method that is added has a default built on the older methods, so plug-ins
 """
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
@@ -184,6 +185,13 @@ class Backend(ABC):
         With the default, an empty list, a sweep uses only the device that this backend opened.
         """
         return []
+
+    def most_processes(self) -> int:
+        """Return how many processes of `bml conformance` may share the device.
+
+        The default is one on a GPU, and no limit otherwise.
+        """
+        return 1 if self.on_gpu else sys.maxsize
 
     def supports_model(self, model: Model) -> bool:
         """Whether the backend can compute `model`. It is never given a model that it declines.

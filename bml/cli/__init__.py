@@ -10,9 +10,15 @@ import typer
 from bml._util.errors import InputError
 from bml._util.signals import sigterm_as_interrupt
 from bml.cli.options import CommandNotingRepeats
-from bml.cli.output import FAILED, USAGE, fail, plain_warnings, spell_out_missing_characters
+from bml.cli.output import (
+    FAILED,
+    INTERRUPTED,
+    USAGE,
+    fail,
+    plain_warnings,
+    spell_out_missing_characters,
+)
 
-_INTERRUPTED = 130
 _COMMANDS = [
     *("run", "view", "sweep", "plot", "export", "merge", "reproduce", "robustness"),
     *("backends", "conformance", "bench"),
@@ -75,10 +81,10 @@ def launch() -> None:
     try:
         main()
     except SystemExit as stop:
-        if stop.code == _INTERRUPTED:
+        if stop.code == INTERRUPTED:
             # All files are closed. A worker that is still compiling would hold up a normal exit.
             sys.stdout.flush()
-            os._exit(_INTERRUPTED)
+            os._exit(INTERRUPTED)
         raise
     finally:
         gc.freeze()  # Collecting Numba's objects on the way out takes a quarter of a short run.

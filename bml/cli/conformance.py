@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bml.cli.groups import grouping
-from bml.cli.options import Json, option, split_names
-from bml.cli.output import FAILED, print_json, print_table, progress_bar
+from bml.cli.options import Json, integer_option, option, split_names
+from bml.cli.output import FAILED, INTERRUPTED, print_json, print_table, progress_bar
 from bml.cli.user_code import RuleOptions
 
 if TYPE_CHECKING:
-    from bml.conformance.report import Report
+    from bml.conformance.report import Comparison, Report
 
 EXAMPLE = "Example: bml conformance --backend cupy --require cupy"
 
@@ -23,6 +23,10 @@ Required = Annotated[
 Cases = Annotated[
     list[str] | None, option("--case", "PATTERN", "Run only cases like 'size-6*'. Repeatable.")
 ]
+Processes = Annotated[
+    int | None,
+    integer_option("--workers", "N", "Processes to check in.  [default: as many as have room]"),
+]
 
 
 @grouping("rule", RuleOptions)
@@ -31,6 +35,7 @@ def conformance(
     backends: Backends = None,
     required: Required = None,
     cases: Cases = None,
+    workers: Processes = None,
     as_json: Json = False,
 ) -> None:
     """Check that backends give the same lattices and measurements as numpy, bit for bit."""
@@ -44,6 +49,7 @@ def conformance(
             rules=[each for each in rule.rules() if each is not None],
             command=" ".join(["bml conformance", *rule.flags]),
             on_progress=progress,
+            workers=workers,
         )
     show(report, as_json)
 
@@ -61,7 +67,7 @@ def show(report: "Report", as_json: bool = False) -> None:
         totals = report.count("pass"), report.count("fail"), report.count("skip")
         print("conformance: {} passed, {} failed, {} skipped".format(*totals))
     if problems:
-        raise typer.Exit(FAILED)
+        raise typer.Exit(INTERRUPTED if report.unreached else FAILED)
 
 
 def _print_cases(report: "Report") -> None:
@@ -83,9 +89,13 @@ def _print_backends(report: "Report") -> None:
     for backend in report.backends:
         print(f"{backend.name} ({backend.evidence}): {backend.detail}")
         ensemble = Counter(
-            f"skipped: {r.detail}" if r.verdict == "skip" else f"compared with {r.compared_with}"
-            for r in report.results
-            if r.backend == backend.name
+            _what_happened(result) for result in report.results if result.backend == backend.name
         )
         for what, cases in ensemble.items():
             print(f"  {cases} {'case' if cases == 1 else 'cases'} {what}")
+
+
+def _what_happened(result: "Comparison") -> str:
+    if result.verdict == "skip":
+        return f"skipped: {result.detail}"
+    return "crashed" if result.is_crash else f"compared with {result.compared_with}"

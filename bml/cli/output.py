@@ -12,7 +12,7 @@ from functools import cache
 from time import monotonic
 from typing import Any, NoReturn
 
-FAILED, USAGE = 1, 2
+FAILED, USAGE, INTERRUPTED = 1, 2, 130
 
 _IN_ASCII = {
     "±": "+/-", "×": "x", "–": "-", "−": "-", "…": "...", "≥": ">=", "≤": "<=", "µ": "u",

@@ -16,6 +16,16 @@ class Comparison:
     """The first difference, or the reason for a skip."""
     reproduce: str = ""
 
+    @property
+    def is_crash(self) -> bool:
+        """Whether the backend failed without giving a result to compare."""
+        return self.verdict == "fail" and not self.compared_with
+
+    @property
+    def failure(self) -> str:
+        against = f" against {self.compared_with}" if self.compared_with else ""
+        return f"{self.backend} fails {self.case}{against}: {self.detail}"
+
 
 @dataclass(frozen=True)
 class CheckedBackend:
@@ -32,6 +42,8 @@ class CheckedBackend:
 class Report:
     backends: list[CheckedBackend]
     results: list[Comparison] = field(default_factory=list)
+    unreached: list[str] = field(default_factory=list)
+    """The cases that had not ended when the run was stopped."""
 
     def count(self, verdict: Verdict) -> int:
         return sum(result.verdict == verdict for result in self.results)
@@ -39,11 +51,15 @@ class Report:
     def problems(self) -> list[str]:
         """Return every reason why the run counts as a failure."""
         problems = [
-            f"{r.backend} fails {r.case} against {r.compared_with}: {r.detail}\n"
-            f"  Reproduce with: {r.reproduce}"
+            f"{r.failure}\n  Reproduce with: {r.reproduce}"
             for r in self.results
             if r.verdict == "fail"
         ]
+        if self.unreached:
+            return [
+                *problems,
+                f"the run was stopped, and missed {len(self.unreached)} of its cases",
+            ]
         compared = {result.backend for result in self.results if result.verdict != "skip"}
         for backend in self.backends:
             if backend.required and backend.name not in compared:

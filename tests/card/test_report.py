@@ -109,7 +109,7 @@ def test_an_interrupted_survey_leaves_a_report_that_says_so(monkeypatch, tmp_pat
 
 def test_a_speed_stands_beside_its_count_and_the_limit_of_its_own_card(found):
     found.cards = [
-        ClockedCard(Card(number, "RTX", (8, 9), multiprocessors), 2e9, (13, 0))
+        ClockedCard(Card(number, "RTX", (8, 9), multiprocessors, 1), 2e9, (13, 0))
         for number, multiprocessors in enumerate([100, 10])
     ]
     speeds = Speeds("RTX (CUDA device 0)", 1.25, Rate(3e13, True), Rate(2e13, False))

@@ -1,5 +1,8 @@
 """Backends with one planted fault each."""
 
+import os
+import time
+
 import numpy as np
 
 from bml import Backend, BackendUnavailableError
@@ -98,6 +101,27 @@ class Overflowing(NumbaCpuBackend):
 
         batch.record = wrapped
         return batch, cars
+
+
+class Fragile(Correct):
+    """Dies at L = 3. An error at L = 5 spoils its process, as a bad address does in CUDA."""
+
+    is_spoilt = False
+
+    def load(self, lattices, time, threads):
+        if lattices.shape[1] == 3:
+            os._exit(7)
+        Fragile.is_spoilt |= lattices.shape[1] == 5
+        if Fragile.is_spoilt:
+            raise RuntimeError("an illegal address")
+        return super().load(lattices, time, threads)
+
+
+class WrongAndThenStuck(WrongPerp):
+    def load(self, lattices, *others):
+        if lattices.shape[1] > 5:
+            time.sleep(100)
+        return super().load(lattices, *others)
 
 
 class Absent(Correct):

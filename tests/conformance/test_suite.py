@@ -36,7 +36,7 @@ def test_a_fault_is_located_and_can_be_reproduced(cli, plug_in, backend, case, m
     plug_in(faulty=backend)
     result = cli("conformance", "--backend", "faulty", "--case", case, "--case", "size-1-odd")
     assert result.code == 1
-    failure, reproduce = result.out.split(f"FAILED: faulty fails {case} ")[1].splitlines()[:2]
+    failure, reproduce = result.out.split(f"FAILED: faulty fails {case}")[1].splitlines()[:2]
     assert message in failure
 
     again = cli(*shlex.split(reproduce.split("Reproduce with: bml ")[1]))
@@ -92,7 +92,7 @@ def test_others_are_held_to_the_reference_where_it_passes(reference, standard):
 def test_slow_and_emulated_backends_skip_heavy_cases_with_a_reason(monkeypatch):
     heavy = [case for case in all_cases() if case.name == "relax-1024"]
     monkeypatch.setattr("bml.conformance.suite.all_cases", lambda: heavy)
-    monkeypatch.setattr("bml.conformance.suite._LONG_CASE_SECONDS", 0)
+    monkeypatch.setattr("bml.conformance.examiner._LONG_CASE_SECONDS", 0)
     stand_ins = {"slow": broken.Correct(), "emulated": broken.Correct()}
     stand_ins["emulated"].emulated = True
     report = check(list(stand_ins), stand_ins=stand_ins)

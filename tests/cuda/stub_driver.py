@@ -13,7 +13,8 @@ def _answer(pointer, value):
 class StubDriver:
     """The functions of libcuda that the probe calls. `status` is what `cuInit` returns."""
 
-    def __init__(self, version=12090, cards=(TURING,), status=0, missing=False):
+    def __init__(self, version=12090, cards=(TURING,), status=0, missing=False, mode=0):
+        self._mode = mode
         self._version, self._cards, self._status, self._missing = version, cards, status, missing
 
     def as_ctypes(self):
@@ -38,7 +39,10 @@ class StubDriver:
 
     def cuDeviceGetAttribute(self, out, attribute, handle):
         _, major, minor = self._cards[handle - _HANDLE_OFFSET]
-        return _answer(out, {16: 22, 75: major, 76: minor}[attribute])
+        return _answer(out, {16: 22, 20: self._mode, 75: major, 76: minor}[attribute])
+
+    def cuDeviceTotalMem_v2(self, out, handle):
+        return _answer(out, 16 * 2**30)
 
     def cuDeviceGetName(self, out, length, handle):
         out.value = self._cards[handle - _HANDLE_OFFSET][0].encode()

@@ -79,6 +79,14 @@ def test_a_card_can_be_chosen(backend, install):
     assert backend("1").device == "Turing (CUDA device 1)"
 
 
+@both
+@pytest.mark.parametrize(("mode", "processes"), [(0, 5), (3, 1)], ids=["shared", "exclusive"])
+def test_a_card_of_16_gb_is_shared_only_if_it_allows_that(backend, install, mode, processes):
+    require("numba_cuda", "cupy")
+    install(StubDriver(version=13000, mode=mode))
+    assert backend().most_processes() == processes
+
+
 def test_the_simulator_is_never_a_backend(install, monkeypatch):
     install(StubDriver())
     monkeypatch.setenv("NUMBA_ENABLE_CUDASIM", "1")
@@ -143,9 +151,10 @@ WITHOUT_ROW_STACK = """
 import numba.np.arrayobj, numpy as np
 if vars(np).pop("row_stack", None):  # As in NumPy 2.5, which Numba itself knows of.
     np.__all__.remove("row_stack")
-from bml_backends.numba_cuda.jit import kernel
+import bml_backends.numba_cuda.jit, numba.cuda
 from tests.emulator.compilers import numba_ptx
-assert ".entry" in numba_ptx(kernel(lambda x: None), (numba.int32[::1],), 90)
+kernel = numba.cuda.jit(launch_bounds=32)(lambda x: None)
+assert ".entry" in numba_ptx(kernel, (numba.int32[::1],), 90)
 assert not hasattr(np, "row_stack")
 """
 

@@ -3,6 +3,8 @@
 This is test equipment. It is not installed, and is never offered as a backend.
 """
 
+import sys
+
 from bml_backends.cupy_raw import CupyBackend
 from bml_backends.numba_cuda import NumbaCudaBackend
 from tests.emulator.gpus import EmulatedCupy, EmulatedNumba
@@ -14,6 +16,9 @@ class _Emulated:
     def __init__(self, gpu):
         self.gpu = gpu
         self.device = f"PTX interpreter, compute_{gpu.capability}"
+
+    def most_processes(self):
+        return sys.maxsize
 
 
 class _EmulatedNumbaCudaBackend(_Emulated, NumbaCudaBackend):

@@ -3,11 +3,10 @@
 import sys
 
 import typer
-from loky import ProcessPoolExecutor
 
 from bml._util.errors import InputError
-from bml._util.machine import usable_cores
-from bml.cli.conformance import Backends, Cases, Required, show
+from bml._util.signals import sigterm_as_interrupt
+from bml.cli.conformance import Backends, Cases, Processes, Required, show
 from bml.cli.options import Json, split_names
 from bml.cli.output import progress_bar
 from bml.conformance.suite import check
@@ -16,7 +15,11 @@ from tests.emulator.compilers import INSTALL, have_compilers, tools_are_required
 
 
 def main(
-    backends: Backends = None, required: Required = None, cases: Cases = None, as_json: Json = False
+    backends: Backends = None,
+    required: Required = None,
+    cases: Cases = None,
+    workers: Processes = None,
+    as_json: Json = False,
 ):
     """Check every backend against the spec, emulating the CUDA ones where there is no card."""
     if not have_compilers():
@@ -24,10 +27,7 @@ def main(
         if tools_are_required():
             raise typer.Exit(1)
     try:
-        with (
-            progress_bar("Checking cases", log=True) as progress,
-            ProcessPoolExecutor(usable_cores()) as pool,
-        ):
+        with sigterm_as_interrupt(), progress_bar("Checking cases", log=True) as progress:
             report = check(
                 split_names(backends),
                 required=split_names(required),
@@ -35,7 +35,7 @@ def main(
                 stand_ins=emulated_backends() if have_compilers() else {},
                 command="python -m tests.emulator",
                 on_progress=progress,
-                map_cases=pool.map,
+                workers=workers,
             )
     except InputError as error:
         raise typer.BadParameter(str(error)) from error

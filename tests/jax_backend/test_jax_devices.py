@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from bml import BackendError, BackendUnavailableError
+from bml_backends.cuda_common import driver
 from bml_backends.jax_jit import JaxBackend
+from tests.cuda.stub_driver import StubDriver
 
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
@@ -94,6 +96,19 @@ def test_no_preallocation_unless_the_user_asks(jax, monkeypatch, users, in_force
     )
     JaxBackend()
     assert seen == [in_force]
+
+
+@pytest.mark.parametrize(
+    ("preallocates", "has_driver", "processes"),
+    [("false", True, 5), ("true", True, 1), ("false", False, 1)],
+)
+def test_processes_share_a_card_that_none_fills(
+    jax, monkeypatch, preallocates, has_driver, processes
+):
+    monkeypatch.setenv(PREALLOCATE, preallocates)
+    monkeypatch.setattr(driver, "ctypes", StubDriver(missing=not has_driver).as_ctypes())
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [card(0)])
+    assert JaxBackend().most_processes() == processes
 
 
 @pytest.mark.parametrize(

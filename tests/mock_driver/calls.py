@@ -109,6 +109,9 @@ class Driver:
     def cuDeviceGetUuid(self, out, number, *_):
         ctypes.memset(out, narrow(number) + 1, 16)
 
+    def cuDeviceTotalMem(self, out, number, *_):
+        put(out, self.cards[narrow(number)].memory, c_uint64)
+
     def cuDeviceGetAttribute(self, out, attribute, *_):
         put(out, self._attributes.get(narrow(attribute), 0))
 

@@ -27,7 +27,7 @@ class CudaBackend(BuiltInBackend):
         driver, card = choose_card(device)
         self.gpu = self.open(driver, card)
         ask_for_blocking_waits(card)
-        self._cards = driver.cards
+        self._card, self._cards = card, driver.cards
         self.device = f"{card.name} (CUDA device {card.number})"
 
     @abstractmethod
@@ -36,6 +36,9 @@ class CudaBackend(BuiltInBackend):
 
     def sweep_devices(self) -> list[str]:
         return [str(card.number) for card in self._cards]
+
+    def most_processes(self) -> int:
+        return self._card.most_processes
 
     def batch_size(self, size: int) -> int:
         cells, multiprocessors = Model.square(size).cells, self.gpu.multiprocessors

@@ -12,7 +12,9 @@ OLDEST_CUDA = 12
 
 _LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _STUB_LIBRARY, _NO_DEVICE = 34, 100
-_MULTIPROCESSORS, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 75, 76
+_MULTIPROCESSORS, _COMPUTE_MODE, _CAPABILITY_MAJOR, _CAPABILITY_MINOR = 16, 20, 75, 76
+_SHARED_MODE = 0
+_BYTES_PER_PROCESS = 3 * 2**30  # For its context and its libraries' pools, with room to spare.
 _SCHEDULING_FLAGS, _BLOCKING_SYNC = 7, 4
 _OLDEST_CARD_FOR_CUDA_13 = (7, 5)
 
@@ -26,6 +28,8 @@ class Card(NamedTuple):
     name: str
     capability: tuple[int, int]
     multiprocessors: int
+    most_processes: int
+    """How many processes have room on the card. A cluster may allow only one."""
 
 
 class Driver(NamedTuple):
@@ -61,7 +65,12 @@ def find_driver() -> Driver | None:
         major = ask("cuDeviceGetAttribute", _CAPABILITY_MAJOR, handle)
         minor = ask("cuDeviceGetAttribute", _CAPABILITY_MINOR, handle)
         multiprocessors = ask("cuDeviceGetAttribute", _MULTIPROCESSORS, handle)
-        return Card(number, name.value.decode(errors="replace"), (major, minor), multiprocessors)
+        memory = ctypes.c_size_t()
+        check("cuDeviceTotalMem", library.cuDeviceTotalMem_v2(ctypes.byref(memory), handle))
+        is_shared = ask("cuDeviceGetAttribute", _COMPUTE_MODE, handle) == _SHARED_MODE
+        processes = max(1, memory.value // _BYTES_PER_PROCESS) if is_shared else 1
+        text = name.value.decode(errors="replace")
+        return Card(number, text, (major, minor), multiprocessors, processes)
 
     status = library.cuInit(0)
     if status == _STUB_LIBRARY:

@@ -51,6 +51,11 @@ class JaxBackend(BuiltInBackend):
 
         return gpu_numbers()
 
+    def most_processes(self) -> int:
+        from bml_backends.jax_jit.devices import processes_on_a_gpu
+
+        return processes_on_a_gpu() if self.on_gpu else super().most_processes()
+
     def batch_size(self, size: int) -> int:
         from bml_backends.jax_jit.devices import free_memory
 

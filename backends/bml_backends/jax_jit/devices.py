@@ -9,8 +9,9 @@ import jax
 
 from bml._util.machine import cache_dir
 from bml.backend.contract import BackendUnavailableError
-from bml_backends.cuda_common.driver import fitting_extra
+from bml_backends.cuda_common.driver import DriverError, find_driver, fitting_extra
 
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _SECONDS_WORTH_KEEPING = 0.1
 """The shortest compile that is cached. JAX's own limit of a second would leave out many of ours."""
 
@@ -22,7 +23,7 @@ def find_device(name: str | None) -> jax.Device:
             f"'{name}' is not a device", "use jax:cpu, jax:gpu or a number, as in jax:1"
         )
     # JAX reads this when it first opens a card, and would otherwise take 75 % of its memory.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault(_PREALLOCATE, "false")
     os.environ.setdefault("TF_CUDA_PLATFORM_GPU_DEVICE_SCHEDULE", "blocking_sync")  # Not spinning.
     try:
         devices = jax.local_devices(backend=name if name in ("cpu", "gpu") else None)
@@ -49,6 +50,14 @@ def keep_programs_on_disk() -> None:
 
 def gpu_numbers() -> list[str]:
     return [str(k) for k, device in enumerate(jax.local_devices()) if device.platform != "cpu"]
+
+
+def processes_on_a_gpu() -> int:
+    """Return how many processes can run JAX on one GPU, which is 1 if each takes most of it."""
+    with suppress(DriverError):
+        if (driver := find_driver()) and os.environ[_PREALLOCATE].lower() in ("false", "0"):
+            return min((card.most_processes for card in driver.cards), default=1)
+    return 1
 
 
 def describe(device: jax.Device) -> str:

@@ -1,0 +1,109 @@
+"""Shares the conformance cases among worker processes, and outlives the crash of any."""
+
+import threading
+from collections.abc import Generator, Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from functools import cache, partial
+from queue import SimpleQueue
+
+import cloudpickle
+
+from bml._util.machine import available_memory, usable_cores
+from bml._util.process import ChildProcess, ProcessDiedError
+from bml.backend.contract import Backend
+from bml.conformance.examiner import Examiner
+from bml.conformance.report import Comparison
+
+_MOST_WORKERS = 16
+_FEWEST_CASES_PER_WORKER = 4
+_BYTES_PER_WORKER = 2 * 2**30
+_PAUSE_SECONDS = 0.5
+"""The wait before a death counts as a crash, in case the same signal stops the whole run."""
+
+
+def default_workers(backends: Iterable[Backend], cases: int) -> int:
+    """Return as many workers as the cores, the memory and the backends' devices have room for."""
+    room = [usable_cores(), available_memory() // _BYTES_PER_WORKER]
+    room += [backend.most_processes() for backend in backends]
+    return max(1, min(*room, cases // _FEWEST_CASES_PER_WORKER, _MOST_WORKERS))
+
+
+def examine_all(
+    examiner: Examiner, names: Sequence[str], workers: int
+) -> Generator[tuple[int, list[Comparison]], None, None]:
+    """Yield each case's number and results as it ends. A single worker is this process itself."""
+    numbers = range(len(examiner.cases))
+    if workers == 1:
+        yield from ((number, _results(examiner, number, names)) for number in numbers)
+        return
+
+    all_workers, idle = [_Worker(examiner) for _ in range(workers)], SimpleQueue[_Worker]()
+    for worker in all_workers:
+        idle.put(worker)
+
+    def examine(number: int) -> tuple[int, list[Comparison]]:
+        worker = idle.get()
+        try:
+            return number, _results(worker, number, names)
+        finally:
+            idle.put(worker)
+
+    threads = ThreadPoolExecutor(workers)
+    try:
+        for future in as_completed([threads.submit(examine, number) for number in numbers]):
+            yield future.result()
+    finally:
+        for worker in all_workers:
+            worker.stop()
+        threads.shutdown(cancel_futures=True)
+        for worker in all_workers:
+            worker.close()
+
+
+def _results(by: "Examiner | _Worker", number: int, names: Sequence[str]) -> list[Comparison]:
+    return [result for name in names if (result := by.examine(number, name))]
+
+
+class _Worker:
+    """An `Examiner` in a child process, which is started when it is needed."""
+
+    def __init__(self, examiner: Examiner) -> None:
+        self._examiner, self._pickled = examiner, cloudpickle.dumps(examiner)
+        self._child: ChildProcess | None = None
+        self._stopped, self._starting = threading.Event(), threading.Lock()
+
+    def examine(self, number: int, name: str) -> Comparison | None:
+        with self._starting:
+            if self._stopped.is_set():
+                raise CancelledError
+            child = self._child = self._child or ChildProcess()
+        try:
+            result = child.call(partial(_examine, self._pickled, number, name))
+        except ProcessDiedError as error:
+            if self._stopped.wait(_PAUSE_SECONDS):
+                raise CancelledError from None
+            result = self._examiner.crash(number, name, str(error))
+        if result and result.is_crash:  # After a bad address, CUDA refuses all further work.
+            self.close()
+        return result
+
+    def stop(self) -> None:
+        """End the work in hand, and refuse more. Any thread may call this."""
+        with self._starting:
+            self._stopped.set()
+            if self._child:
+                self._child.kill()
+
+    def close(self) -> None:
+        with self._starting:
+            if self._child:
+                self._child.close()
+                self._child = None
+
+
+_unpickled = cache(cloudpickle.loads)
+
+
+def _examine(examiner: bytes, number: int, name: str) -> Comparison | None:
+    result: Comparison | None = _unpickled(examiner).examine(number, name)
+    return result
