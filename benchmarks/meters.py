@@ -98,7 +98,7 @@ def run(
     def simulate(steps: int) -> bml.Run:
         return bml.simulate(lattice, steps, every=every, threads=threads, backend=backend, **rule)
 
-    simulate(steps if backend == "jax" else min(steps, 64))  # JAX has a program for long calls.
+    simulate(min(steps, 64))
 
     def meter() -> float:
         began = perf_counter()

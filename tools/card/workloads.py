@@ -24,12 +24,12 @@ class Workload(NamedTuple):
 
 # The first ones matter most, since a slow backend may not reach the last.
 WORKLOADS = (
-    Workload(Model.square(4096), LOG, 10, instructions=4.51),
-    Workload(Model.square(1024), LOG, 100, instructions=4.40),
-    Workload(Model.square(1024), 2, 1, instructions=17.3),
+    Workload(Model.square(4096), LOG, 10, instructions=4.15),
+    Workload(Model.square(1024), LOG, 100, instructions=4.07),
+    Workload(Model.square(1024), 2, 1, instructions=16.9),
     Workload(Model.square(64), LOG, 100, instructions=7.2),
     Workload(Model((89, 144)), LOG, 100, density=0.38, instructions=8.0),
-    Workload(Model((256, 256), skip=0.01), LOG, 100, density=0.15, instructions=139),
-    Workload(Model((256, 256), inflow=0.1), LOG, 100, density=0, instructions=37),
+    Workload(Model((256, 256), skip=0.01), LOG, 100, density=0.15, instructions=140),
+    Workload(Model((256, 256), inflow=0.1), LOG, 100, density=0, instructions=38),
     Workload(Model.square(8192), LOG, 1),
 )
