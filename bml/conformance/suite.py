@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 
@@ -63,10 +63,13 @@ def check(
             )
         )
     examiner = Examiner(cases, stand_ins or {}, bool(case_patterns), command)
-    workers = min(workers or default_workers(usable.values(), len(cases)), len(cases))
     done: dict[int, list[Comparison]] = {}
     on_progress(0, len(cases))
-    with suppress(KeyboardInterrupt), closing(examine_all(examiner, list(usable), workers)) as ends:
+    with (
+        suppress(KeyboardInterrupt),
+        nullcontext(workers) if workers else default_workers(usable.values(), len(cases)) as count,
+        closing(examine_all(examiner, list(usable), min(count, len(cases)))) as ends,
+    ):
         for number, results in ends:
             done[number] = results
             for result in results:

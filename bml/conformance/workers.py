@@ -1,14 +1,17 @@
 """Shares the conformance cases among worker processes, and outlives the crash of any."""
 
+import platform
 import threading
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from queue import SimpleQueue
 
 import cloudpickle
+from filelock import FileLock, Timeout
 
-from bml._util.machine import available_memory, usable_cores
+from bml._util.machine import available_memory, cache_dir, usable_cores
 from bml._util.process import ChildProcess, ProcessDiedError
 from bml.backend.contract import Backend
 from bml.conformance.examiner import Examiner
@@ -21,11 +24,28 @@ _PAUSE_SECONDS = 0.5
 """The wait before a death counts as a crash, in case the same signal stops the whole run."""
 
 
-def default_workers(backends: Iterable[Backend], cases: int) -> int:
-    """Return as many workers as the cores, the memory and the backends' devices have room for."""
-    room = [usable_cores(), available_memory() // _BYTES_PER_WORKER]
-    room += [backend.most_processes() for backend in backends]
-    return max(1, min(*room, cases // _FEWEST_CASES_PER_WORKER, _MOST_WORKERS))
+@contextmanager
+def default_workers(backends: Iterable[Backend], cases: int) -> Iterator[int]:
+    """Claim as many workers as the cores, the memory and the devices have room for, and at least 1.
+
+    Each claim is a file lock, so that runs side by side do not all count on the same room.
+    """
+    limits = [_MOST_WORKERS, usable_cores(), available_memory() // _BYTES_PER_WORKER]
+    room = min(*limits, *(backend.most_processes() for backend in backends))
+    workers = 0
+    with ExitStack() as claims:
+        for place in range(room):
+            if workers == cases // _FEWEST_CASES_PER_WORKER:
+                break
+            lock = FileLock(cache_dir() / "conformance" / f"{platform.node()}-{place}.lock")
+            try:
+                claims.enter_context(lock.acquire(blocking=False))
+            except Timeout:
+                continue
+            except OSError:
+                pass  # Without a writable folder, this run takes itself to be the only one.
+            workers += 1
+        yield max(1, workers)
 
 
 def examine_all(

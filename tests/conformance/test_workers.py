@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -85,7 +86,21 @@ def test_the_default_workers_have_room(monkeypatch, cores, gigabytes, on_gpu, ca
     monkeypatch.setattr(workers, "available_memory", lambda: gigabytes * 2**30)
     backend = broken.Correct()
     backend.on_gpu = on_gpu
-    assert workers.default_workers([backend], cases) == expected
+    with workers.default_workers([backend], cases) as count:
+        assert count == expected
+
+
+def test_runs_side_by_side_share_the_room(monkeypatch, tmp_path):
+    monkeypatch.setattr(workers, "usable_cores", lambda: 16)
+    monkeypatch.setattr(workers, "available_memory", lambda: 2**40)
+    with ExitStack() as runs:
+        counts = [runs.enter_context(workers.default_workers([], n)) for n in (20, 200, 200)]
+    assert counts == [5, 11, 1]
+
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "file"))
+    with workers.default_workers([], 200) as count:
+        assert count == 16
 
 
 def test_no_workers_is_bad_usage(cli):
