@@ -72,7 +72,7 @@ class NumbaGpu:
     def launch(self, launch: Launch) -> None:
         """Launch through cuda.core, as Numba does after converting every argument anew, slowly."""
         grid = core.LaunchConfig(
-            launch.blocks, block=launch.threads, shmem_size=launch.shared_bytes
+            grid=launch.blocks, block=launch.threads, shmem_size=launch.shared_bytes
         )
         parameters: list[object] = []
         for array in launch.arrays:
