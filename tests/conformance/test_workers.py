@@ -14,6 +14,13 @@ from bml.conformance import workers
 from tests.conformance import broken
 from tests.plugins import install_plugins
 
+# A background job of a shell inherits an ignored SIGINT.
+IN_THE_FOREGROUND = """
+import signal, bml.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+bml.cli.launch()
+"""
+
 
 @pytest.fixture(autouse=True)
 def _plug_ins(monkeypatch, tmp_path):
@@ -49,16 +56,15 @@ def test_a_crash_fails_one_backend_on_one_case(cli):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("count", "stop"), [(1, "SIGINT"), (2, "SIGINT"), (2, "SIGTERM")])
 def test_a_stopped_run_prints_what_it_has_found(tmp_path, count, stop):
-    line = f"-m bml conformance --backend stuck --case size-[5-8]-odd --workers {count}"
+    line = f"conformance --backend stuck --case size-[5-8]-odd --workers {count}"
     paths = os.pathsep.join(map(str, [tmp_path, Path(__file__).parents[2]]))
     with subprocess.Popen(
-        [sys.executable, *line.split()],
+        [sys.executable, "-c", IN_THE_FOREGROUND, *line.split()],
         env=os.environ | {"PYTHONPATH": paths},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         # A failure is told at once, in case the run is killed outright.
         assert any(told.startswith("stuck fails size-5-odd") for told in process.stderr)
