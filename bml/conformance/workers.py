@@ -57,7 +57,8 @@ def examine_all(
         yield from ((number, _results(examiner, number, names)) for number in numbers)
         return
 
-    all_workers, idle = [_Worker(examiner) for _ in range(workers)], SimpleQueue[_Worker]()
+    pickled, idle = cloudpickle.dumps(examiner), SimpleQueue[_Worker]()
+    all_workers = [_Worker(examiner, pickled) for _ in range(workers)]
     for worker in all_workers:
         idle.put(worker)
 
@@ -87,8 +88,8 @@ def _results(by: "Examiner | _Worker", number: int, names: Sequence[str]) -> lis
 class _Worker:
     """An `Examiner` in a child process, which is started when it is needed."""
 
-    def __init__(self, examiner: Examiner) -> None:
-        self._examiner, self._pickled = examiner, cloudpickle.dumps(examiner)
+    def __init__(self, examiner: Examiner, pickled: bytes) -> None:
+        self._examiner, self._pickled = examiner, pickled
         self._child: ChildProcess | None = None
         self._stopped, self._starting = threading.Event(), threading.Lock()
 

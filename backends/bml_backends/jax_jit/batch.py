@@ -65,7 +65,9 @@ class JaxBatch(SlottedBatch):
 
     def some_lattices(self, indices: Ints) -> Cells:
         with self._on_device():
-            planes = [self._frame.plain(np.asarray(x)[self._slots[indices]]) for x in self._planes]
+            planes = [
+                self._frame.to_rows(np.asarray(x)[self._slots[indices]]) for x in self._planes
+            ]
         return unpack_rows(np.moveaxis(np.array(planes), 0, -1), self._model.shape[1])
 
     @property

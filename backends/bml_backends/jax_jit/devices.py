@@ -3,10 +3,10 @@
 import os
 import sys
 from contextlib import suppress
-from tempfile import TemporaryFile
 
 import jax
 
+from bml._util.atomic import require_writable
 from bml._util.machine import cache_dir
 from bml.backend.contract import BackendUnavailableError
 from bml_backends.cuda_common.driver import DriverError, find_driver, fitting_extra
@@ -41,8 +41,7 @@ def keep_programs_on_disk() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with suppress(OSError):  # Without a writable folder, each process compiles for itself.
-        (folder := cache_dir() / "jax").mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
+        require_writable(folder := cache_dir() / "jax")
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", _SECONDS_WORTH_KEEPING)

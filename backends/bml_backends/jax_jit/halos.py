@@ -56,11 +56,11 @@ class Frame(NamedTuple):
         cells = np.arange(WORD_BITS * (self.pitch - 2)) < self.columns
         return np.packbits(cells, bitorder="little").view("<u4").astype(np.uint32)
 
-    def stored(self, plane: Any) -> Any:
+    def from_rows(self, plane: Any) -> Any:
         """Return a plane of plain rows as this frame stores it."""
         return _sheared(plane, 1) if self.is_sheared else plane
 
-    def plain(self, plane: Any) -> Any:
+    def to_rows(self, plane: Any) -> Any:
         """Return a stored plane as plain rows."""
         return _sheared(plane, -1) if self.is_sheared else plane
 

@@ -36,7 +36,7 @@ def planes_of(
         return (h, v, *jax.device_put(layers, device)), np.asarray(cars)
     packed = pack_rows(start.lattices(), count_planes(model))
     planes = (np.pad(x, [spare, (0, 0), (0, 0)]) for x in np.moveaxis(packed, -1, 0))
-    return jax.device_put(tuple(map(frame.stored, planes)), device), cars_in(packed)
+    return jax.device_put(tuple(map(frame.from_rows, planes)), device), cars_in(packed)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -63,7 +63,7 @@ def _draw(words: Array, first_counters: Array, frame: Frame) -> tuple[list[Array
         for car in (1, 2)
     )
     cars = [lax.population_count(x).sum((1, 2), dtype=jnp.int64) for x in (h, v)]
-    return [frame.stored(h), frame.stored(v)], jnp.stack(cars)
+    return [frame.from_rows(h), frame.from_rows(v)], jnp.stack(cars)
 
 
 def _philox(low: Array, high: Array, key: Array) -> list[Array]:
