@@ -1,5 +1,6 @@
 """Describes this machine's hardware and software, to label timings. No GPU is started."""
 
+import hashlib
 import os
 import platform
 import re
@@ -24,6 +25,7 @@ _SETTINGS = (
     "NUMBA_DISABLE_JIT",
     "NUMBA_ENABLE_CUDASIM",
 )
+_UUID = re.compile(r"(GPU|MIG)-[^,]+")
 _NVIDIA = Path("/proc/driver/nvidia")
 
 
@@ -58,7 +60,16 @@ def current_environment() -> Environment:
         gpus=[_find("Model", file) for file in sorted(_NVIDIA.glob("gpus/*/information"))],
         system=f"{platform.system()} {platform.machine()}",
         versions=_versions(),
-        settings={name: os.environ[name] for name in _SETTINGS if name in os.environ},
+        settings={
+            name: _without_serials(os.environ[name]) for name in _SETTINGS if name in os.environ
+        },
+    )
+
+
+def _without_serials(value: str) -> str:
+    """Replace the UUID of each card by a short hash, since results are shared."""
+    return _UUID.sub(
+        lambda found: f"card-{hashlib.sha256(found[0].encode()).hexdigest()[:4]}", value
     )
 
 

@@ -1,8 +1,6 @@
 """The report of `nox -s card`, from plug-ins that pose as GPUs."""
 
-import getpass
 import os
-import platform
 import re
 import time
 from functools import partial
@@ -12,15 +10,16 @@ import pytest
 
 import bml
 from bml.backend.environment import current_environment
+from bml.conformance.report import Comparison, Report
 from bml.model.model import describe_model
 from bml_backends.cuda_common.driver import Card
 from tests.backend import faulty_cards
 from tests.plugins import install_plugins
 from tools.card import __main__ as command
-from tools.card import survey
-from tools.card.isolation import Failure, Isolated
+from tools.card import isolation, survey
+from tools.card.failures import Failure
+from tools.card.isolation import Isolated
 from tools.card.measuring import ClockedCard, Rate, Speeds
-from tools.card.privacy import anonymous
 from tools.card.report import Findings, markdown
 from tools.card.workloads import WORKLOADS, Workload
 
@@ -49,15 +48,15 @@ def test_it_goes_on_after_each_kind_of_failure(monkeypatch, tmp_path):
     for expected in (
         "Something failed.",
         "| installing the extra | **failure 1** |",
-        "No matching distribution",
+        "The installer failed.",
         "| opening nonesuch | **failure 2** |",
-        "unknown backend 'nonesuch'",
+        "InputValueError",
         "| opening dies | **failure 3** |",
-        "its process died (exit status 9)",
-        "| conformance of wrong on a pretended card | 1 passed, 0 failed, 0 skipped |",
+        "Its process died.\nexit status 9",
+        "| conformance of wrong | 1 passed, 0 failed, 0 skipped |",
         "| wrong | L = 40, every log, 1 cycle |  | **failure 4** |",
-        'File "<checkout>',
-        "d_perp differs from the spec at L = 40",
+        "bml/backend/registry.py, line",
+        "differs from the spec at L = 40",
     ):
         assert expected in text
     assert re.search(r"\| wrong \| L = 8, .* \| \d\.\d\de\+\d\d \| \d\.\d\de\+\d\d \| not c", text)
@@ -131,15 +130,37 @@ def test_the_counts_are_those_of_the_manual():
         assert in_pipeline in page or (in_rows in page and (every, cycles) == ("log", 100))
 
 
-def test_names_are_taken_out(monkeypatch):
-    monkeypatch.setattr(getpass, "getuser", lambda: "ann")
-    monkeypatch.setattr(platform, "node", lambda: "tower.lab.example")
-    monkeypatch.setattr(os.path, "expanduser", lambda _: r"C:\Users\Ann Lee")
-    text = r"ann@Tower cannot read C:\Users\Ann Lee\a, 'C:\\Users\\Ann Lee\\b' or /data/ann_2 "
-    assert anonymous(text + "on tower.lab.example") == (
-        r"<user>@<host> cannot read ~\a, '~\\b' or /data/<user>_2 on <host>"
-    )
-    assert anonymous("at https://bob:word@mirror.example/simple") == "at https://<server>/simple"
+SECRETS = "hunter2", "tower.lab.example", "ann-lee", "5f3a9c1e"
+LOG = "https://pypi.example/t/hunter2/x at tower.lab.example in /data/ann-lee for GPU-5f3a9c1e-77"
+
+
+class Hunter2Error(RuntimeError):
+    __module__ = "theirs"
+
+
+def fail_with_secrets():
+    raise Hunter2Error(f"CUDA_ERROR_ILLEGAL_ADDRESS: {LOG}")
+
+
+def test_only_listed_facts_reach_the_report(monkeypatch, tmp_path, capsys):
+    class InThisProcess(Isolated):
+        def call(self, function, timeout):
+            name = getattr(function, "func", function).__name__
+            if name == "conformance":
+                return Report([], [Comparison("size-8", "cupy", "fail", detail=LOG, reproduce=LOG)])
+            return LOG if name == "open_backend" else isolation._caught(None, fail_with_secrets)
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-5f3a9c1e-77")
+    monkeypatch.setenv("JAX_PLATFORMS", LOG)
+    monkeypatch.setattr(survey, "Isolated", InThisProcess)
+    options = survey.Options(["cupy"], framework_sizes=(), failed_install=LOG)
+    assert not survey.survey(tmp_path / "card.md", options)
+    text = (tmp_path / "card.md").read_text(encoding="utf-8")
+    assert [secret for secret in (*SECRETS, str(ROOT)) if secret in text.lower()] == []
+    for fact in "RuntimeError", "CUDA_ERROR_ILLEGAL_ADDRESS", "size-8 crashed", "JAX_PLATFORMS":
+        assert fact in text
+    assert LOG in capsys.readouterr().out
+    assert "5f3a9c1e" not in current_environment().settings["CUDA_VISIBLE_DEVICES"]
 
 
 def test_it_stays_short_however_much_fails(found):

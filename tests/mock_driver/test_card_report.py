@@ -46,8 +46,8 @@ def test_the_report_says_that_the_timings_of_the_mock_mean_nothing(monkeypatch, 
     assert "its timings mean nothing" in text
     assert re.search(r"- CUDA device 0: Mock RTX, sm_\d+, \d+ multiprocessors", text)
     assert re.search(r"- Versions: .*numba-cuda \d.*cupy-cuda1\dx \d", text)
-    assert "cupy on Mock RTX (CUDA device 0) | 1 passed, 0 failed, 0 skipped |" in text
+    assert "cupy on CUDA device 0 | 1 passed, 0 failed, 0 skipped |" in text
     assert re.search(r"\| cupy \| L = 8.*( \| \d\.\d\de\+\d\d\*?){2} \| 7\.5 \|", text)
     assert "| opening numba-cuda:7 | **failure 1** |" in text
-    assert "Traceback" in text
+    assert "BackendUnavailableError" in text
     assert "failure 2" not in text

@@ -5,17 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from threading import Timer
 from time import monotonic
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from bml._util.process import ChildProcess, ProcessDiedError
+from tools.card.failures import Failure, failure_from, failure_of
 
 T = TypeVar("T")
-
-_FRAMES = 4
-
-
-class Failure(NamedTuple):
-    text: str
 
 
 class Isolated:
@@ -32,8 +27,9 @@ class Isolated:
         try:
             result: T | Failure = child.call(partial(_caught, prepare, function))
         except ProcessDiedError as error:
-            is_late = monotonic() >= deadline
-            result = Failure(f"It was stopped after {timeout:.0f} s." if is_late else str(error))
+            result = failure_of("Its process died.", str(error))
+            if monotonic() >= deadline:
+                result = Failure(f"It was stopped after {timeout:.0f} s.")
         finally:
             watchdog.cancel()
         if isinstance(result, Failure) or monotonic() >= deadline:
@@ -51,5 +47,5 @@ def _caught(prepare: Callable[[], object] | None, function: Callable[[], T]) -> 
         if prepare:
             prepare()
         return function()
-    except Exception:
-        return Failure(traceback.format_exc(limit=-_FRAMES))
+    except Exception as error:
+        return failure_from(error, traceback.format_exc())

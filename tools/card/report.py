@@ -1,19 +1,21 @@
 """What was found, and its form as Markdown."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bml.backend.environment import Environment
 from bml.bench.framework_report import conclusions, framework_table
 from bml.bench.results import Benchmark
 from bml.conformance.report import Report
-from tools.card.isolation import Failure
+from tools.card.failures import Failure, failure_of
 from tools.card.measuring import ClockedCard, Rate, Speeds
-from tools.card.privacy import anonymous
 from tools.card.workloads import COUNTED_BACKEND, Workload
 
 _MOCK_NAME = "Mock "
 _LOGIC_PER_CLOCK, _WORD_BITS = 64, 32
-_CASES_SHOWN = 5
+_VERSIONS = (
+    *("python", "bml-traffic", "numpy", "numba", "numba-cuda", "jaxlib", "nvidia-driver"),
+    *("cupy", "cupy-cuda12x", "cupy-cuda13x"),
+)
 _LONGEST_FAILURE, _ALL_FAILURES = 2500, 15_000
 """In characters. GitHub takes 65,536 in an issue."""
 
@@ -31,19 +33,25 @@ class Findings:
     is_finished: bool = False
 
     def failed(self, failure: Failure) -> str:
-        """Keep its text, once however often it occurs, and return a reference to it."""
-        if failure.text not in self.failures:
-            self.failures.append(failure.text)
-        return f"**failure {self.failures.index(failure.text) + 1}**"
+        """Keep its facts, once however often they occur, and return a reference to them."""
+        if failure.facts not in self.failures:
+            self.failures.append(failure.facts)
+        reference = f"failure {self.failures.index(failure.facts) + 1}"
+        print(f"In full, {reference} is: {failure.details or failure.facts}", flush=True)
+        return f"**{reference}**"
 
     def conformed(self, report: Report) -> str:
         totals = report.count("pass"), report.count("fail"), report.count("skip")
         summary = "{} passed, {} failed, {} skipped".format(*totals)
         if not (problems := report.problems()):
             return summary
-        others = [result.case for result in report.results if result.verdict == "fail"]
-        rest = [f"Also: {' '.join(others[_CASES_SHOWN:])}"] * (len(others) > _CASES_SHOWN)
-        failure = Failure("\n".join([*problems[:_CASES_SHOWN], *rest]))
+        cases = [
+            f"{each.case} {'crashed' if each.is_crash else 'differs'}"
+            for each in report.results
+            if each.verdict == "fail"
+        ]
+        what = "\n".join(cases) or "Its cases were not all compared."
+        failure = failure_of(what, "\n".join(problems))
         return f"{summary}: {self.failed(failure)}"
 
 
@@ -62,13 +70,13 @@ def markdown(found: Findings) -> str:
     if found.speeds:
         parts += ["## Speeds", _SPEEDS, _table(_COLUMNS, [_speed(found, *x) for x in found.speeds])]
     if found.frameworks:
-        title, columns, rows, notes = framework_table(found.frameworks)
-        parts += [f"## {title}", *conclusions(found.frameworks), _table(columns, rows), *notes]
-    parts = [anonymous(part) for part in parts]
+        timed = [replace(row, problem=row.status) for row in found.frameworks.frameworks]
+        frameworks = replace(found.frameworks, frameworks=timed)
+        title, columns, rows, notes = framework_table(frameworks)
+        parts += [f"## {title}", *conclusions(frameworks), _table(columns, rows), *notes]
     for number, text in enumerate(found.failures, 1):
-        # Names go first, so that a cut cannot leave a part of one.
         most = min(_LONGEST_FAILURE, _ALL_FAILURES // len(found.failures))
-        parts += [f"## Failure {number}", f"````text\n{_shortened(anonymous(text), most)}\n````"]
+        parts += [f"## Failure {number}", f"````text\n{_shortened(text, most)}\n````"]
     return "\n\n".join(parts) + "\n"
 
 
@@ -90,10 +98,16 @@ def _machine(found: Findings) -> list[str]:
         + f", driver for CUDA {cuda[0]}.{cuda[1]}"
         for card, hertz, cuda in found.cards
     ]
+    environment = found.environment
+    # What follows a plus sign in a version is chosen by whoever built the package.
+    versions = [
+        f"{k} {x.partition('+')[0]}" for k, x in environment.versions.items() if k in _VERSIONS
+    ]
     return [
         *(cards or ["No NVIDIA card was found."]),
-        f"Machine: {found.environment.hardware}",
-        f"Versions: {found.environment.software}",
+        f"Machine: {environment.hardware}",
+        f"Versions: {', '.join([environment.system, *versions])}",
+        f"Variables that are set: {', '.join(environment.settings) or 'none'}",
         f"Commit: {found.commit}",
     ]
 
@@ -120,6 +134,6 @@ def _table(columns: list[str], rows: list[list[str]]) -> str:
 
 
 def _shortened(text: str, most: int) -> str:
-    """A traceback begins with the first cause and ends with the message, so both ends stay."""
+    """Cut out the middle of a long text, as its codes stand at the end."""
     text = text.strip()
     return text if len(text) <= most else f"{text[: most // 2]}\n[…]\n{text[-(most // 2) :]}"

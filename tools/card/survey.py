@@ -1,5 +1,6 @@
 """Takes the steps of the report in turn, and goes on after any that fails."""
 
+import re
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -13,7 +14,8 @@ from bml.backend.environment import current_environment
 from bml.bench.frameworks import compare_frameworks
 from bml.bench.workloads import QUICK
 from tools.card import measuring
-from tools.card.isolation import Failure, Isolated
+from tools.card.failures import Failure, failure_of
+from tools.card.isolation import Isolated
 from tools.card.report import Findings, markdown
 from tools.card.workloads import WORKLOADS, Workload
 
@@ -53,7 +55,8 @@ def survey(path: Path, options: Options) -> bool:
 def _steps(found: Findings, options: Options, process: Isolated) -> Iterator[str]:
     """Yield the name of each step before taking it."""
     if options.failed_install:
-        found.rows.append(("installing the extra", found.failed(Failure(options.failed_install))))
+        failure = Failure("The installer failed.", options.failed_install)
+        found.rows.append(("installing the extra", found.failed(failure)))
     yield "Looking for cards"
     if isinstance(cards := process.call(measuring.find_cards, _OPENING_SECONDS), Failure):
         found.rows.append(("asking the driver", found.failed(cards)))
@@ -72,7 +75,8 @@ def _steps(found: Findings, options: Options, process: Isolated) -> Iterator[str
         checking = partial(measuring.conformance, name, options.cases)
         report = process.call(checking, _CONFORMANCE_SECONDS)
         result = found.failed(report) if isinstance(report, Failure) else found.conformed(report)
-        found.rows.append((f"conformance of {name} on {device}", result))
+        place = re.search(r"CUDA device \d+", device)
+        found.rows.append((f"conformance of {name}{f' on {place[0]}' if place else ''}", result))
         process.close()  # Its library gives back the card's memory only then.
 
     end = monotonic() + 60 * options.minutes
@@ -88,8 +92,8 @@ def _steps(found: Findings, options: Options, process: Isolated) -> Iterator[str
         )
         for row in found.frameworks.frameworks:
             if row.status != "ok":
-                failure = found.failed(Failure(row.problem))
-                found.rows.append((f"{row.backend}, {row.level} {row.rule}", failure))
+                reference = found.failed(failure_of(f"Its status is {row.status}.", row.problem))
+                found.rows.append((f"{row.backend}, {row.level} {row.rule}", reference))
 
 
 def _timings(
