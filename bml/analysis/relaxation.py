@@ -62,16 +62,15 @@ def fit_relaxation(
     if not has_free_flow(model):
         cause = "with open edges" if model.is_open else "under noise"
         cause = "under a rule D need" if model.rule else f"{cause} D levels off and does"
-        return NoFit(f"{cause} not decay; use the summary's steady values")
+        return NoFit(f"{cause} not decay; use the summary's late values")
     if model.diagonals == 1 and not model.is_square:
         return NoFit("with coprime sides D_perp never changes; take sides with a common factor")
     selection = select_runs(point)
     if np.count_nonzero(~selection.kept) > _MOST_LEFT_OUT * total:
         if window[1] is None or (point["outcome"] == "jammed").any():
             return _too_few_relax(point)
-        selection = Selection(
-            np.ones(total, bool), "", int((point["outcome"] != "free-flow").sum())
-        )
+        not_flowing = int((point["outcome"] != "free-flow").sum())
+        selection = Selection(np.ones(total, bool), "", not_flowing, np.zeros(0, np.int64))
     if total < _MIN_INSTANCES:
         return NoFit(f"it takes {_MIN_INSTANCES} instances, and there are only {total}; add more")
     everyone, kept = np.arange(total), int(selection.kept.sum())
@@ -93,7 +92,7 @@ def fit_relaxation(
             "the window shows no exponential cutoff, as 1/τ is not two errors above zero; "
             "add instances, or end the window later"
         )
-    return Fit(
+    fit = Fit(
         tau=1 / best.rate,
         tau_error=rate_error / best.rate**2,
         gamma=best.gamma,
@@ -105,6 +104,21 @@ def fit_relaxation(
         note=_note(selection),
         tau_window_range=_window_range(ensemble, everyone, best.window),
     )
+    return _unless_doubtful(fit, point, selection, gamma, window)
+
+
+def _unless_doubtful(
+    fit: Fit, point: "xr.Dataset", selection: Selection, gamma: float | None, window: Window
+) -> Fit | NoFit:
+    """Return `fit`, unless τ would leave its interval if the doubtful runs only lacked time."""
+    if not len(selection.doubtful):
+        return fit
+    kept = selection.kept.copy()
+    kept[selection.doubtful] = True
+    other = _FittedRuns(point, kept, gamma, window[0]).fit(np.arange(len(kept)), window)
+    if not isinstance(other, NoFit) and other.rate >= 1 / fit.tau_interval[1]:
+        return fit
+    return NoFit("τ depends on runs that are still undecided; give more cycles")
 
 
 def _too_few_relax(point: "xr.Dataset") -> NoFit:

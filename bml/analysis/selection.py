@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bml._util.arrays import Flags
+from bml._util.arrays import Flags, Ints
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,6 +16,8 @@ class Selection(NamedTuple):
     """A text that says how many runs are left out and why. It is empty if none is."""
     cut_short: int
     """The number of runs that are kept although they have not reached free flow."""
+    doubtful: Ints
+    """The runs left out as stuck that are likeliest to reach free flow after all."""
 
 
 def select_runs(point: "xr.Dataset") -> Selection:
@@ -35,8 +37,12 @@ def select_runs(point: "xr.Dataset") -> Selection:
         "became periodic": periodic,
         "stayed unsettled long after the rest": stuck,
     }
+    # Late arrivals thin out slowly, so as many may be still to come as came in the second half.
+    to_come = np.count_nonzero(flowing & ~(settled_at <= float(point["t"][-1]) / 2))
+    nearest = np.argsort(point["d_perp"].to_numpy()[:, -1], kind="stable")
     return Selection(
         flowing | (unsettled & ~stuck),
         ", ".join(f"{runs.sum()} {cause}" for cause, runs in causes.items() if runs.any()),
         int(np.count_nonzero(unsettled & ~stuck)),
+        nearest[stuck[nearest]][:to_come],
     )

@@ -165,3 +165,11 @@ def test_a_larger_size_is_advised_only_where_it_helps(density, is_advised):
     reason = bml.fit_relaxation(bml.sweep(32, density, 20, cycles=1).point(32, density)).reason
     assert "never settle" in reason
     assert ("larger size" in reason) == is_advised
+
+
+def test_there_is_no_fit_while_it_hangs_on_undecided_runs():
+    def point(density):
+        return bml.sweep(64, density, 1000, every="log").point(64, density)
+
+    assert "still undecided" in bml.fit_relaxation(point(0.3)).reason
+    assert bml.fit_relaxation(point(0.25)).left_out == 61
