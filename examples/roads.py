@@ -11,7 +11,7 @@ densities = np.r_[0.02:0.2:0.01, 0.2:1:0.05]
 rules = [NagelSchreckenberg(5, dawdle) for dawdle in (0, 0.25, 0.5)]
 result = bml.sweep([(1, 1000)], densities, 16, cycles=4, every="log", exact=True, rules=rules)
 for dawdle, rows in result.summary.groupby("dawdle"):
-    flow = rows["density"] * rows["steady_velocity"]
+    flow = rows["density"] * rows["late_velocity"]
     left.plot(rows["density"], flow, ".-", label=f"dawdle = {dawdle}")
 left.set(xlabel="density", ylabel="flow (cars a step)")
 left.legend(frameon=False)

@@ -35,33 +35,33 @@ SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.
 # Released programs depend on these. Add to them, but never take away.
 SIGNATURES = {
     "random_lattice": "size, density, *, seed=0, instance=0, h_share=0.5, exact=False, rule=None",
-    "simulate": "lattice, steps=None, *, cycles=None, start_time=0, every=2, backend='auto', "
-    "density=None, threads=None, progress=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "simulate": "lattice, steps=None, *, cycles=None, start_time=None, every=2, backend='auto', "
+    "density=None, threads=None, progress=None, skip=0.0, turn=0.0, seed=None, instance=None, "
     "inflow=None, rule=None, noise='per-cell'",
     "sweep": "sizes, densities, instances=100, *, cycles=100, seed=0, every=2, out=None, "
     "backend='auto', workers=None, scheduler=None, progress=None, skips=0.0, turns=0.0, "
     "h_share=0.5, exact=False, inflows=None, h_shares=None, stalls=0, rules=None, "
     "noise='per-cell', relax=0, observe=None, observe_at=None",
-    "avalanches": "lattice, stalls, *, seed=0, instance=0, backend='auto', threads=None",
+    "avalanches": "lattice, stalls, *, seed=None, instance=None, backend='auto', threads=None",
     "open_sweep": "path",
-    "frames": "lattice, steps=None, *, cycles=None, every=2, start_time=0, backend='auto', "
-    "threads=None, skip=0.0, turn=0.0, seed=0, instance=0, inflow=None, rule=None, "
+    "frames": "lattice, steps=None, *, cycles=None, every=2, start_time=None, backend='auto', "
+    "threads=None, skip=0.0, turn=0.0, seed=None, instance=None, inflow=None, rule=None, "
     "noise='per-cell'",
     "save_movie": "path, lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
-    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "start_time=None, backend='auto', threads=None, skip=0.0, turn=0.0, seed=None, instance=None, "
     "inflow=None, rule=None, noise='per-cell'",
     "animate": "lattice, steps=None, *, cycles=None, frames=100, co_moving=False, "
-    "start_time=0, backend='auto', threads=None, skip=0.0, turn=0.0, seed=0, instance=0, "
+    "start_time=None, backend='auto', threads=None, skip=0.0, turn=0.0, seed=None, instance=None, "
     "inflow=None, rule=None, noise='per-cell'",
     "show": "lattice, *, ax=None",
     "load_lattice": "path, *, return_time=False, shape=None, transpose=False, cells=None, "
     "flip=False",
-    "save_lattice": "path, lattice, time=0",
+    "save_lattice": "path, lattice, time=None",
     "fit_relaxation": "point, *, gamma=1.1, window=(1, None)",
     "critical_density": "sweep, level=0.5, *, cycles=None",
-    "diagonal_profiles": "lattice, time=0",
+    "diagonal_profiles": "lattice, time=None",
     **dict.fromkeys(
-        ["band_count", "band_widths", "blocked_cars", "structure_factor"], "lattice, time=0"
+        ["band_count", "band_widths", "blocked_cars", "structure_factor"], "lattice, time=None"
     ),
 }
 CLASSES = [

@@ -77,7 +77,7 @@ def test_whole_numbers_may_have_an_exponent(cli):
 
 
 def test_output_in_ascii_spells_out_the_rest(tmp_path):
-    line = "-m bml sweep --size 8 --density 0.1 --instances 5 --backend numpy --out é"
+    line = "-m bml sweep --size 8 --density 0.1 --skip 0.1 --instances 5 --backend numpy --out é"
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     command = [sys.executable, *line.split()]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)

@@ -14,20 +14,19 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["skip", "turn"])
 @pytest.mark.parametrize("call", CALLS)
-def test_a_chance_that_rounding_changes_gives_a_warning(call, name):
-    for chance, used in (1e-12, "0, which is no noise"), (1e-9, "9.313e-10"):
-        with pytest.warns(UserWarning, match=f"{name} = {chance:g} is computed as {used},") as said:
+def test_a_chance_that_rounding_changes_is_refused(call, name):
+    for chance, used in (1e-10, "0"), (1e-9, r"9.313\d+e-10"), (0.9999999999, "1"):
+        with pytest.raises(ValueError, match=f'{name} = {chance} would run as {used},.*"sparse"'):
             CALLS[call](name, chance)
-        assert [warning.filename for warning in said] == [__file__]
     CALLS[call](name, 1e-8)  # 43 / 2**32 is 0.1 % more.
+    CALLS[call](name, sum([0.1] * 5) + 0.4999999999999999)
 
 
-def test_the_command_line_warns_once(cli, tmp_path):
-    line = "run --size 4 --density .3 --steps 4 --skip 1e-12 --backend numpy --movie"
-    assert cli(*line.split(), tmp_path / "a.gif").err.count("Warning: skip = 1e-12 is") == 1
+def test_the_sparse_generator_takes_finer_chances(cli):
+    line = "run --size 4 --density .3 --steps 4 --skip 1e-12 --backend numpy"
+    assert [cli(*line.split(), *more).code for more in ([], ["--noise=sparse"])] == [2, 0]
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,11 @@ def atomic_path(path: Path) -> Iterator[Path]:
         _flush(path.parent, os.O_RDONLY)
 
 
+def partial_files(folder: Path) -> list[Path]:
+    """Return the temporary files that `atomic_path` left in `folder` when it was killed."""
+    return list(folder.glob(f"{PARTIAL_PREFIX}{'[0-9a-f]' * 12}.*"))
+
+
 def require_writable(folder: Path) -> None:
     """Raise `OSError` unless files can be made in `folder`, or in its nearest existing parent."""
     nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())

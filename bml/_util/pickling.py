@@ -1,39 +1,41 @@
 """Pickles a user's classes and functions for worker processes that cannot import them."""
 
-import site
 import sys
 import threading
-from pathlib import Path
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 
 from bml._util.errors import InputTypeError
+from bml._util.user_code import is_users_own
 
 _registering = threading.Lock()
 
 
 def portable_bytes(value: object, *definitions: object) -> bytes:
-    """Pickle `value`, including the code of any `definitions` from a notebook or a user's file."""
+    """Pickle `value`, with the code and the present values of the user's modules that it uses.
+
+    If one of those cannot be pickled, only the modules of `definitions` are sent along, and a
+    worker imports the others.
+    """
+    with suppress(Exception):
+        return _dumps(value, list(sys.modules))
+    try:
+        return _dumps(value, [getattr(x, "func", x).__module__ for x in definitions])
+    except Exception as error:
+        name = getattr(definitions[0], "__name__", definitions[0])
+        raise InputTypeError(f"{name} cannot be sent to a worker: {error}") from error
+
+
+def _dumps(value: object, modules: Iterable[str]) -> bytes:
+    """Pickle `value`, and by value whatever it uses of the user's source files among `modules`."""
     import cloudpickle
 
-    names = {getattr(getattr(each, "func", each), "__module__", "") for each in definitions}
-    with _registering:
-        known = cloudpickle.list_registry_pickle_by_value()
-        modules = [sys.modules[k] for k in names & sys.modules.keys() - known if is_users_own(k)]
-        try:
-            for module in modules:
+    with _registering, ExitStack() as stack:
+        for name in {*modules} - cloudpickle.list_registry_pickle_by_value():
+            module = sys.modules.get(name)
+            facts = getattr(module, "__dict__", {})
+            is_source = str(facts.get("__file__")).endswith(".py") and facts["__name__"] == name
+            if is_source and is_users_own(name):
                 cloudpickle.register_pickle_by_value(module)
-            return bytes(cloudpickle.dumps(value))
-        except Exception as error:
-            name = getattr(definitions[0], "__name__", definitions[0])
-            raise InputTypeError(f"{name} cannot be sent to a worker: {error}") from error
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
-
-
-def is_users_own(name: str | None) -> bool:
-    """Whether the named module is the user's own, such as a script, and not an installed one."""
-    if not name or name.partition(".")[0] in ("bml", *sys.stdlib_module_names):
-        return False
-    file = getattr(sys.modules.get(name), "__file__", None)
-    installed = site.getusersitepackages(), *site.getsitepackages()
-    return not file or not any(Path(file).is_relative_to(folder) for folder in installed)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return bytes(cloudpickle.dumps(value))

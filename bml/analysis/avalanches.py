@@ -72,13 +72,15 @@ def completed(point: "xr.Dataset", name: str) -> Floats:
 def avalanche_means(point: "xr.Dataset") -> AvalancheMeans:
     """Return a point's mean lost moves and duration, with its counts of avalanches by outcome."""
     lost_moves, ending = completed(point, "lost_moves"), point["last_avalanche"].to_numpy()
+    means = [*mean_over_chains(lost_moves), *mean_over_chains(completed(point, "duration"))]
+    if unsettled := int(np.count_nonzero(ending == "unsettled")):
+        means = [math.nan] * len(means)  # The longest avalanches would be missing from them.
     return AvalancheMeans(
         len(lost_moves),
         int(np.count_nonzero(~np.isnan(lost_moves))),
         int(np.count_nonzero(ending == "jammed")),
-        int(np.count_nonzero(ending == "unsettled")),
-        *mean_over_chains(lost_moves),
-        *mean_over_chains(completed(point, "duration")),
+        unsettled,
+        *means,
     )
 
 

@@ -1,4 +1,4 @@
-"""Statistics over an ensemble's runs: a test for drift, and the median time to settle."""
+"""Statistics over an ensemble's runs: means, a test for drift, and the median time to settle."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,16 @@ from scipy.special import bdtr, stdtrit
 
 from bml._util.arrays import Floats
 
-DRIFT_ADVICE = "the steady values still drift, so raise the cycles before you quote them"
+DRIFT_ADVICE = "the late values still drift, so raise the cycles before you quote them"
 
+_FEW = 100
 _FALSE_ALARMS = 0.01
 _NEGLIGIBLE = 1e-3
 """The largest relative drift that is ignored when the drift's standard error is zero."""
 
 
 class Change(NamedTuple):
-    """A steady-state mean, with the mean and standard error of its change late in the runs."""
+    """A late mean, with the mean and standard error of its change late in the runs."""
 
     value: float
     drift: float
@@ -48,3 +49,28 @@ def censored_median(times: Floats, length: float) -> tuple[float, float, float]:
     median, low, high = ordered[[(n + 1) // 2, outside, n + 1 - outside]].tolist()
     median, high = (x if x <= length else math.nan for x in (median, high))
     return median, min(low, length), high
+
+
+def mean_and_sem(values: Floats) -> tuple[float, float]:
+    """Return the mean and its standard error, which are NaN if any value is not finite."""
+    if not (n := len(values)) or not np.isfinite(largest := np.abs(values).max()):
+        return math.nan, math.nan
+    # Scaling by a power of two is exact, and keeps the squares within range.
+    values = np.ldexp(values, -(power := math.frexp(largest)[1]))
+    mean = exact_sum(values) / n
+    error = math.sqrt(exact_sum((values - mean) ** 2) / (n * (n - 1))) if n > 1 else math.nan
+    return math.ldexp(mean, power), math.ldexp(error, power)
+
+
+def exact_sum(values: Floats) -> float:
+    """Sum floats with one rounding, as `math.fsum` does, but much faster.
+
+    Each pass splits off leading digits that add up without error (Rump, Ogita and Oishi, 2008).
+    """
+    parts = []
+    while len(values) > _FEW and 0 < (largest := np.abs(values).max()) < 2.0**900:
+        scale = math.ldexp(1, math.frexp(largest)[1] + (len(values) + 1).bit_length())
+        leading = (scale + values) - scale
+        parts.append(leading.sum())
+        values = (rest := values - leading)[rest != 0]
+    return math.fsum([*parts, *values[values != 0].tolist()])

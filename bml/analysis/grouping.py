@@ -28,6 +28,11 @@ def known_to_drift(table: pd.DataFrame) -> Flags:
     return np.asarray(table["drifting"].fillna(False), bool)
 
 
+def late_window_text(summary: pd.DataFrame) -> str:
+    """Return a text such as "cycles 50 to 100", which covers the late windows of all points."""
+    return f"cycles {summary['late_from'].min():,.6g} to {summary['late_to'].max():,.6g}"
+
+
 def rows_by_model(table: pd.DataFrame) -> dict[Model, pd.DataFrame]:
     models = pd.Series([model_of(row) for row in table.to_dict("records")], table.index)
     return {model: table[models == model] for model in sorted(set(models))}

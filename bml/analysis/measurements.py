@@ -1,17 +1,17 @@
-"""Measurements of one lattice on a torus. Each can be given to `sweep` in `observe`."""
+"""Measurements of one lattice. Each can be given to `sweep` in `observe`."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bml._util import checks
 from bml._util.arrays import Flags, Floats, Ints
 from bml._util.errors import InputValueError
 from bml.analysis.profiles import diagonal_profiles
 from bml.model import spec
 from bml.model.lattice import ALL_PLANES, ANY_CAR, H_CAR, V_CAR, as_lattice
+from bml.model.standing import standing_of, time_of
 
 
-def band_widths(lattice: ArrayLike, time: int = 0) -> Ints:
+def band_widths(lattice: ArrayLike, time: int | None = None) -> Ints:
     """Return the width of each band in counter-diagonals, widest first and padded with zeros.
 
     A counter-diagonal belongs to the species that has more cars on it. A band reaches from the
@@ -28,7 +28,9 @@ def band_widths(lattice: ArrayLike, time: int = 0) -> Ints:
     widths, places = np.zeros(len(h), np.int64), np.flatnonzero(h != v)
     is_h = (h > v)[places]
     is_first = is_h != np.roll(is_h, 1)
-    if len(places) and not is_first.any():  # A lone band begins after its widest gap.
+    if standing_of(lattice).is_open:
+        is_first[:1] = True
+    elif len(places) and not is_first.any():  # A lone band begins after its widest gap.
         is_first[np.diff(places, prepend=places[-1] - len(h)).argmax()] = True
     firsts = np.flatnonzero(is_first)
     found = (places[np.roll(firsts, -1) - 1] - places[firsts]) % len(h) + 1
@@ -36,7 +38,7 @@ def band_widths(lattice: ArrayLike, time: int = 0) -> Ints:
     return widths
 
 
-def band_count(lattice: ArrayLike, time: int = 0) -> int:
+def band_count(lattice: ArrayLike, time: int | None = None) -> int:
     """Return the number of bands of both species together, as `band_widths` defines them.
 
     Examples:
@@ -46,10 +48,11 @@ def band_count(lattice: ArrayLike, time: int = 0) -> int:
     return int(np.count_nonzero(band_widths(lattice, time)))
 
 
-def blocked_cars(lattice: ArrayLike, time: int = 0) -> Flags:
+def blocked_cars(lattice: ArrayLike, time: int | None = None) -> Flags:
     """Return a map of the cars that the paper's rule will not let move in their next step.
 
-    The layers of a rule are ignored.
+    `time` is by default that of the lattice. A car at an open edge is free to leave. Noise, cars
+    that are about to enter, and the layers of a rule are ignored.
 
     Returns:
         A boolean array of the lattice's shape. It is False everywhere in free flow.
@@ -58,16 +61,18 @@ def blocked_cars(lattice: ArrayLike, time: int = 0) -> Flags:
         >>> bml.blocked_cars([[1, 1, 0], [0, 0, 2]]).tolist()
         [[True, False, False], [False, False, True]]
     """
-    cells, time = as_lattice(lattice, ALL_PLANES) & ANY_CAR, checks.whole_number("time", time)
+    cells, time = as_lattice(lattice, ALL_PLANES) & ANY_CAR, time_of(lattice, time)
     if (cells == ANY_CAR).any():
         raise InputValueError("blocked_cars applies the paper's rule, so no cell may hold two cars")
     H, V = ((cells == car).view(np.uint8) for car in (H_CAR, V_CAR))
+    if standing_of(lattice).is_open:
+        H, V = spec.with_margin(H), spec.with_margin(V)
     later_H, later_V, _ = spec.step(*spec.step(H, V, time)[:2], time + 1)
     # No car can enter a cell in the step in which another car of its own species leaves it.
-    return np.asarray(H & later_H | V & later_V, bool)
+    return np.asarray(H & later_H | V & later_V, bool)[: len(cells), : cells.shape[1]]
 
 
-def structure_factor(lattice: ArrayLike, time: int = 0) -> Floats:
+def structure_factor(lattice: ArrayLike, time: int | None = None) -> Floats:
     """Return S(k) = |Σ (n − mean n) exp(−i k·x)|² / cells, for the H cars and for the V cars.
 
     The time makes no difference, and is an argument only so that a sweep can call this function.

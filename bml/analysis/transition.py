@@ -102,7 +102,7 @@ def _rows(
         for share, points in alike.groupby(shares):
             rows.append(
                 {"size": model.size}
-                | dict(zip(_SLOWING, _slowing(points, level), strict=True))
+                | dict(zip(_SLOWING, _slowing(model, points, level), strict=True))
                 | dict(zip(_FREE_FLOW, _end_of_free_flow(model, share, points), strict=True))
                 | {"cycles": cycles, **model_labels(model)}
                 | ({"h_share": share} if "h_share" in summary else {})
@@ -110,7 +110,9 @@ def _rows(
     return rows
 
 
-def _slowing(points: pd.DataFrame, level: float) -> _Crossing:
+def _slowing(model: Model, points: pd.DataFrame, level: float) -> _Crossing:
+    if model.rule and points["final_velocity"].isna().all() and points["instances"].all():
+        return _Crossing(reason="this rule has no velocity")
     curve = points[["density", "final_velocity", "final_velocity_sem"]]
     return _crossing("the mean final velocity", curve, level)
 

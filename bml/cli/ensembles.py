@@ -37,14 +37,14 @@ def watching_sweep() -> Iterator[Callable[[float], None]]:
 
 def print_summary(result: "Sweep", as_json: bool) -> None:
     from bml.analysis.ensemble_tests import DRIFT_ADVICE
-    from bml.sweeps.display import drift_remark, short_table
+    from bml.sweeps.display import remarks_on_late_values, short_table
 
     if as_json:
         rows = records(result.summary)
         print_json([row | {"advice": DRIFT_ADVICE} if row["drifting"] else row for row in rows])
     else:
-        print_frame(table := short_table(result))
-        if remark := drift_remark(table):
+        print_frame(short_table(result))
+        for remark in remarks_on_late_values(result.summary):
             print(remark)
 
 

@@ -9,7 +9,7 @@ from bml._util.atomic import require_writable
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import note_if_partial, records
 from bml.cli.groups import grouping, parse_values
-from bml.cli.options import Json, option, parse_sizes, split_names
+from bml.cli.options import Json, Overwrite, option, parse_sizes, split_names
 from bml.cli.output import note, print_json, print_table, progress_bar, showing_notes
 from bml.cli.user_code import RuleOptions
 from bml.model.parameters import AXES, PARAMETERS
@@ -92,6 +92,7 @@ def plot(
             "without it, both are fitted. May be repeated.",
         ),
     ] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Fit a sweep's relaxation, and draw its figures as PNG and PDF."""
@@ -102,6 +103,7 @@ def plot(
 
     from bml.figures.panels import LayoutOptions
     from bml.figures.sweep_report import SweepReport
+    from bml.files.own_files import require_own, writing_into
     from bml.sweeps.result import open_sweep
     from bml.sweeps.storage.folder import require_directory
 
@@ -114,7 +116,9 @@ def plot(
         except OSError as error:
             raise InputValueError(f"{error.strerror}; name another folder with --out") from None
         report = SweepReport(result, selection, LayoutOptions(colour_by), relaxation, ranges)
-        files = report.write(out, split_names(column), against)
+        require_own(out, ["fits.csv"], overwrite)
+        with writing_into(out, overwrite, report.usual_files) as new:
+            files = [out / name for name in report.write(new, split_names(column), against)]
     note_if_partial(result)
     if as_json:
         tables = {"fits": report.fit_table(), "critical_density": report.critical}
@@ -130,6 +134,7 @@ def plot(
 def _print_report(report: "SweepReport") -> None:
     from bml.figures.summaries import tori
     from bml.sweeps import report_tables as tables
+    from bml.sweeps.display import remarks_on_late_values
 
     fits = report.fit_table()
     _print(tables.fits(fits), "Relaxation, with times in cycles", tables.remarks_on_fits(fits))
@@ -139,8 +144,8 @@ def _print_report(report: "SweepReport") -> None:
             f"Critical densities, for runs of {critical['cycles'].iloc[0]:g} cycles",
             tables.remarks_on_transitions(critical, tori(report.summary)),
         )
-    title = "Open edges, over the second half of the runs"
-    _print(tables.open_edges(report.finished), title, tables.remarks_on_drift(report.finished))
+    title = "Open edges, late in the runs"
+    _print(tables.open_edges(report.finished), title, remarks_on_late_values(report.finished))
     if report.distributions:
         means = report.avalanche_table()
         title = "Avalanches, with errors between chains"

@@ -6,7 +6,7 @@ import typer
 from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import Scheduler, Workers, print_frame, records, watching_sweep
-from bml.cli.options import Devices, Json
+from bml.cli.options import Devices, Json, Overwrite
 from bml.cli.output import note, print_json, progress_bar
 
 EXAMPLE = "Example: bml reproduce --scale quick --out runs/paper"
@@ -25,6 +25,7 @@ def reproduce(
     backend: Devices = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Reproduce the paper's Figures 1 to 4 and its counts, and compare with the published values.
@@ -32,6 +33,7 @@ def reproduce(
     The paper is Hertzberg Rabinovich, Biham and Katzav, "Structure and dynamics in the low-density
     phase of a two-dimensional cellular automaton model of traffic flow".
     """
+    from bml.files.own_files import require_own, writing_into
     from bml.paper.scales import SCALES
     from bml.sweeps.driver import run_request
     from bml.sweeps.storage.folder import Folder, foreign_files, require_directory
@@ -42,6 +44,7 @@ def reproduce(
     folder = Folder(out / "sweep")
     if not folder.manifest_file.exists() and set(foreign_files(out)) - {folder.path.name}:
         raise InputValueError(f"{out} holds other files; choose a new or empty folder")
+    require_own(out, ["comparison.csv", "comparison.md"], overwrite)
     # A folder from before log sampling resumes as it began.
     every = folder.manifest().request.settings.every if folder.manifest_file.exists() else LOG
     request = SCALES[scale].request(every)
@@ -51,8 +54,8 @@ def reproduce(
     from bml.paper import report
     from bml.paper.comparison import CRITERION
 
-    with progress_bar("Fitting and drawing"):
-        comparison = report.write_report(out, result, SCALES[scale])
+    with progress_bar("Fitting and drawing"), writing_into(out, overwrite) as new:
+        comparison = report.write_report(new, result, SCALES[scale])
     if as_json:
         seconds = report.wall_seconds(result)
         print_json({"comparison": records(comparison), "rule": CRITERION, "seconds": seconds})

@@ -5,7 +5,7 @@ import typer
 
 from bml._util.errors import InputValueError
 from bml.cli.ensembles import Workers, print_frame, records, watching_sweep
-from bml.cli.options import BackendName, Json, option
+from bml.cli.options import BackendName, Json, Overwrite, option
 from bml.cli.output import note, print_json
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ def robustness(
     ] = "quick",
     backend: BackendName = "auto",
     workers: Workers = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Measure how free flow stands up to single stalls, and to noise of every strength."""
@@ -31,7 +32,7 @@ def robustness(
     if scale not in SCALES:
         raise InputValueError(f"--scale takes {' or '.join(SCALES)}, not '{scale}'")
     with watching_sweep() as progress:
-        tables = run_study(out, SCALES[scale], backend, workers, progress)
+        tables = run_study(out, SCALES[scale], backend, workers, progress, overwrite)
     if as_json:
         print_json({name: records(table) for name, table in tables.items()})
     else:
@@ -56,7 +57,7 @@ def _print_summary(
         f"\nOf {stalls:,} stalls, {jammed} led to a jam and {unsettled} never settled. "
         f"Of {noise['runs'].sum():,} noisy runs, {noise['jammed'].sum()} jammed.\n"
         f"The lost moves differ between the halves of a chain's window at "
-        f"{(~avalanches['lost_is_steady']).sum()} of {len(avalanches)} points; by chance alone, "
+        f"{(~avalanches['lost_halves_agree']).sum()} of {len(avalanches)} points; by chance alone, "
         f"one in twenty would.\nUnder noise, {noise['drifting'].sum()} of {len(noise)} points "
         "still drift. They are marked in noise.csv and the figures; quote them with their cycles."
     )

@@ -34,7 +34,7 @@ _Save = Annotated[
     option(
         "--save",
         "FILE",
-        "Save the final lattice: .npz (keeps the time), .npy, .csv, .tsv, .txt or .dat, "
+        "Save the final lattice: .npz, .npy, .csv, .tsv, .txt or .dat, "
         "in the convention of --from; or a picture: .png, .pdf or .svg. May be repeated.",
     ),
 ]
@@ -74,7 +74,7 @@ def run(
     A run with any output file keeps a checkpoint beside it, from which the same command resumes.
     """
     from bml.backend.auto.job import Job, suggest_other_noise
-    from bml.files import lost_time_warning, require_room_for_layers
+    from bml.files import require_room_for_layers, require_room_for_time
     from bml.files.outputs import Outputs
     from bml.runs.preparation import checked_schedule, prepare
 
@@ -99,15 +99,15 @@ def run(
         steps = point.steps if steps is None and "cycles" not in timing else steps
     cycles, every = (usual | timing).values()
     schedule = checked_schedule(start, steps, cycles if steps is None else None, every)
+    for path in outputs.lattices:
+        require_room_for_time(
+            path, schedule.end_time, rule.period if rule else 2, outputs.convention
+        )
 
     with showing_notes():
         prepared = prepare(start, schedule, backend, threads)
         suggest_other_noise([Job(start.model, 1, schedule.steps, schedule.every, 1, 0)])
         result = _run_and_write(prepared, density, outputs, overwrite)
-    for path in outputs.lattices:
-        period = rule.period if rule else 2
-        if warning := lost_time_warning(path, result.time, outputs.convention.layout, period):
-            note(f"Warning: {warning}")
     if outputs.movie:
         from bml.files.movie import film, steps_worth_filming
 
@@ -168,9 +168,10 @@ def _run_and_write(
 def _write(outputs: Outputs, result: Run) -> None:
     from bml.files import write_lattice
     from bml.files.series import write_series
+    from bml.model.standing import standing_of
 
     for path in outputs.lattices:
-        write_lattice(path, result.lattice, result.time, outputs.convention, result.model.rule)
+        write_lattice(path, result.lattice, standing_of(result.lattice), outputs.convention)
     if outputs.series:
         write_series(outputs.series, result)
     if outputs.plot:
@@ -195,7 +196,8 @@ def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]
         **{name: getattr(result, name) for name in ("size", "density", "h_cars", "v_cars")},
         "start_time": start_time,
         **{name: getattr(result, name) for name in ("time", "outcome", "settled_at", "shape")},
-        **{name: getattr(result, name) for name in (*CHANCES, "period", "period_velocity")},
+        **{name: getattr(result, name) for name in (*CHANCES, "period")},
+        "period_velocity": _or_null(result.period_velocity),
         **rule_labels(result.model),
         "noise": result.noise,
         "final_velocity": _or_null(result.final_velocity),
@@ -206,5 +208,5 @@ def _record(result: Run, start_time: int, outputs: Outputs) -> dict[str, object]
     }
 
 
-def _or_null(value: float) -> float | None:
-    return None if math.isnan(value) else value
+def _or_null(value: float | None) -> float | None:
+    return None if value is None or math.isnan(value) else value

@@ -13,13 +13,12 @@ from bml.cli.groups import flags_for, grouping, with_empty_start
 from bml.cli.options import integer_option, option, parse_size
 from bml.cli.output import note, showing_notes
 from bml.cli.user_code import RuleOptions
-from bml.model.parameters import AXES, CHANCES, PARAMETERS, RECIPE, among, stated
+from bml.model.parameters import AXES, CHANCES, PARAMETERS, RECIPE, among
 
 if TYPE_CHECKING:
     from bml._util.arrays import Cells
     from bml.backend.contract import Start
     from bml.files.convention import Convention
-    from bml.model.rule import Rule
     from bml.sweeps.parameters import Point
 
 _OPTIONS_OF_A_FILE = "shape", "transpose", "cells", "flip", "start_time"
@@ -34,7 +33,9 @@ class StartOptions:
     rule: RuleOptions = field(default_factory=RuleOptions)
     instance: Annotated[
         int | None,
-        integer_option("--instance", "K", "Selects a member, as in a sweep.  [default: 0]"),
+        integer_option(
+            "--instance", "K", "Selects a member, as in a sweep.  [default: the file's, or 0]"
+        ),
     ] = None
     source: Annotated[
         Path | None,
@@ -79,14 +80,42 @@ class StartOptions:
 
             point, instances = self.in_sweep
             return start_of(point, self.instance or 0, instances)
-        lattice, time = (self._draw(), 0) if self.source is None else self._file[:2]
-        time = time if self.start_time is None else self.start_time
-        noise = among(["seed", "noise", *CHANCES], self.parameters)
-        return checked_start(lattice, time, instance=self.instance or 0, rule=self._rule, **noise)
+        lattice = self._draw() if self.source is None else self._file[0]
+        seed, model = self.parameters.get("seed"), self._model_of(lattice)
+        if self.source and not model["rule"] and lattice.max() > 2:
+            self._refuse_other_values(lattice)
+        start = checked_start(lattice, self.start_time, seed, self.instance, **model)
+        is_random = start.model.rule or not start.model.is_deterministic
+        if self.source and not is_random:
+            _refuse_with_a_file({"--seed": seed, "--instance": self.instance})
+        return start
 
-    @cached_property
-    def _rule(self) -> "Rule | None":
-        return self.rule.one_rule()
+    def _refuse_other_values(self, lattice: "Cells") -> None:
+        """Raise the error for a file with layers or other values, with the ways to read it."""
+        try:
+            self.convention.values.decode(lattice)
+        except InputValueError as error:
+            raise InputValueError(f"{self.source}: unless --rule is given, {error}") from None
+
+    def _model_of(self, lattice: "Cells") -> dict[str, Any]:
+        """Return the chances, generator and rule of the options, or else those of a saved run."""
+        from bml.model.standing import standing_of
+        from bml.sweeps.stored_rules import published_rule
+
+        saved, given = standing_of(lattice).model, among(["noise", *CHANCES], self.parameters)
+        if saved is None or self.source is None:
+            return given | {"rule": self.rule.one_rule()}
+        if self.rule.names or self.rule.settings or not saved.rule:
+            rule = self.rule.one_rule(saved.rule)
+            return (
+                among(["noise", *([] if rule else CHANCES)], vars(saved)) | given | {"rule": rule}
+            )
+        if (published := published_rule(saved.rule)) != saved.rule:
+            raise InputValueError(
+                f"{self.source} was saved under {saved.rule}, and holds no code; give that rule "
+                "with --rule, or --rule none for the paper's"
+            )
+        return {"noise": saved.noise} | given | {"rule": published}
 
     @cached_property
     def in_sweep(self) -> tuple["Point", int] | None:
@@ -114,8 +143,8 @@ class StartOptions:
             raise InputValueError("one run takes one rule; `bml sweep` takes several")
         fields = {name: value for name, [value] in selection.items()}
         point = only_match(instances, size, self.parameters | fields)
-        if (stored := point.model.rule) and any(":" in name for name in self.rule.names or ()):
-            given = checked_rule(self.rule.one_rule(dict(stored.fields)))
+        if point.model.rule and any(":" in name for name in self.rule.names or ()):
+            given = checked_rule(self.rule.one_rule(point.model.rule))
             return point.runnable(given), instances[point]
         return point.runnable(), instances[point]
 
@@ -128,41 +157,40 @@ class StartOptions:
         if self.shape is not None or self.cells is not None or self.transpose or self.flip:
             raise InputValueError("--shape, --cells, --flip and --transpose are for --from FILE")
         size, recipe = parse_size(self.size, "--size"), among(["seed", *RECIPE], parameters)
-        return random_lattice(size, instance=self.instance or 0, rule=self._rule, **recipe)
+        return random_lattice(size, instance=self.instance or 0, **recipe)
 
     @property
     def convention(self) -> "Convention":
         """The convention of the starting file, in which the final lattice is saved too."""
         from bml.files.convention import OUR_CONVENTION
 
-        return self._file[2] if self.source and not self.in_sweep else OUR_CONVENTION
+        return self._file[1] if self.source and not self.in_sweep else OUR_CONVENTION
 
     @cached_property
-    def _file(self) -> tuple["Cells", int, "Convention"]:
+    def _file(self) -> tuple["Cells", "Convention"]:
         from bml.files import read_lattice
         from bml.files.convention import Convention
 
         assert self.source is not None
-        unused: dict[str, object] = {"--size": self.size}
-        if not (self._rule or stated(among(CHANCES, self.parameters))):  # These select the noise.
-            unused |= {"--seed": self.parameters.get("seed"), "--instance": self.instance}
-        unused |= {PARAMETERS[name].flag: self.parameters.get(name) for name in RECIPE}
-        if flags := [flag for flag, value in unused.items() if value is not None]:
-            raise InputValueError(
-                f"--from cannot be combined with options for a random lattice: {', '.join(flags)}"
-            )
+        recipe = {PARAMETERS[name].flag: self.parameters.get(name) for name in RECIPE}
+        _refuse_with_a_file({"--size": self.size} | recipe)
         shape = checks.lattice_shape(parse_size(self.shape, "--shape")) if self.shape else None
         convention = Convention.checked(self.cells, self.flip, self.transpose)
         try:
             with showing_notes():
-                lattice, time, convention = read_lattice(
-                    self.source, shape, convention, self._rule is not None
-                )
+                lattice, convention = read_lattice(self.source, shape, convention)
         except OSError as error:
             raise InputValueError(f"cannot read {self.source}: {error.strerror}") from error
         if lattice.shape[0] != lattice.shape[1]:
             note("Read a rectangle of {} rows and {} columns".format(*lattice.shape))
-        return lattice, time, convention
+        return lattice, convention
+
+
+def _refuse_with_a_file(options: dict[str, object]) -> None:
+    if flags := [flag for flag, value in options.items() if value is not None]:
+        raise InputValueError(
+            f"--from cannot be combined with options for a random lattice: {', '.join(flags)}"
+        )
 
 
 start_options = grouping("rule", RuleOptions)(

@@ -93,12 +93,17 @@ def sweep(
 
 def _plot_distance(result: "Sweep", path: Path) -> bool:
     from bml.figures.style import save_figure
+    from bml.files.own_files import ForeignFileError, writing_into
     from bml.sweeps.display import distance_figure
 
     if (figure := distance_figure(result.points())) is None:
         return False
     try:
-        save_figure(figure, path)
+        with writing_into(path.parent) as new:
+            save_figure(figure, new / path.name)
+    except ForeignFileError:
+        note(f"{path} is left as it is, since it is not known to be from this command")
+        return False
     except OSError as error:  # The results are whole without it.
         note(f"Warning: cannot write {path}: {error.strerror}")
         return False
@@ -112,7 +117,9 @@ def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:
 
     seconds = sum(point["seconds"] for point in points)
     memory = max((point["memory_bytes"] for point in points), default=0)
-    disk = sum(point["disk_bytes"] for point in points)
+    files = [point["disk_bytes"] for point in points]
+    # A point's chunks are deleted only once its own file is written.
+    disk = sum(files) + max(files, default=0)
     if as_json:
         totals = {"seconds": seconds, "memory_bytes": memory, "disk_bytes": disk}
         print_json(totals | {"points": points})
@@ -125,5 +132,5 @@ def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:
         print(f"\nIt would run with {points[0]['backend']}: {points[0]['reason']}.")
         print(
             f"About {duration(seconds)}, with at most {format_bytes(memory)} of memory "
-            f"and {format_bytes(disk)} of disk."
+            f"and {format_bytes(disk)} of disk for the data."
         )

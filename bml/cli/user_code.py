@@ -2,7 +2,9 @@
 
 import ast
 import inspect
+import math
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -11,11 +13,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Annotated, Any
 
-from bml._util.errors import InputError, InputValueError
+from bml._util.errors import InputValueError
+from bml._util.user_code import blaming
 from bml.cli.options import option, parse_fractions, split_names
+from bml.model.parameters import require_few_points
 
 if TYPE_CHECKING:
     from bml.model.rule import Rule
+    from bml.model.traced_rule import TracedRule
 
 NO_RULE = "none"
 _MEASUREMENTS = "band_count", "band_widths", "blocked_cars", "diagonal_profiles", "structure_factor"
@@ -37,12 +42,12 @@ class RuleOptions:
         """The values that `--set` gives, as a list for each field of the rule."""
         fields: dict[str, list[Any]] = {}
         for setting in self.settings or []:
-            name, _, values = setting.partition("=")
-            if not values:
+            name, _, text = setting.partition("=")
+            if not (values := _parse_values(text)):
                 raise InputValueError(
                     f"--set takes a field and its value, as in share=0.5, not '{setting}'"
                 )
-            fields.setdefault(name.strip().replace("-", "_"), []).extend(_parse_values(values))
+            fields.setdefault(name.strip().replace("-", "_"), []).extend(values)
         return fields
 
     @property
@@ -58,8 +63,11 @@ class RuleOptions:
         names = [None if x == NO_RULE else x.rpartition(":")[2] for x in split_names(self.names)]
         return self.fields | ({"rule": names} if names else {})
 
-    def rules(self, defaults: dict[str, Any] | None = None) -> "list[Rule | None]":
-        """Return an instance of each named rule for every combination of its `--set` values."""
+    def rules(self, earlier: "TracedRule | None" = None) -> "list[Rule | None]":
+        """Return an instance of each named rule for every combination of its `--set` values.
+
+        A rule of the same name as `earlier` takes the fields that are not set from that.
+        """
         fields, kinds = self.fields, [_rule_named(name) for name in split_names(self.names)]
         unused, rules = set(fields), []
         for kind in kinds:
@@ -67,21 +75,36 @@ class RuleOptions:
                 rules.append(kind)
                 continue
             known = inspect.signature(kind).parameters
-            lists = {k: [x] for k, x in (defaults or {}).items()} | fields
+            defaults = earlier.fields if earlier and earlier.name == kind.__name__ else {}
+            lists = {name: [value] for name, value in defaults.items()} | fields
             lists = {name: values for name, values in lists.items() if name in known}
             if lacking := [k for k, x in known.items() if k not in lists and x.default is x.empty]:
                 raise InputValueError(f"{kind.__name__} needs a value, as in --set {lacking[0]}=X")
             unused -= lists.keys()
-            rows = product(*lists.values())
-            rules += [kind(**dict(zip(lists, row, strict=True))) for row in rows]
+            require_few_points(math.prod(map(len, lists.values())))
+            if inspect.isabstract(kind):
+                raise InputValueError(
+                    f"{_definition(kind)}{kind.__name__} needs a method step(self, grid, t)"
+                )
+            with blaming(kind.__name__):
+                rules += [
+                    kind(**dict(zip(lists, x, strict=True))) for x in product(*lists.values())
+                ]
         if unused:
             raise InputValueError(f"--set {min(unused)} needs a --rule that has such a field")
         return rules
 
-    def one_rule(self, defaults: dict[str, Any] | None = None) -> "Rule | None":
-        if (rules := self.rules(defaults))[1:]:
+    def one_rule(self, earlier: "TracedRule | None" = None) -> "Rule | None":
+        if (rules := self.rules(earlier))[1:]:
             raise InputValueError("one run takes one rule; `bml sweep` takes several")
         return rules[0] if rules else None
+
+
+def _definition(kind: type) -> str:
+    """Return the file and the line at which a class is defined, as they begin a message."""
+    with suppress(OSError, TypeError):
+        return f"{inspect.getfile(kind)}, line {inspect.getsourcelines(kind)[1]}: "
+    return ""
 
 
 def functions_named(options: list[str] | None) -> dict[str, Any]:
@@ -118,15 +141,11 @@ def _load(target: str) -> Any:
     source, _, name = target.rpartition(":")
     if source.endswith(".py") and not Path(source).expanduser().is_file():
         raise InputValueError(f"there is no file {source}")
-    try:
+    with blaming(f"loading {source}"):
         is_file = source.endswith(".py")
         path = Path(source).expanduser()
         module = _run_file(path.resolve()) if is_file else import_module(source)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputValueError(f"loading {source} raised {type(error).__name__}: {error}") from error
-    if not hasattr(module, name):
+    if getattr(module, name, None) is None:
         raise InputValueError(f"{source} defines no '{name}'")
     return getattr(module, name)
 
@@ -152,7 +171,7 @@ def _parse_values(text: str) -> list[Any]:
         value = ast.literal_eval(f"[{text}]")
     except (SyntaxError, ValueError):
         value = None
-    if isinstance(value, list):
+    if isinstance(value, list) and (value or not text.strip()):
         return value
     values: list[Any] = []
     for item in text.split(","):

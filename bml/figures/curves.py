@@ -10,6 +10,7 @@ from matplotlib.typing import ColorType
 from bml._util.arrays import Flags, Floats
 from bml.analysis import Fit, NoFit
 from bml.analysis.coordinates import Coordinates, coordinates_of
+from bml.analysis.ensemble_tests import mean_and_sem
 from bml.analysis.relaxation import nearest_samples
 from bml.model.model import Model, model_of
 from bml.model.parameters import PARAMETERS
@@ -91,9 +92,8 @@ class Curves:
 
 
 def _means_by_time(values: "xr.DataArray", cycle: int) -> Floats:
-    runs = values.to_numpy().astype(float)
-    error = runs.std(axis=0, ddof=1) / np.sqrt(len(runs)) if len(runs) > 1 else runs[0] * np.nan
-    return np.array([values["t_observed"] / cycle, runs.mean(axis=0), error])
+    means, errors = np.transpose([mean_and_sem(runs) for runs in values.to_numpy().astype(float).T])
+    return np.array([values["t_observed"] / cycle, means, errors])
 
 
 def draw_series(axes: Axes, curves: Curves, name: str, colour: ColorType) -> None:

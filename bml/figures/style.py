@@ -20,7 +20,7 @@ COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 FONT_SIZE = 9
 DRIFTING: dict[str, Any] = {"ls": "", "marker": "o", "ms": 10, "fillstyle": "none", "c": "black"}
-"""The style of the ring drawn around a steady-state mean that is still changing with time."""
+"""The style of the ring drawn around a late mean that is still changing with time."""
 
 
 class StandaloneFigure(Figure):
@@ -43,6 +43,7 @@ class StandaloneFigure(Figure):
 
 def typeset(text: str) -> str:
     """Set one-letter symbols in italics, and write the shape 8x5 with a multiplication sign."""
+    text = text.replace("$", r"\$")  # A user's text is no formula.
     return re.sub(r"\b([A-Za-z]) =", r"$\1$ =", re.sub(r"(?<=\d)x(?=\d)", " × ", text))
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bml._util.arrays import Flags, Floats
 from bml.analysis.coordinates import Coordinates, coordinates_of, position, varying
-from bml.analysis.grouping import known_to_drift
+from bml.analysis.grouping import known_to_drift, late_window_text
 from bml.figures.curves import FIT_STYLE, LABELS
 from bml.figures.ensembles import TAU_LABEL
 from bml.figures.panels import Layout, LayoutOptions, laid_out, main_axis
@@ -77,19 +77,19 @@ def transition_figure(
     return layout.figure
 
 
-def steady_figure(summary: pd.DataFrame, against: str, options: LayoutOptions) -> Figure | None:
-    """Draw the steady velocity, D and D⊥ of a sweep with noise, open edges or a rule."""
+def late_figure(summary: pd.DataFrame, against: str, options: LayoutOptions) -> Figure | None:
+    """Draw the late velocity, D and D⊥ of a sweep with noise, open edges or a rule."""
     if all(has_free_flow(model_of(row)) for row in summary.to_dict("records")):
         return None
     has_value = [point[against] is not None for point in _points(summary)]
-    summary = summary.loc[has_value].dropna(subset="steady_velocity")
+    summary = summary.loc[has_value].dropna(subset="late_velocity")
     points = _points(summary)
     if against not in varying(points) and (against != "density" or tori(summary).empty):
         return None
     names = ["velocity", "D", "D_perp"]
-    labels = [f"steady {LABELS[name]}" for name in names]
+    labels = [_late(LABELS[name], summary) for name in names]
     with laid_out(points, labels, options, against=against) as layout:
-        _draw_means(layout, summary, against, [f"steady_{name}" for name in names])
+        _draw_means(layout, summary, against, [f"late_{name}" for name in names])
     return layout.figure
 
 
@@ -103,18 +103,22 @@ def column_figure(
     if table.empty:
         return None
     label = _COLUMN_LABELS.get(column, column)
+    if column in _CRITICAL:
+        label += f",\nfor runs of {table['cycles'].iloc[0]:g} cycles"
+    elif column.startswith("late_"):
+        label = _late(column, table)
     with laid_out(_points(table), [label], options, against=against) as layout:
         _draw_means(layout, table, against, [column])
     return layout.figure
 
 
 def inflow_figure(summary: pd.DataFrame, options: LayoutOptions) -> Figure | None:
-    """Draw the steady outflow and density against the inflow, with the theory for light traffic."""
+    """Draw the late outflow and density against the inflow, with the theory for light traffic."""
     if (summary := summary.drop(tori(summary).index)).empty:
         return None
-    labels = ["steady outflow", "steady density"]
+    labels = [_late(name, summary) for name in ("outflow", "density")]
     with laid_out(_points(summary), labels, options, against="inflow") as layout:
-        _draw_means(layout, summary, "inflow", ["steady_outflow", "steady_density"])
+        _draw_means(layout, summary, "inflow", ["late_outflow", "late_density"])
         alpha = np.linspace(0, summary["inflow"].max(), 200)
         if layout.panels[0].get_xscale() != "linear":
             alpha = np.union1d(alpha[alpha > summary["inflow"].min()], summary["inflow"])
@@ -129,6 +133,10 @@ def inflow_figure(summary: pd.DataFrame, options: LayoutOptions) -> Figure | Non
 
 def tori(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["inflow"].isna()] if "inflow" in table else table
+
+
+def _late(label: str, summary: pd.DataFrame) -> str:
+    return f"{label}, {late_window_text(summary)}"
 
 
 def _draw_means(layout: Layout, summary: pd.DataFrame, against: str, columns: list[str]) -> None:
@@ -154,7 +162,7 @@ def _errors(rows: pd.DataFrame, column: str) -> Floats | None:
 
 
 def _drifting(rows: pd.DataFrame, column: str) -> Flags:
-    if not column.startswith("steady_") or "drifting" not in rows:
+    if not column.startswith("late_") or "drifting" not in rows:
         return np.zeros(len(rows), bool)
     return known_to_drift(rows)
 

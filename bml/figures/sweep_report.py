@@ -1,6 +1,7 @@
 """Makes the figures and tables of a sweep for `Sweep.plot` and `bml plot`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bml._util.atomic import atomic_path
 from bml._util.errors import InputValueError
+from bml._util.spreadsheets import csv_text
 from bml.analysis import Fit, NoFit, critical_density, fit_relaxation
 from bml.analysis.avalanches import SPACING, PowerLaw, checked_range
 from bml.analysis.coordinates import (
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 FIGURES_WITH_FITS = ("perp", "relaxation", "tau", "gamma", "amplitude")
 
+_TABLES = "fits.csv", "avalanche_means.csv"
 _DERIVED_COLUMNS = "tau", "gamma", "amplitude", "p_free", "p_c"
 _FIT_COLUMNS = [
     *("size", "density", "instances", "tau", "tau_error", "gamma", "gamma_error", "amplitude"),
@@ -137,36 +139,29 @@ class SweepReport:
         table = self.finished if name in self.finished else self.fit_table()
         return summaries.column_figure(table, name, against, self.layout)
 
+    @property
+    def usual_files(self) -> list[str]:
+        """The names of all files that `write` makes without being asked, if they apply."""
+        return [*_TABLES, *(name + end for name in self._figures for end in (".png", ".pdf"))]
+
     def write(
         self, out: Path, columns: Sequence[str] = (), against: str | None = None
-    ) -> list[Path]:
-        """Write the tables, the usual figures, and a figure for each of `columns`.
+    ) -> list[str]:
+        """Write the tables, the usual figures and one for each of `columns`. Return the names.
 
-        A figure that would hold a single dot is left out. Files that an earlier call wrote are
-        replaced or removed, so that none is out of date.
+        `out` is an empty folder. A figure that would hold a single dot is left out.
         """
         asked = {f"{k}_by_{against}" if against else k: self.figure(k, against) for k in columns}
         self.layout = self.layout._replace(fewest_points=2)
-        out.mkdir(parents=True, exist_ok=True)
         files = []
-        tables = {"fits.csv": self.fit_table(), "avalanche_means.csv": self.avalanche_table()}
-        for name, table in tables.items():
-            if table.empty:
-                (out / name).unlink(missing_ok=True)
-                continue
-            with atomic_path(out / name) as partial:
-                table.to_csv(partial, index=False)
-            files.append(out / name)
+        for name, table in zip(_TABLES, (self.fit_table(), self.avalanche_table()), strict=True):
+            if not table.empty:
+                (out / name).write_bytes(csv_text(table).encode())
+                files.append(name)
         for name in self._figures | asked:
-            try:
-                figure = asked.get(name) or self._figures[name].draw(self)
-            except TooFewPointsError:
-                figure = None
-            if figure:
-                files += ensembles.save_png_and_pdf(figure, out / name)
-            else:
-                for suffix in ".png", ".pdf":
-                    (out / name).with_suffix(suffix).unlink(missing_ok=True)
+            with suppress(TooFewPointsError):
+                if figure := asked.get(name) or self._figures[name].draw(self):
+                    files += [path.name for path in ensembles.save_png_and_pdf(figure, out / name)]
         return files
 
     def _points(self) -> Iterator["xr.Dataset"]:
@@ -189,9 +184,9 @@ def _of_curves(
     return FigureKind(lambda r: draw(r.curves, r.layout), needs)
 
 
-def _steady(against: str) -> FigureKind:
+def _late(against: str) -> FigureKind:
     needs = f"noise, open edges or a rule, and several values of {against}"
-    return FigureKind(lambda r: summaries.steady_figure(r.finished, against, r.layout), needs)
+    return FigureKind(lambda r: summaries.late_figure(r.finished, against, r.layout), needs)
 
 
 def _distribution(name: str) -> FigureKind:
@@ -217,7 +212,7 @@ FIGURES = {
         "a torus and two samples",
     ),
     "periods": _of_curves(ensembles.periods_figure, "a periodic run"),
-    **{f"steady_{name}": _steady(name) for name in AXES},
+    **{f"late_{name}": _late(name) for name in AXES},
     "inflow": FigureKind(lambda r: summaries.inflow_figure(r.finished, r.layout), "open edges"),
     "outflow": _series("outflow", "open edges"),
     "car_density": _series("car_density", "open edges"),
@@ -228,7 +223,7 @@ FIGURES = {
 def _own_figures(sweep: SweepResult, points: list[Coordinates]) -> dict[str, FigureKind]:
     """Return a sweep's extra figures: one for each varied rule field and each observed number."""
     fields = [name for name in varying(points) if name not in ("size", *AXES, "rule")]
-    figures = {f"steady_{name}": _steady(name) for name in fields}
+    figures = {f"late_{name}": _late(name) for name in fields}
     for name in observed_numbers(sweep):
         against = "time" if sweep.parameters["observe_at"][1:] else None
         draw = partial(SweepReport._column_figure, name=name, against=against)

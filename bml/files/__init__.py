@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.atomic import atomic_path
-from bml._util.errors import InputError, InputValueError, warn
+from bml._util.errors import InputError, InputValueError
 from bml.files import binary, golly
 from bml.files.convention import OUR_CONVENTION, CellValues, Convention, Layout
+from bml.files.notes import needs_note, note_on, standing_in
 from bml.files.paths import PICTURE_SUFFIXES, PathLike, as_path, check_output
 from bml.files.sources import source_of
 from bml.files.text import json_table, table
+from bml.files.text.lines import beginning_of
 from bml.model.lattice import ALL_PLANES, V_CAR, as_lattice
-from bml.model.traced_rule import TracedRule
+from bml.model.standing import Standing, standing_of, time_of, with_standing
 
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
 _PIXEL_SUFFIXES = (".png", ".ppm", ".bmp", ".gif", ".tif", ".tiff")
@@ -65,8 +67,7 @@ def load_lattice(
         path: A .npz, .npy, .mat, .rds, .rda, .RData, .rle, .mc or .json file, or a picture with
             one pixel for each cell. A file of any other name is read as text, and "-" is the
             standard input. Text may be compressed, as in start.csv.gz. Nothing is ever unpickled.
-        return_time: Return the time too, for use as `start_time`. Without this, an odd time
-            gives a warning.
+        return_time: Return the time too.
         shape: The rows and columns that the file holds. This settles whether a first line or
             column of text, such as 0, 1, 2, holds cells.
         transpose: In the file, the cars that move first drive down. Rows and columns are swapped.
@@ -76,8 +77,9 @@ def load_lattice(
             rows is reversed, before any transposing.
 
     Returns:
-        A uint8 array, or with `return_time` the pair of that and the time. The time is 0 for a
-        file that has none. A uint8 array in a .npz or .npy file may hold the layers of a rule.
+        A uint8 array, or with `return_time` the pair of that and the time. The array brings the
+        file's time, seed and instance to a run; each is 0 if the file has none. A uint8 array in a
+        .npz or .npy file may hold the layers of a rule.
 
     Raises:
         ValueError: The file is not a table of the three values, or can be read in two ways.
@@ -90,39 +92,29 @@ def load_lattice(
         [[0, 0, 2], [2, 1, 0]]
     """
     convention = Convention.checked(cells, flip, transpose)
-    lattice, time, _ = read_lattice(path, shape, convention, may_have_layers=True)
-    if return_time:
-        return lattice, time
-    if time % 2:
-        warn(
-            f"{path} was saved at the odd time {time}, so the V cars move next; to continue the "
-            "run, load it with return_time=True and pass that time as start_time"
-        )
-    return lattice
+    lattice, _ = read_lattice(path, shape, convention)
+    return (lattice, standing_of(lattice).time) if return_time else lattice
 
 
-def read_lattice(
-    name: PathLike, shape: _Shape, convention: Convention, may_have_layers: bool = False
-) -> tuple[Cells, int, Convention]:
-    """Read a file, and return its lattice, its time, and `convention` with the file's layout."""
+def read_lattice(name: PathLike, shape: _Shape, convention: Convention) -> tuple[Cells, Convention]:
+    """Return a file's lattice with its standing, and `convention` with the file's layout."""
     path, shape = as_path(name), None if shape is None else checks.lattice_shape(shape)
     try:
-        lattice, time, layout = _read(path, shape, convention.values, may_have_layers)
+        lattice, standing, layout = _read(path, shape, convention.values)
         if shape and lattice.shape != shape:
             raise table.wrong_shape(lattice.shape, shape)
     except InputError as error:
         raise InputValueError(f"{path}: {error}") from error
-    return convention.from_file(lattice), time, replace(convention, layout=layout)
+    return with_standing(convention.from_file(lattice), standing), replace(
+        convention, layout=layout
+    )
 
 
-def _read(
-    path: Path, shape: _Shape, values: CellValues, may_have_layers: bool
-) -> tuple[Cells, int, Layout]:
+def _read(path: Path, shape: _Shape, values: CellValues) -> tuple[Cells, Standing, Layout]:
     suffix = path.suffix.lower()
     if suffix in (".npz", ".npy"):
-        array, time = binary.read_npz(path) if suffix == ".npz" else (binary.read_npy(path), 0)
-        is_ours = may_have_layers and values.are_ours and array.dtype == np.uint8
-        return array if is_ours else values.decode(array), time, "table"
+        array, standing = binary.read_npz(path) if suffix == ".npz" else binary.read_npy(path)
+        return _decoded(array, values), standing, "table"
     if suffix == ".mat":
         from bml.files.matlab import read_mat
 
@@ -135,7 +127,7 @@ def _read(
         from bml.files.pixels import read_pixels
 
         are_numbers = all(name.isdecimal() for name in values.names)
-        return read_pixels(path, values), 0, "table" if are_numbers else "pixels"
+        return read_pixels(path, values), Standing(), "table" if are_numbers else "pixels"
     if (source := source_of(path, suffix)).suffix in golly.SUFFIXES:
         if not values.are_ours:
             raise InputValueError(
@@ -145,31 +137,46 @@ def _read(
     if json_table.is_json(source):
         return *json_table.read_json(source, shape, values), "table"
     lattice, is_packed = table.read_text(source, shape, values)
-    return lattice, 0, "packed" if is_packed else "table"
+    standing = standing_in(beginning_of(source), lattice.shape) or Standing()
+    return lattice, standing, "packed" if is_packed else "table"
 
 
-def save_lattice(path: PathLike, lattice: ArrayLike, time: int = 0) -> None:
+def _decoded(array: np.ndarray, values: CellValues) -> Cells:
+    """Convert a NumPy file's array to cells. Only uint8 is taken to hold the layers of a rule."""
+    if values.are_ours and array.dtype == np.uint8:
+        return array
+    try:
+        return values.decode(array)
+    except InputValueError as error:
+        is_numeric = values.are_ours and array.dtype.kind in "iuf"
+        if is_numeric and array.min() >= 0 and V_CAR < array.max() < 2**ALL_PLANES:
+            error.args = (
+                f"the layers of a rule must be saved as uint8, not {array.dtype}. "
+                f"Without layers, {error}",
+            )
+        raise
+
+
+def save_lattice(path: PathLike, lattice: ArrayLike, time: int | None = None) -> None:
     """Write a lattice atomically, replacing any file at `path`.
 
     Args:
         path: A .npz, .npy, .csv, .tsv, .txt or .dat file; or .png, .pdf or .svg for a picture.
         lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car). Of the formats for
             data, only .npz and .npy take the shared cells and the layers of a rule.
-        time: The time of the lattice, in steps. A .npz file keeps it and a picture shows it. The
-            other formats lose it, so they warn of an odd time, at which the V cars move next.
+        time: The time in steps, by default that of the lattice. A .npz file keeps it, with the
+            lattice's seed, instance and model. So do .npy and text, if a run would go on
+            differently without them.
 
     Examples:
         >>> run = bml.simulate(bml.random_lattice(16, 0.3), steps=7)
-        >>> bml.save_lattice("run.npz", run.lattice, time=run.time)
+        >>> bml.save_lattice("run.npz", run.lattice)
         >>> bml.load_lattice("run.npz", return_time=True)[1]
         7
     """
     target = check_output(path, SAVE_SUFFIXES)
     cells = as_lattice(lattice, ALL_PLANES)
-    time = checks.whole_number("time", time)
-    if warning := lost_time_warning(target, time):
-        warn(warning)
-    write_lattice(target, cells, time)
+    write_lattice(target, cells, standing_of(lattice)._replace(time=time_of(lattice, time)))
 
 
 def require_room_for_layers(path: Path, convention: Convention = OUR_CONVENTION) -> None:
@@ -182,26 +189,20 @@ def require_room_for_layers(path: Path, convention: Convention = OUR_CONVENTION)
         )
 
 
-def lost_time_warning(
-    path: Path, time: int, layout: Layout = "table", period: int = 2
-) -> str | None:
-    """Return a warning if the format of `path` cannot store a time that affects the next step."""
-    figures = set(PICTURE_SUFFIXES) - set(_PIXEL_SUFFIXES if layout == "pixels" else ())
-    if time % period == 0 or path.suffix.lower() in (".npz", *figures):
-        return None
-    lost = f"odd time {time}, at which the V cars move next" if period == 2 else f"time {time}"
-    return (
-        f"{path.name} cannot record the {lost}; "
-        f"save a .npz instead, or give {time} as the start time when you continue"
-    )
+def require_room_for_time(path: Path, time: int, period: int, convention: Convention) -> None:
+    """Raise an error if `path` is to hold only pixels, although the next step needs the time."""
+    if convention.layout == "pixels" and path.suffix.lower() in _PIXEL_SUFFIXES and time % period:
+        raise InputValueError(
+            f"{path.name} cannot record the time {time}, which decides who moves next; end the run "
+            f"at a multiple of {period} steps, or save a .npz"
+        )
 
 
 def write_lattice(
     path: Path,
     lattice: Cells,
-    time: int,
+    standing: Standing,
     convention: Convention = OUR_CONVENTION,
-    rule: TracedRule | None = None,
 ) -> None:
     """Write an already validated lattice to `path`, in `convention` unless the file is a figure."""
     suffix = path.suffix.lower()
@@ -211,15 +212,17 @@ def write_lattice(
     if suffix in PICTURE_SUFFIXES and not as_pixels:
         from bml.figures.lattice import save_picture
 
-        save_picture(path, lattice, time, rule)
+        save_picture(path, lattice, standing.time, standing.rule)
         return
     cells, values = convention.to_file(lattice), convention.values
+    note = f"{note_on(standing)}\n".encode() if needs_note(standing) else b""
     with atomic_path(path) as partial, partial.open("wb") as file:
         match suffix:
             case ".npz":
-                binary.write_npz(file, values.encode(cells), time)
+                binary.write_npz(file, values.encode(cells), standing)
             case ".npy":
                 np.save(file, values.encode(cells))
+                file.write(note)  # NumPy reads no further than the array.
             case _ if as_pixels:
                 from bml.files.pixels import write_pixels
 
@@ -227,4 +230,5 @@ def write_lattice(
             case _:
                 separator = table.SEPARATORS[suffix]
                 is_packed = convention.layout == "packed" and separator == " "
+                file.write(note)
                 table.write_text(file, cells, "" if is_packed else separator, values)

@@ -15,25 +15,30 @@ from numpy.typing import ArrayLike
 from bml._util import checks
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
-from bml.model.lattice import V_CAR, checked_shape
+from bml.files.notes import NOTE, note_on, standing_in
+from bml.model.lattice import checked_shape
+from bml.model.standing import Standing
 
-FORMAT_VERSION = 2
-"""The newest version of our .npz format. Only lattices with values above 2 are written in it."""
+FORMAT_VERSION = 3
+"""The version of our .npz format. Version 2 added the cells of rules, and 3 the note."""
 
 _OUR_ARRAYS = {"format_version", "lattice", "time"}
-_LONGEST_HEADER = 2**14
+_NOTE = "bml_note"
+_LONGEST_HEADER = _LONGEST_NOTE = 2**14
 # The last three are for encryption or unknown methods, bad offsets, and bad names or contents.
 ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError
 
 
-def write_npz(file: IO[bytes], lattice: np.ndarray, time: int, **more: ArrayLike) -> None:
+def write_npz(file: IO[bytes], lattice: np.ndarray, standing: Standing, **more: ArrayLike) -> None:
     is_ours = lattice.dtype == np.uint8  # Otherwise it has another program's values.
     arrays: dict[str, ArrayLike] = {
-        "format_version": np.int64(2 if is_ours and lattice.max() > V_CAR else 1),
+        "format_version": np.int64(FORMAT_VERSION),
         "lattice": lattice,
-        "time": np.int64(time),
+        "time": np.int64(standing.time),
         **more,
     }
+    if standing.model:
+        arrays[_NOTE] = note_on(standing).encode()
     if not is_ours:
         del arrays["format_version"]
     # np.savez_compressed has no level, and at its own takes many times as long for little gain.
@@ -43,13 +48,19 @@ def write_npz(file: IO[bytes], lattice: np.ndarray, time: int, **more: ArrayLike
                 np.save(member, array)
 
 
-def read_npy(path: Path) -> np.ndarray:
+def read_npy(path: Path) -> tuple[np.ndarray, Standing]:
+    """Read the array of a .npy file, and the note that may follow it."""
     with path.open("rb") as file:
-        return _read_array(file, path.stat().st_size, "lattice")
+        file.seek(max(0, (size := path.stat().st_size) - _LONGEST_NOTE))
+        end = file.read().decode("latin-1")
+        note = end[found.start() :] if (found := NOTE.search(end)) else ""
+        file.seek(0)
+        array = _read_array(file, size - len(note), "lattice")
+    return array, standing_in(note, array.shape) or Standing()
 
 
-def read_npz(path: Path) -> tuple[np.ndarray, int]:
-    """Read the lattice and time from a .npz that has one array, or one named "lattice"."""
+def read_npz(path: Path) -> tuple[np.ndarray, Standing]:
+    """Read the lattice and its standing from a .npz that has one array, or one named "lattice"."""
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -61,17 +72,17 @@ def read_npz(path: Path) -> tuple[np.ndarray, int]:
 
 
 def holds_only_a_lattice(path: Path) -> bool:
-    """Whether this .npz holds just one array, or only a lattice, a time and a format version."""
+    """Whether this .npz holds just one array, or only the arrays that `write_npz` makes."""
     with zipfile.ZipFile(path) as archive:
         members = _members(archive)
-    return len(members) == 1 or members.keys() <= _OUR_ARRAYS
+    return len(members) == 1 or members.keys() <= _OUR_ARRAYS | {_NOTE}
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
     return {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
 
 
-def _read_archive(archive: zipfile.ZipFile) -> tuple[np.ndarray, int]:
+def _read_archive(archive: zipfile.ZipFile) -> tuple[np.ndarray, Standing]:
     members = _members(archive)
 
     def array(name: str, role: str) -> np.ndarray:
@@ -96,7 +107,12 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[np.ndarray, int]:
             "np.savez(path, lattice=...)"
         )
     name = "lattice" if "lattice" in members else next(iter(members))
-    return array(name, "lattice"), number("time", 0, minimum=0)
+    lattice, note = array(name, "lattice"), ""
+    if _NOTE in members:
+        with archive.open(members[_NOTE]) as file:
+            note = file.read(_LONGEST_NOTE).decode("latin-1")
+    standing = standing_in(note, lattice.shape) or Standing()
+    return lattice, standing._replace(time=number("time", 0, minimum=0))
 
 
 def _read_array(file: IO[bytes], file_bytes: int, role: str) -> np.ndarray:

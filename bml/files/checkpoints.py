@@ -17,6 +17,7 @@ from bml.files.series import write_series
 from bml.model.lattice import ALL_PLANES, as_lattice
 from bml.model.model import chances
 from bml.model.parameters import CHANCES, OPT_IN, among
+from bml.model.standing import standing_of
 from bml.runs.resuming import Checkpoint
 from bml.runs.schedule import Schedule
 from bml.runs.simulation import Simulation
@@ -64,7 +65,9 @@ class CheckpointFiles:
         checkpoint, run = so_far
         arrays = checkpoint._asdict()
         with atomic_path(self._archive) as partial, partial.open("wb") as file:
-            binary.write_npz(file, arrays.pop("lattice"), run.time, run=self._run, **arrays)
+            binary.write_npz(
+                file, arrays.pop("lattice"), standing_of(run.lattice), run=self._run, **arrays
+            )
         if self._series:
             write_series(self._series, run)
         return run.time

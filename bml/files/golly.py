@@ -17,6 +17,7 @@ from bml.files.sources import Source
 from bml.files.text.lines import MOST_OTHER_LINES, numbered_lines
 from bml.model import Model
 from bml.model.lattice import EMPTY, H_CAR, V_CAR, checked_shape, require_room_for
+from bml.model.standing import Standing
 
 SUFFIXES = (".rle", ".mc")
 
@@ -31,14 +32,14 @@ _Lines = Iterator[tuple[int, str]]
 _Shape = tuple[int, int] | None
 
 
-def read_golly(source: Source, shape: _Shape) -> tuple[Cells, int]:
+def read_golly(source: Source, shape: _Shape) -> tuple[Cells, Standing]:
     """Read a Golly file, and return its lattice and time: 1 if the V cars move next, or else 0."""
     with closing(numbered_lines(source)) as lines:
         states = (_read_rle if source.suffix == ".rle" else _read_macrocell)(_filled(lines), shape)
     is_odd = bool(states.max() > 2)
     if is_odd and ((states == 1) | (states == 2)).any():
         raise InputValueError("it mixes states from before an H step (1, 2) and a V step (3, 4)")
-    return _CARS[states] if is_odd else states, int(is_odd)
+    return _CARS[states] if is_odd else states, Standing(int(is_odd))
 
 
 def _filled(lines: _Lines) -> _Lines:

@@ -10,19 +10,19 @@ import h5py
 import numpy as np
 from scipy import io, sparse
 
-from bml._util import checks
 from bml._util.arrays import Cells
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
 from bml.files.convention import CellValues
-from bml.files.named_tables import lattice_among
+from bml.files.named_tables import lattice_among, standing_at_time
 from bml.model.lattice import checked_shape
+from bml.model.standing import Standing
 
 _NUMERIC = ("double", "single", "int", "uint", "logical", "sparse")
 _BYTES_PER_CELL = 9
 
 
-def read_mat(path: Path, values: CellValues) -> tuple[Cells, int]:
+def read_mat(path: Path, values: CellValues) -> tuple[Cells, Standing]:
     """Read the only matrix, or the one named "lattice", and the number named "time" if any."""
     with path.open("rb") as file:
         try:
@@ -53,7 +53,7 @@ def _load(file: IO[bytes], name: str) -> Any:
     return matrix
 
 
-def _read_version_7_3(file: IO[bytes], values: CellValues) -> tuple[Cells, int]:
+def _read_version_7_3(file: IO[bytes], values: CellValues) -> tuple[Cells, Standing]:
     with h5py.File(file, "r") as contents:
         own = (
             name for name in contents if isinstance(contents.get(name, getlink=True), h5py.HardLink)
@@ -85,10 +85,10 @@ def _matrix(dataset: h5py.Dataset) -> Any:
 
 def _lattice_and_time(
     shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any], values: CellValues
-) -> tuple[Cells, int]:
+) -> tuple[Cells, Standing]:
     matrices = [name for name in shapes if math.prod(shapes[name]) > 1] or list(shapes)
     name = lattice_among(["lattice"] if "lattice" in shapes else matrices, "numeric matrix")
     cells = math.prod(checked_shape(shapes[name]))
     require_memory(_BYTES_PER_CELL * cells, f"its matrix '{name}'", "free some memory")
     time = load("time").item() if name != "time" and shapes.get("time") == (1, 1) else 0
-    return values.decode(load(name)), checks.whole_number("time", time)
+    return values.decode(load(name)), standing_at_time(time)

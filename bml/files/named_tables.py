@@ -1,9 +1,13 @@
 """Picks the lattice and the time from a file that holds several named variables."""
 
+import re
 from collections.abc import Sequence
 
 from bml._util import checks
 from bml._util.errors import InputError, InputValueError
+from bml.model.standing import Standing
+
+_DATE = re.compile(r"\d+[-/:]\d+[-/:]\d")
 
 
 def lattice_among(names: Sequence[str], one: str = "matrix", several: str = "matrices") -> str:
@@ -16,9 +20,13 @@ def lattice_among(names: Sequence[str], one: str = "matrix", several: str = "mat
     return names[0]
 
 
-def time_in(value: object) -> int:
-    """Return a file's "time" entry as a step number, or 0 if it is not one (a date, say)."""
+def standing_at_time(time: object) -> Standing:
+    """Return the standing that a file's entry "time" gives. A date says nothing about the steps."""
+    time = checks.plain(time)
+    if isinstance(time, str) and _DATE.match(time):
+        return Standing()
     try:
-        return checks.whole_number("time", value)
-    except InputError:
-        return 0
+        is_digits = isinstance(time, str) and time.strip().isdecimal() and len(time) < 100
+        return Standing(checks.whole_number("time", int(str(time)) if is_digits else time))
+    except InputError as error:
+        raise InputValueError(f"its {error}; give the time in steps, or another name") from error

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from PIL import Image, ImageColor, UnidentifiedImageError
+from PIL import Image, ImageColor, ImageOps, UnidentifiedImageError
 
 from bml._util.arrays import Cells
 from bml._util.errors import InputValueError
@@ -27,7 +27,7 @@ def colours_of(values: CellValues) -> list[tuple[int, ...]]:
 def read_pixels(path: Path, values: CellValues) -> Cells:
     """Read a lattice from a picture, whose three colours are given by `values`.
 
-    If `values` are whole numbers, they are matched to grey levels or palette indices instead.
+    If `values` are whole numbers, they are matched to grey levels instead.
     """
     with path.open("rb") as file:
         try:
@@ -36,13 +36,15 @@ def read_pixels(path: Path, values: CellValues) -> Cells:
             if getattr(picture, "n_frames", 1) > 1:
                 raise InputValueError("it has several frames; save the one to start from")
             picture.load()
+            ImageOps.exif_transpose(picture, in_place=True)
         except InputValueError:
             raise
         except UnidentifiedImageError:
             raise InputValueError("it is damaged, or is not a picture") from None
         except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
             raise InputValueError(f"it cannot be read as a picture ({error})") from error
-    if all(name.isdecimal() for name in values.names) and len(picture.getbands()) == 1:
+    are_numbers = all(name.isdecimal() for name in values.names)
+    if are_numbers and picture.mode != "P" and len(picture.getbands()) == 1:
         return values.decode(np.array(picture))
     # Transparent pixels look white in most viewers.
     flat = Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
@@ -53,7 +55,9 @@ def read_pixels(path: Path, values: CellValues) -> Cells:
         )
     codes = np.asarray(flat).view(">u4")[..., 0] >> 8
     listed = " and ".join(sorted(f"#{bytes(colour[:3]).hex()}" for _, colour in found))  # type: ignore[index]
-    if values.are_ours:
+    if are_numbers and (codes == (codes & 0xFF) * 0x010101).all():
+        return values.decode((codes & 0xFF).astype(np.uint8))
+    if are_numbers:
         raise InputValueError(f"it has the colours {listed}; {_ADVICE}")
     matches = [codes == int.from_bytes(bytes(colour)) for colour in colours_of(values)]
     if not np.logical_or.reduce(matches).all():

@@ -13,14 +13,15 @@ from bml._util.arrays import Cells
 from bml._util.errors import InputError, InputValueError
 from bml._util.machine import require_memory
 from bml.files.convention import CellValues
-from bml.files.named_tables import lattice_among, time_in
+from bml.files.named_tables import lattice_among, standing_at_time
 from bml.files.sources import compression_of, source_of
+from bml.model.standing import Standing
 
 _VECTORS = RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR
 _COPIES = 4
 
 
-def read_r(path: Path, values: CellValues) -> tuple[Cells, int]:
+def read_r(path: Path, values: CellValues) -> tuple[Cells, Standing]:
     """Read the only matrix or data frame, or the one named "lattice", and any number "time"."""
     source = source_of(path, compression_of(path))
     require_memory(_COPIES * source.size, "its contents", "save the matrix alone")
@@ -37,7 +38,7 @@ def read_r(path: Path, values: CellValues) -> tuple[Cells, int]:
         raise
     except Exception as error:  # The parser raises many kinds for a damaged file.
         raise InputValueError(f"it is damaged, or not an R file ({error!r})") from error
-    return values.decode(table), time_in(time[0]) if len(time) == 1 else 0
+    return values.decode(table), standing_at_time(time[0] if len(time) == 1 else 0)
 
 
 def _pairs(pairlist: RObject | None) -> Iterator[tuple[str, RObject]]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
 from bml._util.errors import InputTypeError, InputValueError
+from bml._util.user_code import blaming
+from bml.model.events import require_fine_enough
 from bml.model.noise import Words
 from bml.model.rule import BINARY_OPERATORS, CAR_PLANES, STREAMS, Grid, Plane, planes_of_moves
 from bml.model.traced_rule import TracedRule
@@ -64,15 +66,22 @@ def step_arrays(rule: TracedRule, cells: Cells, time: int, sample: Sample) -> tu
 
 def started(rule: TracedRule, lattice: Cells, key: Words) -> Cells:
     """Return `lattice` after the rule's `start` has changed it. `key` seeds the random events."""
-    planes, grid = _grid(rule, lattice, partial(_sample_at_start, key), shape=lattice.shape)
-    if rule.runnable.rule.start(grid) is not None:  # type: ignore[func-returns-value]
-        raise InputTypeError("start must assign to the planes of the grid, and return nothing")
+    return started_with(rule, lattice, partial(_sample_at_start, key))
+
+
+def started_with(rule: TracedRule, lattice: Cells, sample: Sample) -> Cells:
+    """Return `lattice` after the rule's `start`, whose random events come from `sample`."""
+    planes, grid = _grid(rule, lattice, sample, shape=lattice.shape)
+    with blaming(f"{rule.name}.start", start := rule.runnable.rule.start):
+        if start(grid) is not None:
+            raise InputTypeError("start must assign to the planes of the grid, and return nothing")
     return _cells(planes)
 
 
 def _sample_at_start(key: Words, bits: Flags, chance: float, stream: int) -> Flags:
     from bml.model.compiled_noise import first_events
 
+    require_fine_enough("a chance of `start`", chance, 32)
     return bits & first_events(bits.shape, key, STREAMS + stream, chance)
 
 

@@ -1,10 +1,8 @@
 """Draws a model's random events with its generator, per-cell or sparse, and rounds its chances."""
 
-from collections.abc import Iterable
-
 from bml._util.arrays import Cells
 from bml._util.checks import SPARSE
-from bml._util.errors import warn
+from bml._util.errors import InputValueError
 from bml.model.model import Model, chances
 from bml.model.noise import Words, events
 from bml.model.sparse_noise import sparse_events
@@ -29,15 +27,23 @@ def named_chances(model: Model) -> set[tuple[str, float]]:
     return {(f"a chance of {model.rule.name}", chance) for row in rows for chance in row if chance}
 
 
-def warn_of_rounding(models: Iterable[Model]) -> None:
-    """Warn once about each chance that the random generator's rounding changes by more than 1 %."""
-    found = {(*pair, _digits(m, pair[0])) for m in models for pair in named_chances(m)}
-    for name, chance, digits in sorted(found):
-        if abs((used := round(chance * 2**digits) / 2**digits) - chance) > 0.01 * chance:
-            warn(
-                f"{name} = {chance:g} is computed as {used:.4g}{', which is no noise' * (not used)}"
-                f", because a chance is rounded to a multiple of 2**-{digits} = {2**-digits:.4g}"
-            )
+def check_rounding(model: Model) -> None:
+    """Raise an error if the random generator would change a chance of `model` by more than 1 %."""
+    for name, chance in sorted(named_chances(model)):
+        has_finer = model.noise != SPARSE and name != "inflow"
+        advice = '; noise="sparse" (--noise sparse) takes finer chances' if has_finer else ""
+        require_fine_enough(name, chance, _digits(model, name), advice)
+
+
+def require_fine_enough(name: str, chance: float, digits: int, advice: str = "") -> None:
+    """Raise an error if rounding to binary `digits` changes `chance`, or 1 − `chance`, by 1 %."""
+    used = round(chance * 2**digits) / 2**digits
+    # A sum of floats that is meant to be 1 may miss it in the last digits.
+    if abs(used - chance) > 0.01 * min(chance, max(1 - chance, 1e-12)):
+        raise InputValueError(
+            f"{name} = {chance:.12g} would run as {used:.12g}, because a chance is rounded to a "
+            f"multiple of 2**-{digits} = {2**-digits:.4g}{advice}"
+        )
 
 
 def _digits(model: Model, name: str) -> int:

@@ -122,10 +122,11 @@ def free_moves(h_cars: int | Ints, v_cars: int | Ints, start: int | Ints, end: i
 def due_moves(model: Model, cars: Ints, start: int | Ints, end: int | Ints) -> Ints | Floats:
     """Return the number of moves from `start` to `end` that means velocity 1 on a torus.
 
-    `cars` holds the numbers of H cars and of V cars.
+    `cars` holds the numbers of H cars and of V cars. If a rule may change them, the result is NaN.
     """
     if model.rule:
-        return np.asarray(model.rule.pace * (cars[0] + cars[1]) * (end - start))
+        pace = model.rule.pace if model.rule.keeps_cars else np.nan
+        return np.asarray(pace * (cars[0] + cars[1]) * (end - start))
     return free_moves(cars[0], cars[1], start, end)
 
 

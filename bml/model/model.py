@@ -102,12 +102,12 @@ class Model:
         """Whether this is a torus without noise. Open edges always count as random."""
         return not self.is_open and not is_noisy(self)
 
-    def steps_in(self, cycles: object) -> int:
-        """Convert cycles, which may be fractional, to the nearest number of steps."""
-        steps = checks.cycles("cycles", cycles) * self.cycle
+    def steps_in(self, cycles: object, name: str = "cycles") -> int:
+        """Convert cycles, which an error calls `name`, to the nearest number of steps."""
+        steps = checks.cycles(name, cycles) * self.cycle
         if steps > checks.MAX_TIME:
             most = checks.MAX_TIME // self.cycle
-            raise InputValueError(f"cycles must be at most {most}, not {cycles}")
+            raise InputValueError(f"{name} must be at most {most}, not {cycles}")
         return round(steps)
 
 

@@ -9,10 +9,12 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
 from bml._util import checks
+from bml._util.errors import InputValueError
 
 Part = Literal["chance", "recipe", "run", "sweep"]
 REQUIRED = ...
-_NEWEST = re.compile("steady_.*_drift|drifting$|median_to_")
+MAX_POINTS = 100_000
+_NEWEST = re.compile("late_(.*_drift|from$|to$)|drifting$|median_to_")
 
 
 class Parameter(NamedTuple):
@@ -156,10 +158,16 @@ COLUMN_NAMES = re.compile(
     "size|rows|columns|density|cycles|steps|seed|every|skip|turn|inflow|h_share|exact|stalls?|noise"
     "|relax(ed)?|rule|instances?|t|outcome|settled_at|[hv]_cars|missing|duration|lost_moves|period"
     "|drifting|advice|d_perp|last_avalanche|t_mark|t_observed|tau|p_free|p_c|.*_sem"
+    "|observers|decided|late_(velocity|D|D_parallel|D_perp|outflow|density|from|to)(_drift)?"
     "|(D|velocity|outflow|car_density|free_flow|jammed|unsettled|periodic)(_.*)?"
     "|(final|period|steady|cycles_to|median_to)_.*|(rule|start)_(label|digest)"
 )
 """A pattern that matches the column names of a sweep's tables, which users cannot reuse."""
+
+
+def require_few_points(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputValueError(f"a sweep takes at most {MAX_POINTS:,} points; give shorter lists")
 
 
 def check_fields(record: object) -> None:

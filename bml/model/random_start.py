@@ -19,6 +19,7 @@ from bml.model.model import Model, checked_model, size_text
 from bml.model.noise import noise_keys
 from bml.model.parameters import check_fields
 from bml.model.rule import Rule
+from bml.model.standing import Standing, with_standing
 
 _Draws = NDArray[np.uint32]
 _Words = NDArray[np.uint64]
@@ -70,7 +71,7 @@ def random_lattice(
         rule: A `Rule`, whose `start` then changes the lattice, for example by filling its layers.
 
     Returns:
-        A new uint8 array.
+        A new uint8 array, which brings its seed and instance to a run.
 
     Examples:
         >>> lattice = bml.random_lattice((89, 144), 0.25, exact=True)
@@ -81,7 +82,8 @@ def random_lattice(
     seed = checks.seed("seed", seed)
     instance = checks.whole_number("instance", instance)
     require_room_for(model)
-    return draw(model, recipe, seed, np.array([instance])).reshape(model.shape)
+    cells = draw(model, recipe, seed, np.array([instance])).reshape(model.shape)
+    return with_standing(cells, Standing(0, seed, instance, model))
 
 
 def draw(model: Model, recipe: Recipe, seed: int, instances: Ints) -> Cells:

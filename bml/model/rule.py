@@ -114,6 +114,8 @@ class Rule(ABC):
         layers: The names of up to six more planes, which are bits 2, 3 and so on of a cell.
         period: The steps after which the rule repeats, at most 1024.
         pace: The moves that a free car makes in a step on average, which give the velocity 1.
+        keeps_cars: Whether it is an error if a run gains or loses cars, or starts with a species
+            that no step moves. If this is False, nothing is checked and the velocity is NaN.
 
     Examples:
         >>> class Rule184(bml.Rule):
@@ -130,6 +132,7 @@ class Rule(ABC):
     layers: Sequence[str] = ()
     period: int = 2
     pace: float = 0.5
+    keeps_cars: bool = True
 
     @abstractmethod
     def step(self, grid: Grid, t: int) -> Plane | Sequence[Plane]:
@@ -139,7 +142,7 @@ class Rule(ABC):
         """
 
     def start(self, grid: Grid) -> None:  # noqa: B027
-        """Change a random start. This method may read `grid.shape` and assign boolean arrays."""
+        """Change a lattice before its first step. It may read `grid.shape` and assign arrays."""
 
 
 def planes_of_moves(returned: object, kind: type[Plane]) -> list[Any]:

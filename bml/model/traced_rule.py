@@ -7,7 +7,7 @@ import json
 import math
 import pickle
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, total_ordering
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 from bml._util import checks
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.pickling import portable_bytes
+from bml._util.user_code import blaming
 from bml.model.parameters import COLUMN_NAMES
 from bml.model.program import Program, trace
 from bml.model.rule import CAR_PLANES, LONGEST_PERIOD, MOST_LAYERS, Rule
@@ -29,7 +30,8 @@ _OTHER_NAMES = re.compile(
     "|gamma|window"
 )
 """More names that a rule's field cannot have as a column: those of arguments and fit columns."""
-_STORED = "name", "fields", "layers", "period", "pace", "is_random", "digest"
+_STORED = "name", "fields", "layers", "period", "pace", "is_random", "digest", "keeps_cars"
+_DEEPEST_SET = 6
 
 
 @total_ordering
@@ -45,6 +47,7 @@ class TracedRule:
     is_random: bool = False
     digest: str = ""
     """A hash of all that the rule's steps do. Stored sweeps hold it, so it must never change."""
+    keeps_cars: bool = True
     code: "RuleCode | None" = None
 
     def __repr__(self) -> str:
@@ -98,7 +101,8 @@ class TracedRule:
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "TracedRule":
-        values = {name: stored[name] for name in _STORED}
+        stored = {"keeps_cars": True, **stored}  # Format 6 lacks it.
+        values: dict[str, Any] = {name: stored[name] for name in _STORED}
         values["layers"], values["fields"] = tuple(values["layers"]), dict(values["fields"])
         return cls(**values)
 
@@ -182,7 +186,9 @@ def checked_rule(rule: object) -> TracedRule:
     pace = checks.real_number("a rule's pace", rule.pace)
     if not _SLOWEST_PACE <= pace <= _FASTEST_PACE:
         raise InputValueError(f"a rule's pace must be from 1/1024 to {_FASTEST_PACE}, not {pace}")
-    program, again = (trace((*CAR_PLANES, *layers), period, rule.step) for _ in range(2))
+    keeps_cars = checks.flag("a rule's keeps_cars", rule.keeps_cars)
+    with blaming(f"{name}.step", rule.step):
+        program, again = (trace((*CAR_PLANES, *layers), period, rule.step) for _ in range(2))
     if program != again or fields != _fields(rule):
         raise InputValueError(
             f"{name}.step differs from one call to the next. It is called once for each t and then "
@@ -192,7 +198,7 @@ def checked_rule(rule: object) -> TracedRule:
     digest = _digest(json.dumps([program.code.digest, program.order, chances, pace]))
     is_random = bool(program.code.streams)
     code = RuleCode(rule, program)
-    return TracedRule(name, fields, layers, period, pace, is_random, digest, code)
+    return TracedRule(name, fields, layers, period, pace, is_random, digest, keeps_cars, code)
 
 
 def _layers(rule: Rule) -> tuple[str, ...]:
@@ -228,9 +234,29 @@ def _field_value(value: Any) -> FieldValue:
     if value is None or type(value) in (bool, int) or is_finite_float:
         return value  # type: ignore[no-any-return]
     listed = value.tolist() if hasattr(value, "tolist") else value
-    text = value if type(value) is str else repr(listed)
+    text = value if type(value) is str else _with_sorted_sets(listed)
     text = re.sub(r" at 0x[0-9a-fA-F]+", "", text)
     return text if len(text) <= _LONGEST_TEXT else f"{type(value).__name__} {_digest(text)[:8]}"
+
+
+def _with_sorted_sets(value: object) -> str:
+    """Return the `repr` of a value with its sets in order, which Python's varies by process."""
+    text = repr(value)
+    for members in _sets_in(value, _DEEPEST_SET):
+        in_order = sorted(map(_with_sorted_sets, members), key=lambda each: (len(each), each))
+        text = text.replace(", ".join(map(repr, members)) + "}", ", ".join(in_order) + "}")
+    return text
+
+
+def _sets_in(value: object, depth: int) -> Iterator[Set[object]]:
+    if isinstance(value, Set):
+        yield value
+    elif depth and not callable(value):
+        parts = (
+            value.items() if isinstance(value, Mapping) else getattr(value, "__dict__", {}).values()
+        )
+        for part in value if isinstance(value, list | tuple) else parts:
+            yield from _sets_in(part, depth - 1)
 
 
 def _digest(text: str) -> str:

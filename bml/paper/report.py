@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from bml._util.atomic import atomic_path
 from bml.analysis import fit_relaxation
 from bml.backend.registry import SPEC
 from bml.figures.curves import Curves
@@ -20,7 +19,7 @@ from bml.sweeps.result import Sweep
 
 
 def write_report(out: Path, result: Sweep, scale: Scale) -> pd.DataFrame:
-    """Write the figures and the comparison with the paper into `out`, and return that table."""
+    """Write the figures and the comparison into the empty folder `out`, and return that table."""
     points, fixed, free = [], {}, {}
     for size in scale.relaxation_runs:
         for density in published.TAU_DENSITIES:
@@ -35,11 +34,9 @@ def write_report(out: Path, result: Sweep, scale: Scale) -> pd.DataFrame:
     save_png_and_pdf(figures.parallel_figure(points), out / "figure2")
     save_png_and_pdf(figures.perp_figure(points), out / "figure3")
     save_png_and_pdf(figures.tau_figure(points), out / "figure4")
-    with atomic_path(out / "comparison.csv") as partial:
-        comparison.to_csv(partial, index=False)
-    with atomic_path(out / "comparison.md") as partial:
-        text = f"{_markdown(readable(comparison))}\n\n{CRITERION}\n\n{effort(result)}\n"
-        partial.write_text(text, encoding="utf-8")
+    comparison.to_csv(out / "comparison.csv", index=False)
+    text = f"{_markdown(readable(comparison))}\n\n{CRITERION}\n\n{effort(result)}\n"
+    (out / "comparison.md").write_text(text, encoding="utf-8")
     return comparison
 
 

@@ -18,10 +18,10 @@ _QUANTITIES = {"delay": "1 − velocity", "D": "$D$"}
 
 
 def noise_figure(noise: pd.DataFrame) -> Figure:
-    """Draw the steady delay and D against each chance, with the line that avalanches predict."""
+    """Draw the late delay and D against each chance, with the line that avalanches predict."""
     with new_figure(8.6, 6.2) as figure:
         for name, kind, axes in _panels(figure):
-            axes.set(yscale="log", ylabel=f"steady {_QUANTITIES[name]}")
+            axes.set(yscale="log", ylabel=f"late {_QUANTITIES[name]}")
             for rows, colour in _draw_points(axes, noise[noise["kind"] == kind], name):
                 if (name, kind) == ("delay", "skip"):
                     axes.plot(rows["chance"], rows["predicted"], ":", c=colour, lw=1, scaley=False)
@@ -73,19 +73,17 @@ def avalanche_figure(avalanches: pd.DataFrame) -> Figure:
 
 
 def density_figure(summary: pd.DataFrame) -> Figure:
-    """Draw the steady velocity against density, with and without noise, beside the mean field."""
+    """Draw the late velocity against density, with and without noise, beside the mean field."""
     with new_figure(6.4, 3.4) as figure:
-        axes = figure.add_subplot(xlabel=PARAMETERS["density"].label, ylabel="steady velocity")
+        axes = figure.add_subplot(xlabel=PARAMETERS["density"].label, ylabel="late velocity")
         axes.set_title(f"$L$ = {summary['size'].iloc[0]}", loc="left")
         chosen = {"no noise": ~summary[list(KINDS)].any(axis=1)}
         chosen |= {f"{kind} {DENSITY_SWEEP_CHANCE}": summary[kind] > 0 for kind in KINDS}
         for k, (label, rows) in enumerate(chosen.items()):
-            p, v, sem = summary[rows][
-                ["density", "steady_velocity", "steady_velocity_sem"]
-            ].T.values
+            p, v, sem = summary[rows][["density", "late_velocity", "late_velocity_sem"]].T.values
             axes.errorbar(p, v, sem, c=COLOURS[k], marker=MARKERS[k], label=label)
         drifting = summary[known_to_drift(summary)]
-        p, v = drifting["density"], drifting["steady_velocity"]
+        p, v = drifting["density"], drifting["late_velocity"]
         axes.plot(p, v, label="still drifting", **DRIFTING)
         p = np.linspace(0, MEAN_FIELD_END, 200)
         axes.plot(p, mean_field_velocity(p), "--", c="black", lw=1, label="mean field")

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from bml._util.atomic import atomic_path
 from bml._util.errors import InputValueError
 from bml.figures.ensembles import save_png_and_pdf
+from bml.files.own_files import require_own, writing_into
 from bml.robustness import figures, tables
 from bml.robustness.scales import StudyScale
 from bml.sweeps.driver import run_request
@@ -24,12 +24,14 @@ def run_study(
     backend: str,
     workers: int | None,
     progress: Callable[[float], object],
+    overwrite: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """Run what `out` lacks of the study, write its files, and return the tables by name."""
     require_directory(out)
     has_begun = Folder(out / "avalanches").manifest_file.exists()
     if not has_begun and set(foreign_files(out)) - {"avalanches"}:
         raise InputValueError(f"{out} holds other files; choose a new or empty folder")
+    require_own(out, ["avalanches.csv"], overwrite)
     requests = {"avalanches": scale.avalanche_request(), "densities": scale.density_request()}
     requests |= {f"noise/{name}": request for name, request in scale.noise_requests().items()}
     chains, by_density, *noisy = _run_sweeps(requests, out, backend, workers, progress)
@@ -43,13 +45,13 @@ def run_study(
         "noise": noise,
         "departures": tables.departure_table(noise, avalanches),
     }
-    for name, table in (results | {"noisy_runs": runs}).items():
-        with atomic_path(out / f"{name}.csv") as partial:
-            table.to_csv(partial, index=False)
-    save_png_and_pdf(figures.noise_figure(noise), out / "noise")
-    save_png_and_pdf(figures.halves_figure(noise), out / "halves")
-    save_png_and_pdf(figures.avalanche_figure(avalanches), out / "avalanches")
-    save_png_and_pdf(figures.density_figure(by_density.summary), out / "densities")
+    with writing_into(out, overwrite) as new:
+        for name, table in (results | {"noisy_runs": runs}).items():
+            table.to_csv(new / f"{name}.csv", index=False)
+        save_png_and_pdf(figures.noise_figure(noise), new / "noise")
+        save_png_and_pdf(figures.halves_figure(noise), new / "halves")
+        save_png_and_pdf(figures.avalanche_figure(avalanches), new / "avalanches")
+        save_png_and_pdf(figures.density_figure(by_density.summary), new / "densities")
     return results
 
 

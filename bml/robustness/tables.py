@@ -55,15 +55,15 @@ def noisy_runs(sweep: Sweep) -> pd.DataFrame:
         gap=sweep.parameters["every"],
         outcome=runs["outcome"],
     )
-    delay = 1 - runs["steady_velocity"], -runs["steady_velocity_drift"]
-    D = (runs[f"steady_D_parallel{end}"] + runs[f"steady_D_perp{end}"] for end in ("", "_drift"))
+    delay = 1 - runs["late_velocity"], -runs["late_velocity_drift"]
+    D = (runs[f"late_D_parallel{end}"] + runs[f"late_D_perp{end}"] for end in ("", "_drift"))
     for name, (mean, drift) in ("delay", delay), ("D", D):
         table[f"{name}_first"], table[f"{name}_second"] = mean - drift / 2, mean + drift / 2
     return table.assign(cycles=sweep.parameters["cycles"])
 
 
 def noise_table(runs: pd.DataFrame, avalanches: pd.DataFrame) -> pd.DataFrame:
-    """Tabulate the steady delay (1 - velocity) and D of each point, beside the prediction."""
+    """Tabulate the late delay (1 - velocity) and D of each point, beside the prediction."""
     labels = [*POINT, "kind", "chance"]
     outcomes = runs.groupby(labels)["outcome"]
     table = _halves(runs, labels, "delay").join(_halves(runs, labels, "D"))
@@ -118,4 +118,4 @@ def _halves(rows: pd.DataFrame, labels: list[str], name: str) -> pd.DataFrame:
     rows = rows[labels].assign(**{name: (first + second) / 2, change: second - first})
     table, count = _means(rows, labels, [name, change]), rows.groupby(labels)[change].count()
     margin = student.ppf(0.975, count - 1) * table[f"{change}_sem"]
-    return table.assign(**{f"{name}_is_steady": table[change].abs() <= margin})
+    return table.assign(**{f"{name}_halves_agree": table[change].abs() <= margin})

@@ -39,8 +39,8 @@ def avalanches(
     lattice: ArrayLike,
     stalls: int,
     *,
-    seed: int = 0,
-    instance: int = 0,
+    seed: int | None = None,
+    instance: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
 ) -> "pd.DataFrame":
@@ -50,7 +50,8 @@ def avalanches(
         lattice: A torus with at least one car, in free flow at an even time. The lattice of a run
             that reached free flow will do, after any whole number of cycles.
         stalls: How many cars to hold back, one after another.
-        seed: With `instance`, selects the cars and the moments, as it does in a sweep.
+        seed: With `instance`, selects the cars and the moments, as it does in a sweep. By
+            default both are those that the lattice brings, or else 0.
         instance: The number of the chain in its ensemble.
         backend: A name from `bml backends`, or "auto". All give the same rows.
         threads: The most CPU threads to use; by default one for each usable core.
@@ -71,12 +72,13 @@ def avalanches(
     """
     import pandas as pd
 
-    stalls, start = checks.stalls("stalls", stalls), checked_start(lattice, 0, seed, instance)
+    stalls, start = checks.stalls("stalls", stalls), checked_start(lattice, None, seed, instance)
+    is_odd, start = start.time % 2, replace(start, time=0)
     _, _, choice, threads = prepare(start, Schedule(0, start.model.cycle, 2), backend, threads)
     running = RunningBatch(choice.backend, start, threads)
     if not running.cars.any():
         raise InputValueError("the lattice has no car to hold back; give one with some cars")
-    if any(running.batch.record(0, 1)[:2]):
+    if is_odd or any(running.batch.record(0, 1)[:2]):
         raise InputValueError(
             "the lattice is not in free flow at an even time. Run it with "
             "bml.simulate(lattice, cycles=100), without noise or inflow, and pass on the run's "

@@ -1,5 +1,6 @@
 """The main loop, which runs a batch of lattices from start to end on any backend."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection
 from itertools import pairwise
 from typing import NamedTuple
@@ -93,22 +94,23 @@ class Evolution:
             self._record(np.array([running.time]), 0 if schedule.samples else None)
         self._show_if_wanted()
         middle = self._ensemble.stop if self._ensemble else 0
-        fixed = [*self.sampler.last_cycle, *self._wanted, middle]
+        fixed = sorted([*self.sampler.last_cycle, *self._wanted, middle, schedule.end_time])
         while len(running.members) and (before := running.time) < schedule.end_time:
-            stops = *fixed, windows[0].end if windows else schedule.end_time
-            self._advance_towards(
-                min(before + pacer.start_call(), *(t for t in stops if t > before))
-            )
+            stop = fixed[bisect_right(fixed, before)]
+            stop = min(stop, windows[0].end) if windows else stop
+            self._advance_towards(min(before + pacer.start_call(), stop))
             pacer.end_call(running.time - before)
             self._show_if_wanted()
             if windows and running.time == windows[0].end and len(running.members):
                 self.is_replaying = True
-                later = [time for time in self._wanted if time > running.time]
+                later = self._wanted_from(running.time + 1)
                 replayer = Replayer(running, pacer.affordable, report)
                 self.periods.close_window(replayer, self.sampler, later, self._show)
                 self.is_replaying = False
             report()
-        if len(running.members):
+        if len(running.members) and running.model.rule:
+            self.periods.look_past_the_end(Replayer(running, pacer.affordable, report))
+        elif len(running.members):
             self.detector.look_past_the_end()
         del running.batch  # Frees its memory while the caller still holds the results.
         return self._endings()
@@ -158,15 +160,20 @@ class Evolution:
         if between_samples and len(times):
             counts = tail.counts_at(times[:1], running.time)
             self.sampler.report(SampleBlock(tail.members, following, counts))
-        if later := [time for time in self._wanted if time >= running.time]:
+        if later := self._wanted_from(running.time):
             lattices = running.fetch(outcomes != UNSETTLED)
             for start, end in pairwise([running.time, *later]):
                 tail.fast_forward(lattices, start, end)
                 self._show(tail.members, end, lattices)
         running.remove(outcomes != UNSETTLED)
 
+    def _wanted_from(self, time: int) -> list[int]:
+        return self._wanted[bisect_left(self._wanted, time) :]
+
     def _show_if_wanted(self) -> None:
-        if len((running := self.running).members) and running.time in self._wanted:
+        running = self.running
+        is_last = self._keep_lattices and running.time == self.schedule.end_time
+        if len(running.members) and (is_last or running.time in self._show_at):
             self._show(running.members, running.time, running.batch.lattices())
 
     def _show(self, members: Ints, time: int, lattices: Cells) -> None:

@@ -12,10 +12,12 @@ from bml._util.errors import InputValueError
 from bml._util.machine import default_cores, require_memory
 from bml.backend.auto import Choice, Job, choose_backend
 from bml.backend.contract import Backend, Start
-from bml.model.events import warn_of_rounding
+from bml.model.events import check_rounding
 from bml.model.lattice import ANY_CAR, as_lattice, checked_shape
 from bml.model.model import checked_model, count_planes, size_text
+from bml.model.standing import Standing, standing_of, time_of
 from bml.runs.evolution import Evolution
+from bml.runs.rule_checks import ready_for
 from bml.runs.schedule import NEVER, Schedule, steps_needed
 
 
@@ -33,15 +35,30 @@ class PreparedRun(NamedTuple):
 
 
 def checked_start(
-    lattice: ArrayLike, time: int = 0, seed: int = 0, instance: int = 0, **parameters: object
+    lattice: ArrayLike,
+    time: int | None = None,
+    seed: int | None = None,
+    instance: int | None = None,
+    **parameters: object,
 ) -> Start:
-    """Check a lattice, its time, its seed and its model's `parameters`, and return a `Start`."""
-    time, model = checks.whole_number("start_time", time), checked_model(1, parameters)
+    """Check a lattice and its model's `parameters`, and return a `Start`.
+
+    The lattice's own standing gives the time, the seed and the instance, where these are None.
+    """
+    own, model = standing_of(lattice), checked_model(1, parameters)
+    time = time_of(lattice, time, "start_time")
+    seed = own.seed if seed is None else checks.seed("seed", seed)
+    instance = own.instance if instance is None else checks.whole_number("instance", instance)
     cells = as_lattice(lattice, count_planes(model) if model.rule else None)
-    model = replace(model, shape=checked_shape(cells.shape))
-    warn_of_rounding([model])
-    instances = np.array([checks.whole_number("instance", instance)])
-    return Start(model, time, cells[np.newaxis], instances, checks.seed("seed", seed))
+    check_rounding(model := replace(model, shape=checked_shape(cells.shape)))
+    if model.rule:
+        cells = ready_for(model.rule, cells, Standing(time, seed, instance, own.model))
+    return Start(model, time, cells[np.newaxis], np.array([instance]), seed)
+
+
+def standing_at(start: Start, time: int) -> Standing:
+    """Return the standing that the one lattice of `start` has at `time`."""
+    return Standing(time, start.seed, int(start.instances[0]), start.model)
 
 
 def checked_schedule(start: Start, steps: object, cycles: object, every: object = None) -> Schedule:

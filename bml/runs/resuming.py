@@ -45,4 +45,4 @@ def restore(evolution: Evolution, checkpoint: Checkpoint) -> None:
     sampler.unsampled[sampler.is_summed, 0] = unsampled
     sampler.last_cycle_sums[sampler.is_summed, 0] = last_cycle
     evolution.detector.since[0] = checkpoint.position[-1]
-    evolution.periods.search.restore(checkpoint.probes)
+    evolution.periods.search.restore(checkpoint.probes, checkpoint.time)

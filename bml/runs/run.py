@@ -29,7 +29,7 @@ class Run:
     """What `simulate` returns. The series end at `settled_at`, and are empty with `every=None`.
 
     Attributes:
-        lattice: The lattice at `time`.
+        lattice: The lattice at `time`. It brings its time, seed and instance to a further run.
         time: The end time, `start_time + steps`.
         outcome: The state of `lattice`: "free-flow", "jammed" or "unsettled".
         settled_at: The time of the first sample that is free-flow or jammed, or None.
@@ -128,8 +128,10 @@ class Run:
         return velocity
 
     @property
-    def cars(self) -> Ints:
-        """The number of cars at each sample; under a rule, the initial number."""
+    def cars(self) -> Ints | Floats:
+        """The number of cars at each sample, or NaN under a rule that need not keep them."""
+        if self._rule and not self._rule.keeps_cars:
+            return np.full(len(self.t), np.nan)
         counts = self._open_counts
         return counts.cars if counts else np.full(len(self.t), self._cars_on_a_torus.sum())
 
@@ -217,10 +219,11 @@ def describe(run: Run) -> dict[str, str]:
         "outcome": outcome,
     }
     if run._rule and run._cars_at_start != run.h_cars + run.v_cars:
-        summary["lattice"] += f"; density and velocity refer to the first {run._cars_at_start:,}"
+        summary["lattice"] += f"; the density is that of the first {run._cars_at_start:,}"
     if run.outcome == "unsettled" and len(run.t) > 1:
         summary["last sample"] = f"D = {run.D[-1]:.4g}"
-        summary["velocity"] = f"{run.final_velocity:.4f} {_final_window(run)}"
+        if not math.isnan(run.final_velocity):
+            summary["velocity"] = f"{run.final_velocity:.4f} {_final_window(run)}"
     if run.model.is_open and len(run.t) > 1:
         first = min(int(run.t.searchsorted((run.t[0] + run.t[-1]) // 2)), len(run.t) - 2)
         exits, steps = (each[-1] - each[first] for each in (run.exits, run.t))

@@ -1,12 +1,13 @@
 """Wraps a backend's batch, and tracks its time and which of its lattices are still running."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
 from bml.backend.contract import Backend, Batch, Start, require_support
+from bml.backend.registry import check_on_gpu
+from bml.model import Model
 
 ShowLattices = Callable[[Ints, int, Cells], object]
 """A callback that takes the indices of some lattices of a batch, a time, and their cells."""
@@ -21,7 +22,6 @@ class RunningBatch:
         self.members: Ints = np.arange(len(start.instances))
         """The original indices of the lattices that are still in the batch."""
         self._backend, self._threads = backend, threads
-        self._start = replace(start, source=np.zeros(0, np.uint8))
 
     def fetch(self, which: Flags) -> Cells:
         return self.batch.some_lattices(np.flatnonzero(which))
@@ -31,7 +31,9 @@ class RunningBatch:
         if len(self.members):
             self.batch.keep(np.flatnonzero(~which))
 
-    def copy(self, lattices: Cells, time: int) -> Batch:
-        """Start a separate batch of `lattices`, with the same model but not the same noise."""
-        start = replace(self._start, time=time, source=lattices, instances=np.arange(len(lattices)))
+    def copy(self, lattices: Cells, time: int, model: Model | None = None) -> Batch:
+        """Start a separate batch of `lattices`, with other noise and by default the same model."""
+        start = Start(model or self.model, time, lattices, np.arange(len(lattices)))
+        if model:
+            check_on_gpu(self._backend, model, len(lattices))
         return self._backend.start_batch(start, self._threads)[0]

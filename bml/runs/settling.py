@@ -5,8 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
-from bml.backend.contract import Batch
-from bml.backend.counts import AnyCounts, OpenCounts, velocity_of
+from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import NO_SAMPLE, Summary
 from bml.model import Model
 from bml.model.events import chance_used
@@ -27,7 +26,7 @@ class SettlingDetector:
     when the two steps that follow it move no car. Under noise only an empty lattice flows for ever,
     and a jam is confirmed by inspecting the cells. With open edges nothing jams, and an empty
     lattice stays empty only if no car enters. Under a rule, measurements prove nothing, and a jam
-    is found only by `find_standstills`.
+    is found only by the `PeriodFinder`.
     """
 
     def __init__(self, running: RunningBatch) -> None:
@@ -73,18 +72,7 @@ class SettlingDetector:
 
     def look_past_the_end(self) -> None:
         """Step the batch beyond the end time, to confirm jams that formed in the last steps."""
-        if not (running := self._running).model.rule:
-            self._find_jams(running.batch.record(2, 1).moves[:, 0] == 0)
-        elif running.model.is_deterministic:
-            self.find_standstills(running.members, running.batch.lattices(), running.batch)
-
-    def find_standstills(self, members: Ints, lattices: Cells, batch: Batch) -> None:
-        """Run `batch` for one period of the rule, and mark the unchanged `lattices` as jammed."""
-        model, cars = self._running.model, self._running.cars[:, members, np.newaxis]
-        assert model.rule
-        counts = batch.record(model.rule.period, 1)
-        self.jam_velocities[members] = velocity_of(model, counts, cars, 0, model.rule.period)[:, 0]
-        self.outcomes[members[(batch.lattices() == lattices).all(axis=(1, 2))]] = JAMMED
+        self._find_jams(self._running.batch.record(2, 1).moves[:, 0] == 0)
 
     def _find_jams(self, stood_for_two_steps: Flags) -> None:
         if (running := self._running).model.is_open:

@@ -1,6 +1,5 @@
 """The function `simulate`, which runs one lattice and returns a `Run`."""
 
-import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,25 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bml._util import checks
-from bml._util.arrays import Cells, Ints
-from bml._util.errors import InputValueError, warn
+from bml._util.arrays import Ints
+from bml._util.errors import InputValueError
 from bml.backend.counts import QUANTITIES, Counts, OpenCounts
 from bml.model.lattice import count_cars
 from bml.model.parameters import CHANCES, among
 from bml.model.rule import Rule
-from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
+from bml.model.standing import with_standing
+from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare, standing_at
 from bml.runs.resuming import Checkpoint, checkpoint_of, restore
+from bml.runs.rule_checks import require_cars_kept, require_movable
 from bml.runs.run import Run
 from bml.runs.schedule import NEVER
 from bml.runs.series import Series
 from bml.runs.settling import OUTCOMES
-
-
-class _UnstatedTime(int):
-    """The type of the default `start_time`, a 0 that can be told apart from an explicit 0."""
-
-
-_UNSTATED = _UnstatedTime(0)
 
 
 def simulate(
@@ -35,7 +29,7 @@ def simulate(
     steps: int | None = None,
     *,
     cycles: float | None = None,
-    start_time: int = _UNSTATED,
+    start_time: int | None = None,
     every: int | Literal["log"] | None = 2,
     backend: str = "auto",
     density: float | None = None,
@@ -43,8 +37,8 @@ def simulate(
     progress: Callable[[int], object] | None = None,
     skip: float = 0.0,
     turn: float = 0.0,
-    seed: int = 0,
-    instance: int = 0,
+    seed: int | None = None,
+    instance: int | None = None,
     inflow: float | None = None,
     rule: Rule | None = None,
     noise: Literal["per-cell", "sparse"] = "per-cell",
@@ -55,7 +49,8 @@ def simulate(
     To look at the lattice step by step, use `frames`.
 
     Args:
-        lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car).
+        lattice: A 2-D array of 0 (empty), 1 (H car) and 2 (V car). One from this package brings
+            the defaults of `start_time`, `seed` and `instance`. For any other they are 0.
         steps: How many steps to take. Give either this or `cycles`.
         cycles: The length in cycles instead. On an L × L square, a cycle is 2L steps.
         start_time: The time of `lattice`. H cars move at even times and V cars at odd ones.
@@ -71,7 +66,8 @@ def simulate(
         instance: The number of the run in its ensemble.
         inflow: None for a torus. A number opens the edges: cars leave at the right and the
             bottom, and enter each empty cell at the left and the top with this chance.
-        rule: A `Rule` to follow instead of the paper's. The cells may then hold its layers too.
+        rule: A `Rule` to follow instead of the paper's. Its `start` is applied, unless the
+            lattice has been through it or has layers of its own.
         noise: The generator of random events. With "sparse" the events have the same distribution
             but other bits, and small chances run much faster.
 
@@ -91,11 +87,11 @@ def simulate(
         >>> run.outcome, run.time, float(run.D[-1])
         ('free-flow', 1000000000000, 0.0)
 
-        To continue a run, pass on its time as well as its lattice.
+        A run goes on from its lattice.
 
-        >>> first = bml.simulate(lattice, 101)
-        >>> second = bml.simulate(first.lattice, 99, start_time=first.time)
-        >>> bool((second.lattice == bml.simulate(lattice, 200).lattice).all())
+        >>> first = bml.simulate(lattice, 101, skip=0.1)
+        >>> second = bml.simulate(first.lattice, 99, skip=0.1)
+        >>> bool((second.lattice == bml.simulate(lattice, 200, skip=0.1).lattice).all())
         True
     """
     checks.optional_function("progress", progress)
@@ -107,33 +103,7 @@ def simulate(
     schedule = checked_schedule(start, steps, cycles, every)
     simulation = Simulation(prepare(start, schedule, backend, threads), density)
     del start  # It may hold a converted copy of the lattice.
-    _ODD_END.warn_if_forgotten(lattice, start_time)
-    _ODD_END.remember(run := simulation.finish(progress))
-    return run
-
-
-class _OddEnd:
-    """Warns if a lattice that ended at an odd time is run again without a `start_time`.
-
-    In a loop of `g = simulate(g, 1).lattice`, the V cars would never move.
-    """
-
-    def __init__(self) -> None:
-        self._lattice: Callable[[], Cells | None] = lambda: None
-
-    def remember(self, run: Run) -> None:
-        if run.time % 2:
-            self._lattice = weakref.ref(run.lattice)
-
-    def warn_if_forgotten(self, lattice: object, start_time: int) -> None:
-        if lattice is self._lattice() and start_time is _UNSTATED:
-            warn(
-                "this lattice comes from a run that ended at an odd time, so its V cars should "
-                "move next; pass start_time=run.time, or step with bml.frames"
-            )
-
-
-_ODD_END = _OddEnd()
+    return simulation.finish(progress)
 
 
 class Simulation:
@@ -144,6 +114,7 @@ class Simulation:
     ) -> None:
         """Start the run, or go on from `earlier`, which is a checkpoint of the same run."""
         self._choice, self._density, start = prepared.choice, density, prepared.start
+        self._standing = standing_at(start, start.time)
         if earlier:
             later = replace(start, time=earlier.time, source=earlier.lattice[np.newaxis])
             prepared = prepared._replace(start=later)
@@ -152,15 +123,18 @@ class Simulation:
         if earlier:
             restore(self._evolution, earlier)
             self._evolution.running.cars = count_cars(start.lattices())  # A rule may change them.
+        require_movable(start.model, self._evolution.running.cars)
 
     def finish(self, progress: Callable[[int], object] | None = None) -> Run:
         evolution = self._evolution
         endings = evolution.run(self._series.append, lambda done, _: progress and progress(done))
+        running, lattice = evolution.running, evolution.final_lattices[0]
+        require_cars_kept(running.model, running.cars, lattice[np.newaxis])
         settled_at = None if endings.settled_at[0] == NEVER else int(endings.settled_at[0])
         is_periodic = endings.period[0] != NEVER
         return self._run(
             self._series.up_to(settled_at),
-            lattice=evolution.final_lattices[0],
+            lattice=lattice,
             time=evolution.schedule.end_time,
             outcome=OUTCOMES[endings.outcome[0]],
             settled_at=settled_at,
@@ -185,6 +159,8 @@ class Simulation:
         keeps_cars = not model.is_open and not model.rule
         cars = running.cars if keeps_cars else count_cars(ending["lattice"][np.newaxis])
         h_cars, v_cars = cars[:, 0].tolist()
+        standing = self._standing._replace(time=ending["time"])
+        ending["lattice"] = with_standing(ending["lattice"], standing)
         own_density = (h_cars + v_cars if model.is_open else at_start) / model.cells
         return Run(
             t=self._evolution.schedule.times(0, samples.shape[1]),

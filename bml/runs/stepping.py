@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bml._util import checks
-from bml._util.arrays import Cells
+from bml._util.arrays import Cells, Ints
 from bml.backend.counts import AnyCounts
 from bml.model.rule import Rule
+from bml.model.standing import with_standing
 from bml.runs.pacing import Pacer
-from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare
+from bml.runs.preparation import PreparedRun, checked_schedule, checked_start, prepare, standing_at
+from bml.runs.rule_checks import require_cars_kept, require_movable
 from bml.runs.schedule import Schedule
 
 _FAR_CYCLES = 256
@@ -25,10 +27,12 @@ class Stepper:
     def __init__(self, prepared: PreparedRun) -> None:
         self._prepared, self.model = prepared, prepared.start.model
         self.pacer = Pacer(self.model, 1)
-        self._load()
+        self.cars = self._load()
+        require_movable(self.model, self.cars)
 
     def lattice(self) -> Cells:
-        return np.asarray(self._batch.lattices()[0])
+        require_cars_kept(self.model, self.cars, lattices := self._batch.lattices())
+        return with_standing(lattices[0], standing_at(self._prepared.start, self.time))
 
     def measure_after(self, steps: int) -> AnyCounts:
         self.pacer.start_call()
@@ -55,10 +59,11 @@ class Stepper:
         start = replace(self._prepared.start, time=time, source=lattices)
         self._prepared = self._prepared._replace(start=start)
 
-    def _load(self) -> None:
+    def _load(self) -> Ints:
         start, _, choice, threads = self._prepared
-        self._batch, self.cars = choice.backend.start_batch(start, threads)
+        self._batch, cars = choice.backend.start_batch(start, threads)
         self.time = start.time
+        return cars
 
 
 def frames(
@@ -67,13 +72,13 @@ def frames(
     *,
     cycles: float | None = None,
     every: int | Literal["log"] = 2,
-    start_time: int = 0,
+    start_time: int | None = None,
     backend: str = "auto",
     threads: int | None = None,
     skip: float = 0.0,
     turn: float = 0.0,
-    seed: int = 0,
-    instance: int = 0,
+    seed: int | None = None,
+    instance: int | None = None,
     inflow: float | None = None,
     rule: Rule | None = None,
     noise: Literal["per-cell", "sparse"] = "per-cell",

@@ -4,15 +4,15 @@ import base64
 import html
 import io
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bml.analysis.coordinates import coordinates_of, in_use, symbol_of, value_text
 from bml.analysis.ensemble_tests import DRIFT_ADVICE
-from bml.analysis.grouping import Summarised, known_to_drift, observed_numbers
+from bml.analysis.grouping import Summarised, known_to_drift, late_window_text, observed_numbers
 from bml.model.model import has_free_flow, model_of
 
 if TYPE_CHECKING:
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS_DRAWN = 40
-_STEADY = "steady_outflow", "steady_density", "steady_velocity", "steady_D"
+_LATE = "late_outflow", "late_density", "late_velocity", "late_D"
+_FIXED_POINT = 1e-12, 1e12
 _SHORT_NAMES = {"instances": "runs", "free_flow": "free flow"}
 
 
@@ -40,30 +41,48 @@ def short_table(sweep: Summarised) -> pd.DataFrame:
     counts = ["instances"] + ["jammed"] * any(not model.is_open for model in models)
     if any(has_free_flow(model) or model.inflow == 0 for model in models):
         counts = ["instances", "free_flow", "jammed", "unsettled"]
-    counts += [name for name in ("periodic", "missing") if summary[name].any()]
+    counts += [name for name in ("periodic", "missing") if summary[name].fillna(0).any()]
     counts += ["relaxed"] * ("relaxed" in summary)
-    table = point_columns(summary).join(summary[counts].astype(str))
+    table = point_columns(summary).join(summary[counts].map(_count))
     if not all(map(has_free_flow, models)):
-        for name in filter(summary.__contains__, _STEADY):
+        for name in filter(summary.__contains__, _LATE):
             table[name.replace("_", " ")] = list(
                 map(with_error, summary[name], summary[f"{name}_sem"])
             )
         if summary["drifting"].any():
             table["drifting"] = np.where(known_to_drift(summary), "yes", "")
     else:
-        cycles = map(with_error, summary["cycles_to_free_flow"], summary["cycles_to_free_flow_sem"])
-        table["cycles to free flow"] = list(cycles)
+        table["median cycles to free flow"] = list(map(_median, summary.to_dict("records")))
         table["velocity"] = summary["final_velocity"].map("{:.4f}".format).replace("nan", "-")
     for name in observed_numbers(sweep):
         table[name] = list(map(with_error, summary[name], summary[f"{name}_sem"]))
     return table.rename(columns=_SHORT_NAMES)
 
 
-def drift_remark(table: pd.DataFrame) -> str:
-    """Return the warning to print below a `short_table` that has drifting points, or else ""."""
-    if "drifting" not in table:
-        return ""
-    return f"At {(table['drifting'] == 'yes').sum()} of {len(table)} points {DRIFT_ADVICE}."
+def _count(runs: float) -> str:
+    return "-" if math.isnan(runs) else f"{runs:.0f}"
+
+
+def _median(row: Mapping[Any, Any]) -> str:
+    """Format a point's censored median time to free flow, with its 95 % interval."""
+    median, low, high = (row[f"median_to_free_flow{end}"] for end in ("", "_low", "_high"))
+    if math.isnan(median):
+        return f"over {row['late_to']:.4g}" if row["instances"] else "-"
+    if math.isnan(high):
+        return f"{median:.3g} (from {low:.3g})"
+    return with_interval(median, low, high)
+
+
+def remarks_on_late_values(summary: pd.DataFrame) -> list[str]:
+    """Return the window of the late values that a table shows, and a warning if some drift."""
+    if all(has_free_flow(model_of(row)) for row in summary.to_dict("records")):
+        return []
+    lines = [
+        f"Late values are means over {late_window_text(summary)}; longer runs may give others."
+    ]
+    if drifting := int(known_to_drift(summary).sum()):
+        lines.append(f"At {drifting} of {len(summary)} points {DRIFT_ADVICE}.")
+    return lines
 
 
 def with_error(value: float, error: float) -> str:
@@ -72,6 +91,8 @@ def with_error(value: float, error: float) -> str:
         return "-"
     if not error > 0:
         return f"{value:.4g}"
+    if not _FIXED_POINT[0] < error < _FIXED_POINT[1]:
+        return f"{value:.4g} ± {error:.2g}"
     decimals = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
@@ -95,7 +116,7 @@ def distance_figure(points: Iterable["xr.Dataset"]) -> "Figure | None":
 def as_html(title: str, sweep: Summarised, points: Iterable["xr.Dataset"]) -> str:
     page = f"<p><code>{html.escape(title)}</code></p>"
     page += (table := short_table(sweep)).to_html(index=False, border=0, max_rows=60)
-    page += f"<p>{remark}</p>" if (remark := drift_remark(table)) else ""
+    page += "".join(f"<p>{remark}</p>" for remark in remarks_on_late_values(sweep.summary))
     page += (
         "<p>For tables, call <code>.curves()</code> for the means against time, and "
         "<code>.runs()</code> for each run's outcome. Both have <code>.to_csv(path)</code>. "

@@ -20,10 +20,12 @@ from bml.backend.registry import AUTO, device_names, get_backend, get_backend_fo
 from bml.model.parameters import PARAMETERS
 from bml.model.rule import Rule
 from bml.sweeps.footprint import require_room, with_room_to_observe
-from bml.sweeps.observers import Observer, Observers
+from bml.sweeps.observers import Observers
 from bml.sweeps.parameters import Request, Settings
+from bml.sweeps.probes import Observer
+from bml.sweeps.replaying import changed_observer, require_same_observers
 from bml.sweeps.result import Sweep
-from bml.sweeps.storage.extension import Extension, finish_switch
+from bml.sweeps.storage.extension import Extension, discard_extension, finish_switch
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.lock import locked
 from bml.sweeps.storage.stores import FolderStore, MemoryStore, Store, saving
@@ -165,20 +167,30 @@ def run_request(
             is_extended = Extension.is_needed(folder, request)
             if is_extended or (store := FolderStore(folder, request)).missing:
                 raise
+            require_same_observers(folder, request, run)
             return store.result()
         with locked(folder):
             finish_switch(folder)
+            require_same_observers(folder, request, run)
             done = 0.0
             if Extension.is_needed(folder, request):
-                done = _extend(Extension(folder, request), run, report)
+                done = _extend(folder, request, run, report)
                 finish_switch(folder)
             with saving(FolderStore(folder, request)) as store:
                 _fill(store, run, lambda fraction: report(1 - (1 - done) * (1 - fraction)))
             return store.result()
 
 
-def _extend(extension: Extension, run: Dispatcher, report: Callable[[float], object]) -> float:
+def _extend(
+    folder: Folder, request: Request, run: Dispatcher, report: Callable[[float], object]
+) -> float:
     """Extend the stored runs, and return the fraction of the sweep's work that this took."""
+    if not folder.longer.holds_runs:
+        discard_extension(folder)
+    elif name := changed_observer(folder.longer, request, run):
+        log.info("The unfinished extension begins again, since '%s' has changed", name)
+        discard_extension(folder)
+    extension = Extension(folder, request)
     now, later = map(cell_updates, (extension.store.missing, extension.missing_afterwards))
     share = now / max(1, now + later)
     extension.begin()

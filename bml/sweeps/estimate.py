@@ -1,12 +1,16 @@
 """The dry run, which estimates a sweep's time, memory and disk without changing its folder."""
 
+import tracemalloc
 from collections import defaultdict
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from statistics import harmonic_mean
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from bml.backend.auto import Job, choose_devices, estimate_seconds
 from bml.backend.contract import Backend
@@ -16,6 +20,7 @@ from bml.sweeps import footprint
 from bml.sweeps.driver import local_cores, suggest_faster_settings
 from bml.sweeps.observers import NO_OBSERVERS
 from bml.sweeps.parameters import Missing, Point, Request
+from bml.sweeps.statistics.observed import ObservedValues
 from bml.sweeps.storage.extension import Extension
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.stores import FolderStore, MemoryStore
@@ -50,6 +55,19 @@ def estimate(
     times = {point: seconds(job) for point, job in jobs.items()}
     for point, chains in _avalanche_seconds(jobs, choices[-1].backend).items():
         times[point] += chains
+    shapes = {point.model.shape: point for point in jobs}
+    costs = {shape: _cost_of_observing(point) for shape, point in shapes.items()}
+    for point, job in jobs.items():  # A user's function may hold the GIL.
+        times[point] += job.instances * costs[point.model.shape].seconds
+
+    def memory(point: Point) -> int:
+        stored, working, _ = costs[point.model.shape]
+        tasks = (plan[point] for plan in plans)
+        return footprint.point_memory(point, jobs[point].instances, stored) + sum(
+            at_once * (working + footprint.task_memory(point, length, stored))
+            for length, at_once in tasks
+        )
+
     processes = sum(
         count_processes(jobs, plan, choice.backend)
         for (choice, share), plan in zip(devices, plans, strict=True)
@@ -66,14 +84,44 @@ def estimate(
             "seconds": times[point],
             "memory_bytes": footprint.PROGRAM_MEMORY
             + processes * footprint.WORKER_MEMORY
-            + footprint.point_memory(point, job.instances)
-            + sum(p[point].at_once * footprint.task_memory(point, p[point].length) for p in plans),
-            "disk_bytes": footprint.point_disk(point, job.instances),
+            + memory(point),
+            "disk_bytes": footprint.point_disk(
+                point, job.instances, costs[point.model.shape].stored
+            ),
             **model_labels(point.model),
             **as_columns(among(OPTIONAL_AXES, point.values)),
         }
         for point, job in jobs.items()
     ]
+
+
+class _ObservingCost(NamedTuple):
+    """What observing costs each run: the bytes stored, the bytes used on the way, and the time."""
+
+    stored: int = 0
+    working: int = 0
+    seconds: float = 0.0
+
+
+def _cost_of_observing(point: Point) -> _ObservingCost:
+    """Call the observers on a start of `point`, and scale their cost to all of their times."""
+    if not point.observers:
+        return _ObservingCost()
+    once = replace(point, observers=replace(point.observers, cycles=point.observers.cycles[-1:]))
+    values, lattices = ObservedValues(once, range(1)), point.start(range(1)).lattices()
+    observe = partial(values.observe, np.arange(1), values.times[0], lattices)
+    observe()  # The first call may import or compile.
+    began = perf_counter()
+    observe()
+    seconds, times = perf_counter() - began, len(point.observers.times(point.model))
+    tracemalloc.start()
+    try:
+        observe()
+        _, working = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    stored = sum(each.nbytes for each in values.values.values())
+    return _ObservingCost(times * stored, working, times * seconds)
 
 
 def _avalanche_seconds(jobs: dict[Point, Job], backend: Backend) -> dict[Point, float]:

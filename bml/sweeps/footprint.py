@@ -5,40 +5,45 @@ from dataclasses import replace
 from pathlib import Path
 
 from bml._util.machine import available_memory, require_memory
-from bml.model.model import size_text
+from bml.model.model import count_planes, size_text
 from bml.sweeps.parameters import Point, Request
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.variables import row_type
 
-PROGRAM_MEMORY = 300_000_000
-"""The bytes that the main process needs for Python, its libraries and the compiled kernels."""
+PROGRAM_MEMORY = 650_000_000
+"""The bytes that the main process needs for Python, its libraries and compiling the kernels."""
 WORKER_MEMORY = 200_000_000
 """The bytes that a worker process needs. It loads fewer libraries than the main process."""
 
 COMPILING_MEMORY = 550_000_000
 """The bytes that a worker needs if it has to compile, because kernels cannot be cached."""
-_BYTES_PER_CELL = 2
+_BYTES_PER_CELL, _BYTES_PER_CELL_OF_A_RULE = 2, 5
+"""A rule needs a byte for each plane besides, while its start runs and its end is examined."""
 _MEANS_BYTES_PER_SAMPLE = 9 * 8
 _FILE_OVERHEAD = 60_000
-_COPIES = 4
+_COPIES, _COPIES_OF_OBSERVED = 4, 6
 
 
-def task_memory(point: Point, instances: int) -> int:
-    """Return the bytes that a worker needs for the lattices and results of `instances` runs."""
+def task_memory(point: Point, instances: int, observed: int = 0) -> int:
+    """Return the bytes that a worker needs for `instances` runs that each observe so many."""
+    per_cell = _BYTES_PER_CELL
+    if point.model.rule:
+        per_cell = _BYTES_PER_CELL_OF_A_RULE + count_planes(point.model)
     series = point.samples * sums.bytes_per_sample(point.model)
-    each = _BYTES_PER_CELL * point.model.cells + 2 * row_type(point).itemsize
+    each = per_cell * point.model.cells + 2 * (row_type(point).itemsize + observed)
     return instances * each + 2 * series
 
 
-def point_memory(point: Point, instances: int) -> int:
+def point_memory(point: Point, instances: int, observed: int = 0) -> int:
     """Return the bytes of memory needed to collect a point's results and write its file."""
     # Rows are also sorted, their outcomes spelled out, and all of it read back for the figure.
-    return _COPIES * _raw_size(point, instances) + 2 * instances * row_type(point).itemsize
+    each = 2 * row_type(point).itemsize + _COPIES_OF_OBSERVED * observed
+    return _COPIES * _raw_size(point, instances) + instances * each
 
 
-def point_disk(point: Point, instances: int) -> int:
+def point_disk(point: Point, instances: int, observed: int = 0) -> int:
     """Estimate the bytes of a point's compressed file, assuming that no run settles."""
-    return _FILE_OVERHEAD + _raw_size(point, instances) // 2
+    return _FILE_OVERHEAD + _raw_size(point, instances) // 2 + instances * observed
 
 
 def require_room(request: Request, *, runs_here: bool) -> None:
@@ -55,7 +60,7 @@ def with_room_to_observe(request: Request, folder: Path | None) -> Request:
     """Return `request` with a limit on the bytes of observed values that each run may store."""
     if not (observers := request.settings.observers):
         return request
-    memory = space = available_memory() // _COPIES
+    memory = space = available_memory() // _COPIES_OF_OBSERVED
     if folder:
         nearest = next(place for place in (folder, *folder.parents) if place.exists())
         space = shutil.disk_usage(nearest).free + sum(x.stat().st_size for x in folder.glob("*.nc"))

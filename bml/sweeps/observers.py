@@ -1,25 +1,31 @@
 """The user's measuring functions (`observe`), and the times at which a sweep calls them."""
 
-import json
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
+
 from bml._util import checks
-from bml._util.arrays import Cells
 from bml._util.errors import InputTypeError, InputValueError
-from bml._util.fingerprint import fingerprint
 from bml._util.pickling import portable_bytes
 from bml.model import Model
 from bml.model.parameters import COLUMN_NAMES
+from bml.sweeps.probes import COMMON_MODEL, Answers, Observer, agree, answers_of
 
-Observer = Callable[[Cells, int], object]
+RENAMED = "observed_"
+"""The prefix that a stored name gets if a sweep has since taken that name for itself."""
 
 
 class Functions(dict[str, Observer]):
     """The user's functions by name, in a dict that can be pickled even if a notebook made them."""
+
+    @cached_property
+    def answers(self) -> dict[object, dict[str, Answers]]:
+        """The functions' answers in this process, as `Observers.answers_for` has found them."""
+        return {}
 
     @cached_property
     def _pickled(self) -> bytes:
@@ -38,9 +44,10 @@ def _unpickled(data: bytes) -> Functions:
 class Observers:
     """The user's measuring functions and their times. `functions` is None if read from a folder."""
 
-    digests: tuple[tuple[str, str], ...] = ()
-    """The name of each function and a hash of its code, sorted by name."""
+    names: tuple[str, ...] = ()
     cycles: tuple[float, ...] = ()
+    answers: Mapping[str, Answers | str] = field(default_factory=dict, compare=False, repr=False)
+    """What each function returns for the common probes. Format 6 has a hash of its code instead."""
     functions: Functions | None = field(default=None, compare=False, repr=False)
     room: Mapping[int, int] = field(default_factory=dict, compare=False, repr=False)
     """The most bytes of observed values per run, keyed by the number of cells in the lattice."""
@@ -63,53 +70,73 @@ class Observers:
         times = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         cycles = sorted({checks.cycles("observe_at", time) for time in times})
         if not cycles or cycles[-1] > length:
+            found = f"{cycles[-1]:g}" if cycles else "none"
             raise InputValueError(
-                f"observe_at must list times from 0 to the runs' {length:g} cycles, not {cycles}"
+                f"observe_at must list times from 0 to the runs' {length:g} cycles, not {found}"
             )
-        digests = sorted((name, fingerprint(function)) for name, function in observe.items())
-        return cls(tuple(digests), tuple(cycles), Functions(observe))
+        return cls(tuple(sorted(observe)), tuple(cycles), functions=Functions(observe))
 
     @classmethod
     def from_stored(cls, parameters: Mapping[str, Any]) -> "Observers":
-        digests = dict(parameters.get("observe", {}))
+        stored = parameters.get("observe", {})
+        answers = {
+            RENAMED * bool(COLUMN_NAMES.fullmatch(k)) + k: x for k, x in dict(stored).items()
+        }
         cycles = tuple(map(float, parameters.get("observe_at", ())))
-        return cls(tuple(sorted(digests.items())), cycles)
+        return cls(tuple(sorted(answers)), cycles, answers)
 
     def __bool__(self) -> bool:
-        return bool(self.digests)
+        return bool(self.names)
 
     def __str__(self) -> str:
-        return json.dumps(self.stored())
+        return f"{list(self.names)} at the cycles {list(self.cycles)}"
 
-    @property
-    def names(self) -> list[str]:
-        return [name for name, _ in self.digests]
-
-    def stored(self) -> dict[str, Any]:
-        """Return the entries that describe these observers in sweep.json."""
-        return {"observe": dict(self.digests), "observe_at": list(self.cycles)} if self else {}
+    def stored(self, with_answers: bool = True) -> dict[str, Any]:
+        """Return the entries that describe these observers in a folder."""
+        answers = {name: self.answers.get(name) if with_answers else None for name in self.names}
+        return {"observe": answers, "observe_at": list(self.cycles)} if self else {}
 
     def times(self, model: Model) -> list[int]:
         """Return the times at which the functions are called, in steps."""
-        return sorted({model.steps_in(cycles) for cycles in self.cycles})
+        return np.unique(np.rint(np.array(self.cycles) * model.cycle).astype(np.int64)).tolist()  # type: ignore[no-any-return]
+
+    def answers_for(self, model: Model, is_fresh: bool = False) -> dict[str, Answers]:
+        """Return each function's answers for probes of `model`, asking again if `is_fresh`."""
+        if not self.functions:
+            return {}
+        time = model.steps_in(self.cycles[-1])
+        key = model.shape, model.rule, model.is_open, time
+        if is_fresh or key not in self.functions.answers:
+            found = {name: answers_of(f, model, time) for name, f in self.functions.items()}
+            self.functions.answers[key] = found
+        return self.functions.answers[key]
+
+    def differing_from(self, other: "Observers") -> str | None:
+        """Return the name of a function whose answers differ from those in `other`, or None."""
+        for name in sorted(self.answers.keys() & other.answers.keys()):
+            own, others = self.answers[name], other.answers[name]
+            if isinstance(own, str) or isinstance(others, str):
+                is_same = own == others or type(own) is not type(others)
+            else:
+                pairs = zip(own, others, strict=True)
+                is_same = all(agree([a], [b]) for a, b in pairs if None not in (a, b))
+            if not is_same:
+                return name
+        return None
 
     def continuing(self, stored: "Observers", folder: object) -> "Observers":
-        """Return these observers with the times of `stored` added.
+        """Return these observers with their answers, and with the times of `stored` added.
 
-        Raise an error if a function that `folder` was made with is missing or has changed.
+        Raise an error if a function that `folder` was made with is missing.
         """
-        for name, digest in stored.digests:
-            if name not in self.names:
-                raise InputValueError(
-                    f"{folder} holds values of '{name}', and all of its runs need them; give that "
-                    "function again with observe= (--observe), or choose another folder"
-                )
-            if (name, digest) not in self.digests:
-                raise InputValueError(
-                    f"the function '{name}', a value that it reads, or the version of Python has "
-                    f"changed since {folder} was made; restore it, or choose another folder"
-                )
-        return replace(self, cycles=tuple(sorted({*self.cycles, *stored.cycles})))
+        if lacking := sorted({*stored.names} - {*self.names}):
+            raise InputValueError(
+                f"{folder} holds values of '{lacking[0]}', and all of its runs need them; give "
+                "that function again with observe= (--observe), or choose another folder"
+            )
+        functions = self.functions or Functions()
+        answers = {k: answers_of(f, COMMON_MODEL, COMMON_MODEL.cycle) for k, f in functions.items()}
+        return replace(self, cycles=tuple(sorted({*self.cycles, *stored.cycles})), answers=answers)
 
 
 NO_OBSERVERS = Observers()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import lru_cache, partial
 from itertools import islice, product
 from typing import Any
@@ -15,21 +15,28 @@ from bml._util.checks import PER_CELL, Every, NoiseName
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
-from bml.model.events import chance_used, warn_of_rounding
+from bml.model.events import chance_used, check_rounding
 from bml.model.model import chances, checked_model, size_text
-from bml.model.parameters import AXES, PARAMETERS, RECIPE, among, check_fields
+from bml.model.parameters import (
+    AXES,
+    MAX_POINTS,
+    PARAMETERS,
+    RECIPE,
+    among,
+    check_fields,
+    require_few_points,
+)
 from bml.model.random_start import Recipe, draws_alike
 from bml.model.traced_rule import TracedRule, checked_rule
 from bml.runs.schedule import Schedule
 from bml.sweeps.observers import NO_OBSERVERS, Observers
-from bml.sweeps.stored_rules import edited_rule_error, published_rule, start_digest
+from bml.sweeps.stored_rules import edited_rule_error, published_rule, start_digest, start_probe
 
 # These two keep the exact sums within 128 bits, and the moves between two samples within 63.
 MAX_INSTANCES = 2**32
 MAX_EVERY = 2**32
 
 _EVEN_SHARE = PARAMETERS["h_share"].default
-_MAX_POINTS = 100_000
 _MARKS_PER_OCTAVE = 8
 
 Instances = range | tuple[int, ...]
@@ -50,6 +57,8 @@ class Point:
     observers: Observers = NO_OBSERVERS
     start_digest: str = ""
     """A hash of the starts that the rule's `start` method makes, or "" if there is none."""
+    start_probe: str = field(default="", compare=False)
+    """A hash of what that method does to fixed lattices, or "" if that is not known."""
 
     @property
     def density(self) -> float:
@@ -116,9 +125,10 @@ class Point:
         return replace(self, steps=steps, observers=settings.observers)
 
     def with_rule(self, rule: TracedRule | None) -> "Point":
-        """Return this point with `rule` as its rule, and with `start_digest` computed anew."""
+        """Return this point with `rule` as its rule, and with the hashes of its start made anew."""
         model = replace(self.model, rule=rule)
-        return replace(self, model=model, start_digest=start_digest(model, self.recipe, self.seed))
+        digest = start_digest(model, self.recipe, self.seed)
+        return replace(self, model=model, start_digest=digest, start_probe=start_probe(rule))
 
     def runnable(self, given: TracedRule | None = None) -> "Point":
         """Return this point with executable code for its rule, which a folder does not store.
@@ -128,7 +138,8 @@ class Point:
         """
         stored = self.model.rule
         if given and given.code and given.code is not (stored and stored.code):
-            if (point := self.with_rule(given)) != self:
+            point = self.with_rule(given)
+            if point != self or self.start_probe not in ("", point.start_probe):
                 raise edited_rule_error(given)
             return point
         if stored and not stored.code and (rule := published_rule(stored)):
@@ -172,7 +183,7 @@ class Settings:
 
     def stated(self) -> dict[str, object]:
         """Return the required settings, and the optional ones that differ from their defaults."""
-        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        values = ((each.name, getattr(self, each.name), each.default) for each in fields(self))
         stated = {name: value for name, value, default in values if value != default}
         return {k: x for k, x in stated.items() if k in PARAMETERS} | self.observers.stored()
 
@@ -195,21 +206,19 @@ class Request:
     ) -> "Request":
         """Request `instances` runs at every combination of `sizes` and the values in `axes`."""
         count = checks.whole_number("instances", instances, minimum=1, maximum=MAX_INSTANCES)
-        values = [_values("sizes", sizes), *(_axis(name, axes[name]) for name in axes)]
-        if math.prod(map(len, values)) > _MAX_POINTS:
-            raise InputValueError(
-                f"a sweep takes at most {_MAX_POINTS:,} points; give shorter lists"
-            )
+        lists = {"size": _values("sizes", sizes)} | {name: _axis(name, axes[name]) for name in axes}
+        require_few_points(math.prod(map(len, lists.values())))
+        if "rule" in lists:
+            lists["rule"] = [None if rule is None else checked_rule(rule) for rule in lists["rule"]]
         points = [
             settings.point(size, **dict(zip(axes, others, strict=True))).rounded()
-            for size, *others in product(*values)
+            for size, *others in product(*lists.values())
         ]
         for model in {point.model for point in points}:
             _check_combination(settings, model)
         points = [p.with_rule(p.model.rule) if p.model.rule else p for p in points]
         if len(shares := {point.recipe.h_share for point in points}) == 1:
             settings = replace(settings, h_share=shares.pop())  # As version 0.2.0 stored it.
-        warn_of_rounding({point.model for point in points})
         distinct = {point.name: point for point in points}
         for point in points:
             _require_same_rule(point, distinct[point.name])
@@ -222,14 +231,15 @@ class Request:
 
     def with_code_of(self, other: "Request") -> "Request":
         """Return this request with the executable rules and observer functions of `other`."""
-        rules = {rule.file_name: rule for point in other.instances if (rule := point.model.rule)}
+        theirs = {p.model.rule.file_name: p for p in other.instances if p.model.rule}
         settings, instances = self.settings, {}
         if other.settings.observers == settings.observers and other.settings.observers.functions:
             settings = replace(settings, observers=other.settings.observers)
         for point, count in self.instances.items():
-            if (own := point.model.rule) and (given := rules.get(own.file_name, own)) != own:
+            given = theirs.get(own.file_name, point) if (own := point.model.rule) else point
+            if given.model.rule != own or len({point.start_probe, given.start_probe} - {""}) > 1:
                 raise edited_rule_error(own)
-            instances[(point.runnable(given) if own else point).under(settings)] = count
+            instances[point.runnable(given.model.rule).under(settings)] = count
         return Request(settings, instances)
 
     def spelled_as(self, earlier: "Request") -> "Request":
@@ -253,11 +263,15 @@ class Request:
 
 def _require_same_rule(one: Point, other: Point) -> None:
     is_alike = one.recipe == other.recipe  # Otherwise rounding alone may change the hash.
-    if one.model.rule != other.model.rule or (is_alike and one.start_digest != other.start_digest):
+    has_other_start = len({one.start_probe, other.start_probe} - {""}) > 1
+    has_other_start |= is_alike and one.start_digest != other.start_digest
+    if one.model.rule != other.model.rule or has_other_start:
         raise edited_rule_error(one.model.rule)
 
 
 def _check_combination(settings: Settings, model: Model) -> None:
+    check_rounding(model)
+    model.steps_in(settings.relax, "relax")
     if model.rule and (settings.stalls or settings.relax):
         raise InputValueError(
             f"a rule cannot be combined with {'stalls' if settings.stalls else 'relax'}, since "
@@ -270,7 +284,7 @@ def _check_combination(settings: Settings, model: Model) -> None:
         )
     if settings.relax and model.is_open:
         raise InputValueError("relax needs a torus; leave it out, or the inflow")
-    if model.rule and (shared := model.rule.columns.keys() & settings.observers.names):
+    if model.rule and (shared := model.rule.columns.keys() & set(settings.observers.names)):
         raise InputValueError(
             f"'{min(shared)}' is a field of {model.rule}; observe under another name"
         )
@@ -279,8 +293,7 @@ def _check_combination(settings: Settings, model: Model) -> None:
 def _axis(name: str, given: object) -> list[object]:
     if name != "rule":
         return _values(PARAMETERS[name].axis, given)
-    rules = _values("rules", [given] if isinstance(given, str) else given)
-    return [None if rule is None else checked_rule(rule) for rule in rules]
+    return _values("rules", [given] if isinstance(given, str) else given)
 
 
 @lru_cache(maxsize=256)
@@ -304,7 +317,7 @@ def _values(name: str, given: object) -> list[object]:
     if isinstance(given, str | bytes):
         raise InputTypeError(f"{name} must be a number or a list of numbers, not {given!r}")
     given = checks.plain(given)
-    values = list(islice(given, _MAX_POINTS + 1)) if isinstance(given, Iterable) else [given]
+    values = list(islice(given, MAX_POINTS + 1)) if isinstance(given, Iterable) else [given]
     if not values:
         raise InputValueError(f"{name} must not be empty")
     return values

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bml.analysis.avalanches import SPACING
-from bml.analysis.ensemble_tests import DRIFT_ADVICE
 from bml.analysis.grouping import known_to_drift
-from bml.model.model import has_free_flow, model_of
 from bml.model.observables import light_traffic_outflow
 from bml.sweeps.display import point_columns, with_error, with_interval
 
@@ -71,10 +69,12 @@ def remarks_on_transitions(critical: pd.DataFrame, summary: pd.DataFrame) -> lis
     for name, (_, prefix) in _CRITICAL.items():
         lines += _summed_up(f"No density at which {name}", "lattices", critical[f"{prefix}reason"])
     if critical[["p_free", "p_c"]].notna().any(axis=None):
+        known = summary.dropna(subset="jammed")
+        jams = f" Of {known['instances'].sum():,} runs, {known['jammed'].sum():,.0f} jammed."
         lines += [
             "The paper's critical density is p_free, at which half of the runs reach free flow.",
-            "The column p_c is not the paper's: congestion and noise also halve the velocity. "
-            f"Of these {summary['instances'].sum():,} runs, {summary['jammed'].sum():,} jammed.",
+            "The column p_c is not the paper's: congestion and noise also halve the velocity."
+            + jams * (not known.empty),
         ]
     return lines
 
@@ -85,17 +85,10 @@ def open_edges(summary: pd.DataFrame) -> pd.DataFrame:
     table = point_columns(rows)
     table["inflow / (1 + 2 inflow)"] = [f"{light_traffic_outflow(a):.4f}" for a in rows["inflow"]]
     for name in "outflow", "density", "velocity":
-        table[name] = list(map(with_error, rows[f"steady_{name}"], rows[f"steady_{name}_sem"]))
+        table[name] = list(map(with_error, rows[f"late_{name}"], rows[f"late_{name}_sem"]))
     if rows["drifting"].any():
         table["drifting"] = np.where(known_to_drift(rows), "yes", "")
     return table
-
-
-def remarks_on_drift(summary: pd.DataFrame) -> list[str]:
-    """Return a warning if steady values still drift at points with noise, inflow or a rule."""
-    steady = summary.loc[[not has_free_flow(model_of(x)) for x in summary.to_dict("records")]]
-    drifting = int(steady["drifting"].sum())
-    return [f"At {drifting} of {len(steady)} points {DRIFT_ADVICE}."] if drifting else []
 
 
 def avalanches(means: pd.DataFrame) -> pd.DataFrame:
@@ -116,8 +109,10 @@ def remarks_on_avalanches(means: pd.DataFrame) -> list[str]:
     has_chains = means["chains"] > 0
     reasons = ["" if has else "no run with cars ends in free flow" for has in has_chains]
     lines = _summed_up("No avalanches", "points", reasons)
-    if means[["jammed", "unsettled"]].any(axis=None):
-        lines.append("Avalanches that jammed or stayed unsettled are left out of the means.")
+    if means["jammed"].any():
+        lines.append("Avalanches that jammed are left out of the means.")
+    if means["unsettled"].any():
+        lines.append("A point has no means if one of its avalanches was still going at the end.")
     for name in SPACING:
         if f"{name}_reason" in means:
             reasons = means.loc[has_chains, f"{name}_reason"].tolist()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bml._util.checks import is_same_value
-from bml._util.errors import InputValueError, warn
+from bml._util.errors import InputValueError
 from bml.analysis.avalanches import SPACING
 from bml.analysis.grouping import observed_numbers, table_of
 from bml.analysis.relaxation import PAPER_GAMMA, Window
@@ -66,6 +66,8 @@ class Sweep:
         self.parameters: dict[str, Any] = self._settings.stated()
         if any(p.recipe.h_share != self._settings.h_share for p in manifest.request.instances):
             self.parameters.pop("h_share", None)
+        if self._settings.observers:
+            self.parameters["observe"] = list(self._settings.observers.names)
         self.provenance = deepcopy(manifest.provenance)
         self.path = path
         self._points = {point.name: point for point in manifest.request.instances}
@@ -128,18 +130,16 @@ class Sweep:
             known = {repr(point.model.rule) for point in alike or self._points.values()}
             raise InputValueError(f"name one of the sweep's rules: {', '.join(sorted(known))}")
         rule = None if None in rules else rules.pop()
-        point = self._find(self._settings.point(size, density=density, rule=rule, **given))
-        shares = {
-            other.recipe.h_share
-            for other in self._points.values()
-            if (other.model, other.density) == (point.model, point.density)
-        }
-        if len(shares) > 1 and "h_share" not in others:
-            warn(
-                f"the sweep has this point with the shares {', '.join(map(str, sorted(shares)))} "
-                f"of H cars, and h_share={point.recipe.h_share} was taken; pass h_share to choose"
-            )
-        return point
+        asked = self._settings.point(size, density=density, rule=rule, **given)
+        if "h_share" not in others:
+            points = (p for p in self._points.values() if is_same_value(p.density, asked.density))
+            shares = {p.recipe.h_share for p in points if _is_near(p, asked, ignoring="h_share")}
+            if len(shares) > 1:
+                raise InputValueError(
+                    f"the sweep has this point with the shares {sorted(shares)} of H cars; "
+                    "name one with h_share"
+                )
+        return self._find(asked)
 
     def _find(self, asked: Point) -> Point:
         if exact := self._points.get(asked.name):
@@ -240,7 +240,7 @@ def table_by(result: Sweep, by: Dimension) -> SweepTable:
         )
     used = {name for point in points for name in stated(point.values)}
     rule_columns = list(dict.fromkeys(name for p in points for name in rule_labels(p.model)))
-    return SweepTable(result.points(), by, used, rule_columns, scalars)
+    return SweepTable(result.points(), by, used.union(rule_columns[:1]), rule_columns, scalars)
 
 
 def _as_asked(point: Point) -> str:
@@ -250,10 +250,11 @@ def _as_asked(point: Point) -> str:
     return f"({size_argument(point.model)}, {point.density:.12g}{''.join(others)}{rule})"
 
 
-def _is_near(point: Point, asked: Point) -> bool:
-    same = (is_same_value(value, asked.values[name]) for name, value in point.values.items())
-    is_alike = (point.model.shape, point.model.rule) == (asked.model.shape, asked.model.rule)
-    return is_alike and all(same)
+def _is_near(point: Point, asked: Point, ignoring: str = "") -> bool:
+    if (point.model.shape, point.model.rule) != (asked.model.shape, asked.model.rule):
+        return False
+    values = asked.values
+    return all(is_same_value(x, values[k]) for k, x in point.values.items() if k != ignoring)
 
 
 def open_sweep(path: str | os.PathLike[str]) -> Sweep:

@@ -80,12 +80,19 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
     plainest = [p for p in matches if p.coordinates().keys() <= {"density", *given}]
     for candidates in plainest, [point for point in plainest if not point.model.rule]:
         if len(candidates) == 1:
-            return candidates[0]
+            [point] = candidates
+            shares = [p for p in matches if (p.model, p.density) == (point.model, point.density)]
+            if len(shares) == 1:
+                return point
+    usual_share = -1.0 if len({p.recipe.h_share for p in points}) > 1 else points[0].recipe.h_share
     choices = [
         " ".join(
             [
                 f"--size {size_text(point.model)}",
-                *(f"{PARAMETERS[k].flag} {x:.12g}" for k, x in point.coordinates().items()),
+                *(
+                    f"{PARAMETERS[k].flag} {x:.12g}"
+                    for k, x in point.coordinates(usual_share).items()
+                ),
                 *_rule_flags(point),
             ]
         )

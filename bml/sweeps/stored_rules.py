@@ -7,12 +7,15 @@ from functools import lru_cache
 import numpy as np
 
 from bml import rules as published
+from bml._util.arrays import Flags
 from bml._util.errors import InputError, InputValueError
 from bml.model import Model
+from bml.model.array_planes import started_with
 from bml.model.random_start import Recipe, draw
 from bml.model.traced_rule import RuleCode, TracedRule, checked_rule
 
 _CELLS_HASHED, _MOST_STARTS_HASHED = 2**16, 16
+_PROBE, _PROBE_DENSITIES = Model((96, 128)), (0.05, 0.2, 0.5, 0.95)
 
 
 def start_digest(model: Model, recipe: Recipe, seed: int) -> str:
@@ -34,6 +37,29 @@ def _start_digest(code: RuleCode, model: Model, recipe: Recipe, seed: int) -> st
             "repeated; draw random cells with .sample"
         )
     return first[:16]
+
+
+def start_probe(rule: TracedRule | None) -> str:
+    """Hash what a rule's own `start` does to some fixed lattices, or return "" if it has none.
+
+    This is the same at every point, so it also tells apart rules that share no point.
+    """
+    return _start_probe(rule.runnable, rule) if rule and rule.runnable.has_start else ""
+
+
+@lru_cache(maxsize=4096)
+def _start_probe(code: RuleCode, rule: TracedRule) -> str:
+    digest = hashlib.sha256()
+
+    def sample(bits: Flags, chance: float, stream: int) -> Flags:
+        digest.update(f"{chance:.12g} {stream}".encode() + bits.tobytes())  # It may be tiny.
+        return bits & draw(_PROBE, Recipe(0.5), stream, np.arange(1)).any(axis=0)
+
+    for density in _PROBE_DENSITIES:
+        [cells] = draw(_PROBE, Recipe(density), 0, np.arange(1))
+        with suppress(InputError):  # It may be written for another shape.
+            digest.update(started_with(rule, cells, sample).data)
+    return digest.hexdigest()[:16]
 
 
 def published_rule(stored: TracedRule) -> TracedRule | None:

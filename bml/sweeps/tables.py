@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bml._util.atomic import atomic_path
+from bml._util.spreadsheets import csv_text
 from bml.model.model import model_of, rule_labels
 from bml.model.parameters import AXES, OPTIONAL_AXES, in_column_order
 from bml.runs.settling import FREE_FLOW, OUTCOMES
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Dimension = Literal["t", "instance", "stall", "t_observed"]
+
+_ROWS_AT_ONCE = 2**16
 
 
 class SweepTable(NamedTuple):
@@ -36,7 +39,9 @@ class SweepTable(NamedTuple):
         with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
             file.write(",".join(self._columns) + "\n")
             for point in self.points:
-                self._part(point).to_csv(file, header=False, index=False, lineterminator="\n")
+                table = self._part(point)
+                for first in range(0, len(table), _ROWS_AT_ONCE):
+                    file.write(csv_text(table[first : first + _ROWS_AT_ONCE], header=False))
 
     @property
     def _columns(self) -> list[str]:

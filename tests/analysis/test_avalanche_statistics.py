@@ -40,7 +40,9 @@ def test_avalanches_that_never_ended_are_counted_but_not_averaged():
     )
     # The two chains hold 6 and 10 lost moves, where their lengths predict 12 and 4.
     error = math.sqrt(2 * (6**2 + 6**2)) / 4
-    assert avalanche_means(point) == pytest.approx((3, 4, 1, 1, 4, error, 8, 2 * error))
+    decided = point.isel(instance=[0, 1, 2])
+    assert avalanche_means(decided) == pytest.approx((2, 4, 1, 0, 4, error, 8, 2 * error))
+    assert avalanche_means(point) == pytest.approx((3, 4, 1, 1, *[NAN] * 4), nan_ok=True)
     assert point["lost_moves"][1, 1] == 999
     assert math.isnan(avalanche_means(point.isel(instance=[0])).lost_moves_sem)
     assert avalanche_means(point.isel(instance=[2]))[:2] == (0, 0)

@@ -20,7 +20,7 @@ def test_free_flow_stands_still_in_the_moving_frame():
     first, *later = (bml.diagonal_profiles(run.lattice, run.time) for run in runs)
     for profiles in later:
         np.testing.assert_array_equal(profiles, first)
-    assert not np.array_equal(bml.diagonal_profiles(runs[2].lattice), first)
+    assert not np.array_equal(bml.diagonal_profiles(runs[2].lattice, 0), first)
 
 
 def sweep_with(velocities):

@@ -269,9 +269,11 @@ def test_a_dask_worker_checks_a_point_that_it_did_not_choose_by(install, monkeyp
     monkeypatch.setattr(cluster, "_choose", lru_cache(cluster.choose_backend))
     task, jobs = Task(point_of(JOB), range(3)), (Job(bml.Model.square(8), 3, 8, 2, 1, 0.3),)
     assert cluster._choose("auto", jobs, cluster.run_ensemble).name == "gpu"
-    assert cluster.run_task(task, jobs, "auto", release()).origin.backend == "cpu"
+    assert (
+        cluster.run_task(cluster.Parcel.of(task, jobs), "auto", release()).origin.backend == "cpu"
+    )
     with refused():
-        cluster.run_task(task, jobs, "gpu", release())
+        cluster.run_task(cluster.Parcel.of(task, jobs), "gpu", release())
 
 
 @pytest.mark.slow

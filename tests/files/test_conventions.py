@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from scipy import io
 
 import bml
@@ -211,3 +212,23 @@ def test_r_refusals_name_the_cause(tmp_path):
         (tmp_path / "a.rds").write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             bml.load_lattice(tmp_path / "a.rds")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".gif", ".bmp", ".tif"])
+def test_a_palette_is_read_by_its_colours(tmp_path, suffix):
+    picture, path = Image.fromarray((LATTICE + 1).astype(np.uint8) % 3), tmp_path / f"a{suffix}"
+    picture.putpalette([0, 0, 255, 255, 255, 255, 255, 0, 0])
+    picture.save(path)
+    with pytest.raises(ValueError, match="name the colours"):
+        bml.load_lattice(path)
+    assert bml.load_lattice(path, cells=("white", "red", "blue")).tolist() == LATTICE.tolist()
+    picture.putpalette([2, 2, 2, 0, 0, 0, 1, 1, 1])
+    picture.save(path)
+    assert bml.load_lattice(path).tolist() == LATTICE.tolist()
+
+
+def test_pixels_cannot_keep_an_odd_time(cli, tmp_path):
+    Image.fromarray(np.array([[[255] * 3, [255, 0, 0]]] * 2, np.uint8)).save(tmp_path / "a.png")
+    line = "run", "--from", tmp_path / "a.png", "--cells", "white,red,blue"
+    done = cli(*line, "--steps", 3, "--save", tmp_path / "b.png")
+    assert (done.code, "cannot record the time 3" in done.err) == (2, True)

@@ -56,12 +56,10 @@ def test_random_options_reach_the_lattice(run):
 
 def test_a_run_stopped_at_an_odd_step_continues(run):
     run(f"{RANDOM} --steps 20 --save whole.npy")
-    stopped = run(f"{RANDOM} --steps 7 --save a.npz --save a.csv")
-    assert stopped.err.count("Warning") == 1
-    assert "a.csv cannot record the odd time 7" in stopped.err
+    run(f"{RANDOM} --steps 7 --save a.npz --save a.csv")
 
     run("--from a.npz --steps 13 --save a.npz")
-    run("--from a.csv --start-time 7 --steps 13 --save b.npz")
+    run("--from a.csv --steps 13 --save b.npz")
     for name in "a.npz", "b.npz":
         lattice, time = bml.load_lattice(name, return_time=True)
         np.testing.assert_array_equal(lattice, np.load("whole.npy"))
@@ -86,7 +84,8 @@ def test_pictures(run):
     [
         ("--size 8", "give --size and --density"),
         ("--size 8 --density 2", "between 0 and 1"),
-        ("--from example.txt --seed 0 --exact", "--seed, --exact"),
+        ("--from example.txt --exact", "random lattice: --exact"),
+        ("--from example.txt --seed 0", "random lattice: --seed"),
         ("--from missing.csv", "cannot read missing.csv"),
         ("--from folder.csv", "folder.csv: it has no sweep.json"),
         (f"{RANDOM} --steps 1 --cycles 1", "not both"),

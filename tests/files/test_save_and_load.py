@@ -1,6 +1,5 @@
 import io
 import tracemalloc
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -50,7 +49,8 @@ def test_numpy_reads_what_is_saved(tmp_path):
     bml.save_lattice(tmp_path / "a.npz", LATTICE, time=2**40)
     with np.load(tmp_path / "a.npz") as saved:
         found = {name: saved[name].tolist() for name in saved}
-    assert found == {"format_version": 1, "lattice": LATTICE.tolist(), "time": 2**40}
+    assert found.pop("bml_note") == b"# bml-traffic time=1099511627776 seed=0 instance=0"
+    assert found == {"format_version": 3, "lattice": LATTICE.tolist(), "time": 2**40}
 
 
 def test_a_version_1_file_stays_readable():
@@ -58,17 +58,6 @@ def test_a_version_1_file_stays_readable():
     assert time == 13
     rows = ["".join(map(str, row)) for row in lattice]
     assert rows == ["00000", "01200", "12010", "20001", "00012"]
-
-
-def test_an_odd_time_is_never_dropped_silently(tmp_path):
-    with pytest.warns(UserWarning, match="a.csv cannot record the odd time 7"):
-        bml.save_lattice(tmp_path / "a.csv", LATTICE, time=7)
-    with warnings.catch_warnings(action="error"):
-        bml.save_lattice(tmp_path / "a.csv", LATTICE, time=8)
-        bml.save_lattice(tmp_path / "a.npz", LATTICE, time=7)
-        assert bml.load_lattice(tmp_path / "a.npz", return_time=True)[1] == 7
-    with pytest.warns(UserWarning, match="odd time 7.*return_time=True"):
-        bml.load_lattice(tmp_path / "a.npz")
 
 
 @pytest.mark.parametrize("dtype", ["i1", ">i4", "u8", "f2", ">f8"])
@@ -117,7 +106,7 @@ def test_an_enormous_claim_allocates_nothing(binary_path, size, message):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"format_version": 3, "cells": LATTICE}, "format 3.*upgrade"),
+        ({"format_version": 4, "cells": LATTICE}, "format 4.*upgrade"),
         ({"a": LATTICE, "b": LATTICE}, r"\['a', 'b'\]"),
         ({"lattice": LATTICE, "time": -1}, "time must be at least 0"),
         ({"lattice": LATTICE, "time": 1.5}, "time must be an integer"),

@@ -189,3 +189,75 @@ def test_a_lost_cell_is_never_misread(load, lattice, separator, data):
     without_cell = [r[:column] + r[column + (i == row) :] for i, r in enumerate(rows)]
     with pytest.raises(ValueError, match=r"line \d"):
         load("\n".join(map(separator.join, without_cell)))
+
+
+SQUARE = bml.random_lattice(8, 0.5, seed=1)
+
+
+def as_text(rows, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("place", [0, 3, 7])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_an_emptied_row_or_column_is_never_skipped(load, separator, place, axis):
+    cells = SQUARE.astype(str)
+    np.moveaxis(cells, axis, 0)[place] = ""
+    with pytest.raises(ValueError, match=r"emptied|is blank"):
+        load(as_text(cells, separator))
+
+
+@pytest.mark.parametrize("between", ["", "\n", "# later\n"])
+def test_two_snapshots_are_not_one_lattice(load, between):
+    later = bml.simulate(SQUARE, 5).lattice
+    with pytest.raises(ValueError, match=r"ambiguous.*(snapshots|another lattice)"):
+        load(as_text(SQUARE) + between + as_text(later))
+    assert load(as_text(SQUARE) + between + as_text(later), shape=(16, 8)).shape == (16, 8)
+    with pytest.raises(ValueError, match="cells are lists"):
+        load(str([SQUARE.tolist(), SQUARE.T.tolist()]))
+
+
+def test_ordinary_rectangles_need_no_shape(load, tmp_path):
+    tall = bml.random_lattice((16, 8), 0.5)
+    text = as_text(tall)
+    for content in text, text.replace("\n", ",\n"), text.replace("\n", "\n\n"), text + ",,,\n":
+        np.testing.assert_array_equal(load(content), tall)
+    bml.save_lattice(tmp_path / "tiled.csv", np.tile(SQUARE, (2, 1)))
+    assert bml.load_lattice(tmp_path / "tiled.csv").shape == (16, 8)
+
+
+@pytest.mark.parametrize("shape", [(72, 72), (40, 40), (3, 108), (1, 72)])
+@pytest.mark.parametrize("dtype", [int, float])
+@pytest.mark.parametrize("separator", [" ", ", "])
+def test_the_wrapped_rows_of_a_printed_array(load, shape, dtype, separator):
+    lattice = bml.random_lattice(shape, 0.5, seed=2)
+    text = np.array2string(lattice.astype(dtype), threshold=10**6, separator=separator)
+    np.testing.assert_array_equal(load(text, shape=shape if shape[0] < 4 else None), lattice)
+
+
+@pytest.mark.parametrize("stated", ["# shape: 5x5", "# title\n#Shape = (4, 5)", '"# shape: 9×9",,'])
+def test_a_stated_shape_is_checked(load, stated):
+    with pytest.raises(ValueError, match="it has 4 rows and 4 columns, not"):
+        load(f"{stated}\n{CLEAN}")
+
+
+@pytest.mark.parametrize(
+    ("time", "expected"),
+    [
+        ('"3"', 3),
+        ("3.0", 3),
+        ('"2027-01-02 10:00"', 0),
+        *((x, None) for x in ("null", "-1", "2.5", "true", '"odd"')),
+    ],
+)
+@pytest.mark.parametrize(
+    "template", ['{"time": %s, "lattice": %s}', '{"a": {"time": %s, "b": %s}}']
+)
+def test_the_time_in_json_is_read_or_refused(load, template, time, expected):
+    content = template % (time, LATTICE)
+    if expected is None:
+        with pytest.raises(ValueError, match="its time must be"):
+            load(content)
+    else:
+        assert load(content, return_time=True)[1] == expected

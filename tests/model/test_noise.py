@@ -86,7 +86,7 @@ def test_h_cars_alone_are_the_parallel_exclusion_process(density, skip):
     row = bml.sweep([(1, 2000)], density, 32, **options).summary.iloc[0]
     exact = (1 - np.sqrt(1 - 4 * (1 - skip) * density * (1 - density))) / (2 * density)
     # A ring of n cells is faster by an amount of the order of 1/n.
-    assert abs(row["steady_velocity"] - exact) < 4 * row["steady_velocity_sem"] + 1 / 2000
+    assert abs(row["late_velocity"] - exact) < 4 * row["late_velocity_sem"] + 1 / 2000
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_h_cars_alone_are_the_parallel_exclusion_process(density, skip):
         (0, 0.2, 0.2, (0.8100, 0.0012), (0.764, 0.005)),
     ],
 )
-def test_steady_states_match_runs_with_another_generator(skip, turn, density, velocity, D_perp):
+def test_late_states_match_runs_with_another_generator(skip, turn, density, velocity, D_perp):
     row = bml.sweep(64, density, 40, cycles=60, skips=skip, turns=turn).summary.iloc[0]
-    for name, (theirs, error) in ("steady_velocity", velocity), ("steady_D_perp", D_perp):
+    for name, (theirs, error) in ("late_velocity", velocity), ("late_D_perp", D_perp):
         assert abs(row[name] - theirs) < 3 * np.hypot(error, row[f"{name}_sem"])

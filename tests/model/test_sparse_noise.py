@@ -57,7 +57,7 @@ def test_known_answers():
 class Marking(bml.Rule):
     """Counts the events of two streams as moves, and flips a cell's bits at each."""
 
-    period = 1
+    period, keeps_cars = 1, False
 
     def __init__(self, chance, both=False):
         self.chance, self.both = chance, both
@@ -114,7 +114,7 @@ def test_its_physics_is_that_of_the_released_stream(noise):
         bml.sweep(32, 0.2, 200, cycles=60, every="log", noise=name, **noise).summary.iloc[0]
         for name in ("sparse", "per-cell")
     )
-    for name in "steady_velocity", "steady_D":
+    for name in "late_velocity", "late_D":
         error = np.hypot(one[f"{name}_sem"], other[f"{name}_sem"])
         assert 0 < abs(one[name] - other[name]) < 3.5 * error
 

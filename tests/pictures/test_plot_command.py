@@ -48,7 +48,7 @@ def test_tables_tell_shares_and_edges_apart(cli, mixed, tmp_path):
 
     runs = mixed.runs().query("density == 0.7 and inflow == 0.4 and h_share == 0.3")
     expected = [0.4 / 1.8]
-    for name in "steady_outflow", "steady_density", "steady_velocity":
+    for name in "late_outflow", "late_density", "late_velocity":
         expected += [runs[name].mean(), runs[name].sem()]
     assert numbers_in(printed, r"8 +0.7 +0.4 +0.3")[4:] == pytest.approx(expected, abs=6e-4)
     for row in bml.critical_density(mixed).query("inflow.isna()").itertuples():

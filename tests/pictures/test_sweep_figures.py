@@ -32,7 +32,7 @@ def mean_and_bar(x, values):
 def test_outflow_and_density_against_inflow(mixed):
     runs = mixed.runs().query("density == 0.15 and h_share == 0.3")
     left, right = mixed.plot("inflow", density=0.15, h_share=0.3).axes
-    for axes, column, factor in (left, "steady_outflow", 1), (right, "steady_density", 2):
+    for axes, column, factor in (left, "late_outflow", 1), (right, "late_density", 2):
         expected = [mean_and_bar(a, list(runs[runs["inflow"] == a][column])) for a in (0.1, 0.4)]
         np.testing.assert_allclose(error_bars(*axes.containers), expected)
         alpha, curve = axes.lines[-1].get_data()
@@ -80,12 +80,12 @@ def test_each_curve_is_in_the_panel_and_has_the_colour_that_name_it(mixed, name,
             np.testing.assert_allclose(np.nan_to_num(line.get_ydata()[1:]), rows[column])
 
 
-def test_steady_values_against_the_share_of_h_cars(mixed):
+def test_late_values_against_the_share_of_h_cars(mixed):
     runs = mixed.runs().query("density == 0.7 and inflow.isna()")
-    runs = runs.assign(steady_D=runs["steady_D_parallel"] + runs["steady_D_perp"])
-    figure = mixed.plot("steady_h_share", density=0.7, inflow=[None, 0.1])
+    runs = runs.assign(late_D=runs["late_D_parallel"] + runs["late_D_perp"])
+    figure = mixed.plot("late_h_share", density=0.7, inflow=[None, 0.1])
     for axes, name in zip(figure.axes, ("velocity", "D", "D_perp"), strict=True):
-        expected = [mean_and_bar(h, list(x)) for h, x in runs.groupby("h_share")[f"steady_{name}"]]
+        expected = [mean_and_bar(h, list(x)) for h, x in runs.groupby("h_share")[f"late_{name}"]]
         np.testing.assert_allclose(error_bars(axes.containers[0]), expected, atol=1e-12)
 
 

@@ -44,7 +44,7 @@ def assert_halves(row, name, halves):
     both, change = (first + second) / 2, second - first
     found = [row[name + end] for end in ("", "_sem", "_change", "_change_sem")]
     assert found == pytest.approx([both.mean(), sem(both), change.mean(), sem(change)])
-    assert row[f"{name}_is_steady"] == (ttest_rel(first, second).pvalue >= 0.05)
+    assert row[f"{name}_halves_agree"] == (ttest_rel(first, second).pvalue >= 0.05)
 
 
 def test_the_avalanches(out, starts):
@@ -103,7 +103,7 @@ def test_the_figure_of_densities_rings_the_points_that_drift(out):
     summary["drifting"] = pd.array([None, True, *[False] * (len(summary) - 2)])
     lines = figures.density_figure(summary).axes[0].lines
     [rings] = (line for line in lines if line.get_label() == "still drifting")
-    assert rings.get_xydata().tolist() == [summary.loc[1, ["density", "steady_velocity"]].tolist()]
+    assert rings.get_xydata().tolist() == [summary.loc[1, ["density", "late_velocity"]].tolist()]
 
 
 def test_the_mean_field_solves_its_equation_until_it_ends():

@@ -13,9 +13,10 @@ import pytest
 import bml
 from bml.figures.lattice import lattice_pixels
 from bml.files import checkpoints
-from bml.rules import LightPeriod, NagelSchreckenberg, Overpasses
+from bml.rules import LightPeriod, NagelSchreckenberg, Overpasses, Standard
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.merging import merge
+from tests.sweeps.support import assert_same, small_sweep, stop_at, use_batches_of
 
 MINE = """
 from dataclasses import dataclass
@@ -31,12 +32,17 @@ class Roadworks(bml.Rule):
         grid.works = np.arange(grid.shape[1]) == 3
 
     def step(self, grid, t):
-        free = grid.h & ~(grid.h | grid.v).at(0, 1)
+        cars, down, right = (grid.v, 1, 0) if t else (grid.h, 0, 1)
+        free = cars & ~(grid.h | grid.v).at(down, right)
         going = free ^ (free & grid.works).sample(self.delay, stream=0)
-        grid.h = grid.h ^ going | going.at(0, -1)
+        setattr(grid, "v" if t else "h", cars ^ going | going.at(-down, -right))
         return going
 """
-EDITS = [("== 3", "== 4"), ("stream=0", "stream=1"), ("(grid.h | grid.v)", "(grid.h ^ grid.h)")]
+EDITS = [
+    ("== 3", "== 4"),
+    ("stream=0", "stream=1"),
+    ("(grid.h | grid.v)", "(grid.h | grid.v | grid.works)"),
+]
 
 
 def roadworks(source=MINE):
@@ -75,9 +81,9 @@ def test_tables_points_and_figures_know_the_fields(tmp_path):
     assert "rule" not in result.point(8, 0.4).attrs
     with pytest.raises(ValueError, match=r"name one .*Overpasses\(share=0.1\)"):
         result.point(8, 0.4, rule="Overpasses")
-    [axes] = result.plot("steady_velocity", against="share", density=0.4).axes
+    [axes] = result.plot("late_velocity", against="share", density=0.4).axes
     rows = result.summary.query("density == 0.4").dropna(subset="share")
-    assert axes.lines[0].get_xydata().tolist() == rows[["share", "steady_velocity"]].values.tolist()
+    assert axes.lines[0].get_xydata().tolist() == rows[["share", "late_velocity"]].values.tolist()
     assert result.run(8, 0.4, share=0.5).rule == Overpasses(0.5)
 
 
@@ -138,7 +144,7 @@ def test_the_command_line_takes_a_file_and_the_folder_outlives_it(cli, tmp_path,
     Path("mine.py").unlink()
     assert "holds no code" in cli(*replay).err
     subprocess.run([sys.executable, "-m", "bml", "plot", "a"], check=True, capture_output=True)
-    assert Path("a/figures/steady_delay.png").exists()
+    assert Path("a/figures/late_delay.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -146,6 +152,8 @@ def test_the_command_line_takes_a_file_and_the_folder_outlives_it(cli, tmp_path,
     [
         ("--rule underpasses", "there is no rule 'underpasses'"),
         ("--rule overpasses", "--set share=X"),
+        ("--rule overpasses --set share=,", "--set takes a field and its value"),
+        ("--rule nagel-schreckenberg --set max_speed=1:9999:1 --set dawdle=0:1:.001", "at most"),
         ("--rule light-period --set green=2 --set red=1", "--set red needs a --rule"),
         ("--rule overpasses --set share=0.1,0.2", "one run takes one rule"),
         ("--rule gone.py:Rule", "there is no file gone.py"),
@@ -167,7 +175,8 @@ def test_a_run_goes_on_from_its_file(cli, tmp_path, suffix):
     options = "--rule", "overpasses", "--set", "share=0.5", "--overwrite"
     assert cli("run", "--from", path, "--steps", 10, "--save", path, *options).code == 0
     assert bml.load_lattice(path).tolist() == bml.simulate(start, 10, rule=rule).lattice.tolist()
-    assert cli("run", "--from", path).code == 2
+    assert "Overpasses(share=0.5)" in cli("run", "--from", path).out
+    assert cli("run", "--from", path, "--rule", "none").code == 2
 
 
 def test_the_stored_format_with_layers_opens():
@@ -203,6 +212,7 @@ class Odd(bml.Rule):
     density: float
     label: str | None
     flag: bool = True
+    keeps_cars = False
 
     def step(self, grid, t):
         return grid.h
@@ -218,7 +228,7 @@ def test_fields_of_any_kind_and_name_are_stored(tmp_path):
 def test_a_panel_names_only_the_fields_of_its_own_rule():
     rules = [None, bml.rules.LightPeriod(2), bml.rules.Overpasses(0.5)]
     result = bml.sweep([4, 8], [0.2, 0.4], 2, cycles=1, rules=rules, backend="numpy")
-    titles = [axes.get_title() for axes in result.plot("steady_D", against="size").axes]
+    titles = [axes.get_title() for axes in result.plot("late_D", against="size").axes]
     assert titles == ["the paper's rule", "LightPeriod, green = 2", "Overpasses, share = 0.5"]
 
 
@@ -228,3 +238,51 @@ def test_a_saved_picture_names_the_layers(cli, tmp_path, monkeypatch):
     options = "--size 8 --density 0.3 --steps 2 --backend numpy --rule overpasses --set share=0.5"
     assert cli("run", *options.split(), "--save", tmp_path / "a.png").code == 0
     assert saved[0].axes[0].get_legend().texts[-1].get_text() == "overpass"
+
+
+@dataclass(frozen=True)
+class Junction(Standard):
+    kind: object
+
+
+def test_rules_whose_names_begin_alike_keep_their_own_chunks(tmp_path, monkeypatch):
+    use_batches_of(monkeypatch, 2)
+    options = {"densities": 0.3, "instances": 6, "workers": 1}
+    options["rules"] = [Junction("yield"), Junction("yield_from_left"), Junction("yield_from1")]
+    for rule in options["rules"][1:]:  # Each of these is left with some chunks.
+        with pytest.raises(KeyboardInterrupt):
+            small_sweep(
+                **options | {"rules": rule, "instances": 60}, out=tmp_path, progress=stop_at(0.1)
+            )
+    assert len({file.name.rpartition("_from")[0] for file in tmp_path.glob("chunks/*")}) == 2
+    options["instances"] = 60
+    assert_same(small_sweep(**options, out=tmp_path), small_sweep(**options))
+
+
+def test_a_field_is_never_a_formula(cli, tmp_path):
+    texts = ["=1+1", "@A1", "-2+3", "a;=b", "$x^$"]
+    result = small_sweep(rules=[Junction(x) for x in texts], instances=2, out=tmp_path / "a")
+    assert set(result.summary["kind"]) == set(texts)
+    cli("export", tmp_path / "a", "--runs", tmp_path / "r.csv", "--curves", tmp_path / "c.csv")
+    result.plot("late_velocity", against="density").savefig(tmp_path / "a.png")
+    for file in "a/summary.csv", "r.csv", "c.csv":
+        found = set(pd.read_csv(tmp_path / file)["kind"])
+        assert found == {"'=1+1", "'@A1", "'-2+3", "a;'=b", "$x^$"}
+
+
+def test_a_set_names_the_same_point_in_every_process():
+    one, other = (Junction((frozenset(x), {"a": {*x}})) for x in ([0, 8, 16], [16, 8, 0]))
+    assert repr(one) != repr(other)
+    assert len(small_sweep(rules=[one, other], densities=0.3, instances=1).summary) == 1
+
+
+@pytest.mark.parametrize("edit", [("1e-6", "2e-6"), ("h.at(0, 1)", "h.at(1, 0)")])
+def test_an_edited_start_is_refused_where_it_would_not_show(edit, tmp_path):
+    rare = MINE.replace("np.arange(grid.shape[1]) == 3", "grid.h.sample(1e-6, 0) | grid.h.at(0, 1)")
+    first, edited = roadworks(rare)(0.5), roadworks(rare.replace(*edit))(0.5)
+    bml.sweep(8, 0, 2, cycles=1, rules=first, out=tmp_path / "a")
+    with pytest.raises(ValueError, match="two different rules"):
+        bml.sweep(8, 0, 4, cycles=1, rules=edited, out=tmp_path / "a")
+    bml.sweep(9, 0.3, 2, cycles=1, rules=edited, out=tmp_path / "b")
+    with pytest.raises(ValueError, match="two different rules"):
+        merge([Folder(tmp_path / "b")], Folder(tmp_path / "a"))

@@ -76,3 +76,72 @@ def test_a_released_plug_in_is_never_handed_what_it_cannot_know(model):
 
     assert supports(NumpyBackend(), bml.Model((4, 4), **model))
     assert not supports(Released(), bml.Model((4, 4), **model))
+
+
+def losing(grid):
+    grid.h, grid.v = grid.h & ~grid.v.at(0, 1), grid.v.at(1, 0)
+    return grid.v
+
+
+def only_h(grid):
+    grid.h = grid.h.at(0, 1)
+    return grid.h
+
+
+RUNS = {
+    "simulate": lambda rule: bml.simulate(bml.random_lattice(8, 0.5), 20, rule=rule),
+    "frames": lambda rule: list(bml.frames(bml.random_lattice(8, 0.5), 20, rule=rule)),
+    "sweep": lambda rule: bml.sweep(8, 0.5, 3, cycles=300, every="log", rules=rule),
+}
+
+
+@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [(losing, r"began with \d+ cars and ended"), (only_h, "has V cars, and no")],
+)
+def test_a_rule_keeps_its_cars_unless_it_says_otherwise(run, step, message):
+    with pytest.raises(ValueError, match=f"{message}.*keeps_cars = False"):
+        RUNS[run](rule_of(step))
+    RUNS[run](rule_of(step, keeps_cars=False))
+
+
+def test_a_rule_that_may_lose_cars_has_no_velocity(tmp_path):
+    rule = rule_of(losing, keeps_cars=False)
+    run = RUNS["simulate"](rule)
+    assert np.isnan([*run.velocity, *run.cars, run.final_velocity]).all()
+    assert run.h_cars + run.v_cars == np.bitwise_count(run.lattice).sum() < 64 * run.density
+    bml.sweep(8, 0.5, 3, cycles=6, rules=rule, out=tmp_path)
+    result = bml.open_sweep(tmp_path)
+    for table in result.summary, result.curves(), result.runs():
+        assert table.filter(like="velocity").isna().all(axis=None)
+
+
+HEAD = "import bml\nclass Mine(bml.Rule):\n"
+STEP = "    def step(self, grid, t): return grid.h\n"
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("    pass", "line 2: Mine needs a method step"),
+        ("    def step(self, grid): pass", "line 3: Mine.step raised TypeError"),
+        ("    def step(self, grid, t): raise ValueError('no')", "line 3: Mine.step raised ValueE"),
+        ("    def step(self, grid, t): return grid.x", "line 3: the grid has no plane 'x'"),
+        (STEP + "    def start(self, grid): 1 / 0", "line 4: Mine.start raised ZeroDivision"),
+        (STEP + "    def __init__(self): raise RuntimeError('no')", "line 4: Mine raised Runtime"),
+        (STEP + "oops", "line 4: loading"),
+    ],
+)
+@pytest.mark.parametrize("command", ["run", "sweep"])
+def test_the_command_line_names_the_users_line(cli, tmp_path, command, body, message):
+    (file := tmp_path / "mine.py").write_text(HEAD + body)
+    more = ["--out", tmp_path / "a"] * (command == "sweep")
+    done = cli(command, "--size", 4, "--density", 0.5, "--rule", f"{file}:Mine", *more)
+    assert (done.code, f"mine.py, {message}" in done.err) == (2, True), done.err
+
+
+def test_too_many_points_are_refused_before_a_rule_is_traced():
+    rule = rule_of(lambda grid: pytest.fail("It was traced."))
+    with pytest.raises(ValueError, match="at most 100,000 points"):
+        bml.sweep(range(1, 400), np.linspace(0, 1, 400), rules=rule)

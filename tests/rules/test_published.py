@@ -72,7 +72,7 @@ def test_a_speed_limit_of_one_is_skipping(noise):
 def test_the_flow_without_dawdling():
     rule, densities = rules.NagelSchreckenberg(5, 0), np.array([0.1, 0.3, 0.6])
     result = bml.sweep([(1, 200)], densities, 3, cycles=4, exact=True, rules=rule)
-    flow = result.summary["steady_velocity"].to_numpy() * densities
+    flow = result.summary["late_velocity"].to_numpy() * densities
     assert flow == pytest.approx(np.minimum(5 * densities, 1 - densities))
 
 
@@ -91,7 +91,7 @@ def test_independent_runs_with_another_generator(rule, size, density, cycles, ve
         [size], density, 32, cycles=cycles, every="log", exact=size != 64, rules=rule
     )
     [row] = result.summary.to_dict("records")
-    assert abs(row["steady_velocity"] - velocity) < 4 * np.hypot(error, row["steady_velocity_sem"])
+    assert abs(row["late_velocity"] - velocity) < 4 * np.hypot(error, row["late_velocity_sem"])
 
 
 def test_no_shortcut_of_the_papers_rule_is_taken():
@@ -112,4 +112,4 @@ def test_jams_and_periods():
     steps = 6000 + (10**12 - 6000) % far.period
     assert far.lattice.tolist() == oracle.run(rule, start, steps, 0, 0)[0].tolist()
     full = bml.simulate(np.ones((4, 4)), 1000, rule=rules.SlowToStart(0.5))
-    assert full.outcome == "unsettled"
+    assert full.outcome == "jammed"

@@ -50,7 +50,7 @@ def test_an_avalanche_that_outlasts_the_limit_ends_the_chain(monkeypatch):
     monkeypatch.setattr(chains, "LONGEST_CYCLES", 1)
     expected = oracle.avalanches(lattice := flowing(12, 0.25), 60, 0, 0, cycles=1)
     assert (len(expected) < 60, expected[-1][1:]) == (True, (24, "unsettled"))
-    assert rows_of(bml.avalanches(lattice, 60)) == expected
+    assert rows_of(bml.avalanches(lattice, 60, seed=0, instance=0)) == expected
 
     table = bml.sweep(12, 0.25, 20, stalls=60).avalanches()
     ends = table.groupby("instance").tail(1)

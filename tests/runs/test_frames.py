@@ -37,11 +37,3 @@ def test_far_frames_are_fast_forwarded():
 def test_bad_arguments_are_refused_before_the_loop(wrong):
     with pytest.raises(ValueError, match=r"length|must be"):
         bml.frames(LATTICE, **wrong)
-
-
-@pytest.mark.filterwarnings("error")
-def test_forgetting_whose_turn_it_is_gives_a_warning():
-    run = bml.simulate(LATTICE, 1)
-    with pytest.warns(UserWarning, match=r"bml\.frames"):
-        run = bml.simulate(run.lattice, 1)
-    assert bml.simulate(run.lattice, 1, start_time=run.time).time == 2

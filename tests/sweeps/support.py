@@ -19,10 +19,11 @@ def small_sweep(**changes):
 
 
 NOTEBOOK = """
-import os
 import bml
 
 class Detour(bml.Rule):
+    keeps_cars = False
+
     def step(self, grid, t):
         going = (grid.h & ~(grid.h | grid.v).at(t, 1)).sample(0.7, stream=3)
         grid.h = grid.h ^ going | going.at(-t, -1)
@@ -33,7 +34,6 @@ def in_first_row(cells, time):
 
 weight = 3
 options = {"rules": [None, Detour()], "observe": {"first": in_first_row, "cells": lambda c, t: c}}
-elsewhere = {"observe": {"process": lambda cells, time: os.getpid()}}
 """
 
 
@@ -68,11 +68,14 @@ def assert_same_but_for_drift(one, other):
 
 def before_version_3(point):
     """Instances that were stored by then have no period and no steady state."""
-    return point.drop_vars([name for name in point if name.startswith(("period", "steady"))])
+    return point.drop_vars([name for name in point if name.startswith(("period", "late"))])
 
 
 def assert_same_before_version_3(one, other):
-    summaries = (each.summary.loc[:, :"unsettled_high"] for each in (one, other))
+    summaries = (
+        each.summary.loc[:, :"unsettled_high"].filter(regex="^(?!cycles_to)")
+        for each in (one, other)
+    )
     pd.testing.assert_frame_equal(*summaries, check_exact=True)
     for a, b in zip(one.points(), other.points(), strict=True):
         xr.testing.assert_identical(before_version_3(a), before_version_3(b))

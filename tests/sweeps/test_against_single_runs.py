@@ -12,6 +12,7 @@ from tests.model import oracle
 from tests.sweeps.support import without_drift
 
 RUNS, SEED = 7, 5
+STEPS = 301  # Log sampling widens its gaps after 256.
 ENSEMBLES = {
     "square": (8, 0.35, {}),
     "rectangle": ((4, 6), 0.35, {}),
@@ -72,7 +73,7 @@ class SingleRun:
         final = {"free-flow": 1, "jammed": 0, "unsettled": final}[outcome]
         half = t[np.flatnonzero(t <= self.ending.time // 2)[-1] :]
         steady = np.average(self.d[half[1:]], axis=0, weights=np.diff(half))
-        steady_parallel, steady_perp = scales * (self.d[t[-1]] if len(later) else steady)
+        late_parallel, late_perp = scales * (self.d[t[-1]] if len(later) else steady)
         period = self.ending.period
         return {
             "outcome": outcome,
@@ -82,9 +83,9 @@ class SingleRun:
             "final_velocity": final,
             "period": period or np.nan,
             "period_velocity": self.velocity(-1 - period, -1) if period else np.nan,
-            "steady_velocity": final if len(later) else self.velocity(half[0], half[-1]),
-            "steady_D_parallel": steady_parallel,
-            "steady_D_perp": steady_perp,
+            "late_velocity": final if len(later) else self.velocity(half[0], half[-1]),
+            "late_D_parallel": late_parallel,
+            "late_D_perp": late_perp,
         }
 
 
@@ -118,10 +119,13 @@ def expected_summary(point, model, density):
         line |= {name: chosen.sum(), f"{name}_fraction": chosen.mean()}
         line |= {f"{name}_low": low, f"{name}_high": high}
     cycles = point["settled_at"][kinds["free_flow"]] / model.cycle
-    cycles = cycles[~np.isnan(cycles)]
+    if np.isnan(cycles).any() or (kinds["unsettled"] & ~kinds["periodic"]).any():
+        cycles = cycles[:0]
+    t = point["t"]
+    line["late_from"], line["late_to"] = t[t <= STEPS // 2][-1] / model.cycle, t[-1] / model.cycle
     line["cycles_to_free_flow_median"] = np.median(cycles) if len(cycles) else np.nan
-    means = {name: point[name] for name in point if name.startswith(("steady", "final"))}
-    means["steady_D"] = point["steady_D_parallel"] + point["steady_D_perp"]
+    means = {name: point[name] for name in point if name.startswith(("late", "final"))}
+    means["late_D"] = point["late_D_parallel"] + point["late_D_perp"]
     means["period_velocity"] = point["period_velocity"][kinds["periodic"]]
     for name, values in (means | {"cycles_to_free_flow": cycles}).items():
         line |= {name: values.mean() if len(values) else np.nan, f"{name}_sem": errors(values)}
@@ -141,14 +145,13 @@ def assert_all_close(found, expected):
 def test_a_sweep_holds_what_its_single_runs_give(name):
     shape, density, options = ENSEMBLES[name]
     model = bml.Model(np.broadcast_to(shape, 2), options.get("skip", 0), options.get("turn", 0))
-    steps = 301  # Log sampling widens its gaps after 256.
-    runs = [SingleRun(shape, density, options, k, steps) for k in range(RUNS)]
+    runs = [SingleRun(shape, density, options, k, STEPS) for k in range(RUNS)]
     keywords = {{"skip": "skips", "turn": "turns"}.get(n, n): x for n, x in options.items()}
     for every in 1, 2, 3, 6, "log":
         result = bml.sweep(
-            [shape], density, RUNS, cycles=steps / model.cycle, seed=SEED, every=every, **keywords
+            [shape], density, RUNS, cycles=STEPS / model.cycle, seed=SEED, every=every, **keywords
         )
-        [point], t = result.points(), sample_times(steps, every)
+        [point], t = result.points(), sample_times(STEPS, every)
         marks = point["t_mark"].values
         assert {0, t[-1]} <= set(marks) <= set(t)
         expected = expected_point(runs, t, marks, model, density, every)

@@ -41,14 +41,14 @@ def test_every_command_takes_the_inflow_none(cli, tmp_path):
     assert "give --size and --density" in cli("run", "--size=8", "--inflow=none").err
 
 
-def test_the_share_that_a_merged_sweep_takes_is_named(cli, tmp_path):
+def test_one_of_several_shares_must_be_named(cli, tmp_path):
     folders = [small_sweep(h_share=x, out=tmp_path / str(x), instances=2).path for x in (0.3, 0.6)]
     cli("merge", *folders, "--out", tmp_path / "both")
     merged = bml.open_sweep(tmp_path / "both")
-    with pytest.warns(
-        UserWarning, match=r"shares 0\.3, 0\.6 of H cars, and h_share=0\.3 was taken"
-    ):
-        assert merged.point(8, 0.25).attrs["h_share"] == 0.3
+    for ask in merged.point, merged.run:
+        with pytest.raises(ValueError, match=r"shares \[0\.3, 0\.6\] of H cars; name one"):
+            ask(8, 0.25)
+    assert merged.point(8, 0.25, h_share=0.3).attrs["h_share"] == 0.3
 
 
 @pytest.mark.parametrize("fraction", [0.01, 0.5])

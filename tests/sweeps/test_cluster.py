@@ -4,6 +4,7 @@ import inspect
 import logging
 import math
 import socket
+import sys
 import threading
 from concurrent.futures import Future
 
@@ -249,3 +250,24 @@ def test_a_silent_address_fails_before_a_folder_is_made(tmp_path, monkeypatch):
         with pytest.raises(OSError, match="no Dask scheduler answers"):
             small_sweep(out=tmp_path / "new", scheduler=address)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("imported", ["at the top", "within", "by reference"])
+def test_a_helper_that_the_workers_lack_is_sent_or_named(client, imported, tmp_path, monkeypatch):
+    source = "import functools\nRADIUS = 5\n@functools.cache\ndef cached(): return 5"
+    (tmp_path / "bml_test_helper.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "bml_test_helper", raising=False)
+    uses = {
+        "at the top": "from bml_test_helper import RADIUS\nf = lambda *x: RADIUS",
+        "within": "f = lambda *x: __import__('bml_test_helper').RADIUS",
+        "by reference": "from bml_test_helper import cached\nf = lambda *x: cached()",
+    }
+    exec(uses[imported], names := {"__name__": "__main__"})
+    if imported == "at the top":
+        result = small_sweep(scheduler=client, observe={"f": names["f"]})
+        assert set(result.observations()["f"]) == {5}
+    else:
+        with pytest.raises(RuntimeError, match=r"Dask worker tcp:\S+ cannot take this sweep"):
+            small_sweep(scheduler=client, observe={"f": names["f"]})
+    assert len(client.nthreads()) == 2

@@ -39,7 +39,7 @@ def test_the_drift_is_the_change_between_the_halves(model, every):
         )
     [row] = result.summary.to_dict("records")
     for name, values in zip(["velocity", "D"], np.transpose(drifts), strict=True):
-        found = row[f"steady_{name}_drift"], row[f"steady_{name}_drift_sem"]
+        found = row[f"late_{name}_drift"], row[f"late_{name}_drift_sem"]
         assert found == pytest.approx((values.mean(), stats.sem(values)), abs=1e-12)
 
 
@@ -48,11 +48,11 @@ def test_a_transient_is_flagged_wherever_it_is_printed(cli, tmp_path):
     assert "raise the cycles" in cli(*command.split(), "--out", tmp_path).out
     [row] = json.loads(cli(*command.split(), "--out", tmp_path, "--json").out)
     assert (row["drifting"], "raise the cycles" in row["advice"]) == (True, True)
-    [legend] = bml.open_sweep(tmp_path).plot("steady_D").legends
+    [legend] = bml.open_sweep(tmp_path).plot("late_D").legends
     assert "drifting" in legend.get_texts()[0].get_text()
 
 
-def test_steady_points_are_seldom_flagged():
+def test_late_points_are_seldom_flagged():
     densities, skips = np.linspace(0.05, 0.15, 40), np.linspace(0.2, 0.5, 10)
     drifting = bml.sweep(16, densities, 16, cycles=20, every=8, skips=skips).summary["drifting"]
     assert not drifting.isna().any()
@@ -73,7 +73,7 @@ def test_relaxing_comes_before_the_noise(noise, tmp_path):
     for k in range(10):
         before = bml.simulate(bml.random_lattice(16, 0.28, instance=k), 132)
         options = {"skip": 0.01, "noise": noise, "instance": k, "density": 0.28}
-        runs.append(bml.simulate(before.lattice, cycles=3, **options))
+        runs.append(bml.simulate(before.lattice, cycles=3, start_time=0, **options))
         flowing += before.outcome == "free-flow"
     assert 0 < flowing < 10
     assert result.summary["relaxed"].tolist() == [flowing]
@@ -106,10 +106,7 @@ def test_medians_and_survival_count_unsettled_runs_as_censored():
         data = stats.CensoredData.right_censored(own["time"].where(arrived, 12), ~arrived)
         cdf = stats.ecdf(data).cdf
         assert result.summary.loc[row, name] == cdf.quantiles[(cdf.probabilities >= 0.5).argmax()]
-    assert (
-        result.summary.loc[0, "median_to_free_flow"]
-        > result.summary.loc[0, "cycles_to_free_flow_median"]
-    )
+    assert result.summary.filter(like="cycles_to_free_flow").loc[0].isna().all()
     assert np.isnan(result.summary.loc[0, "median_to_jam"])
     t, share = result.plot("survival", density=0.2).axes[0].lines[0].get_data()
     assert share == pytest.approx([np.mean(~(runs["time"][:41] <= each)) for each in t])

@@ -109,7 +109,7 @@ def edit_manifest(folder, **changes):
         (lambda folder: (folder / "sweep.json").unlink(), {}, "not a sweep folder"),
         (lambda folder: (folder / "sweep.json").write_text("[1"), {}, "damaged"),
         (lambda folder: (folder / "sweep.json").write_text("{}"), {}, "not written by bml"),
-        (lambda folder: edit_manifest(folder, version=7), {}, "newer.*upgrade"),
+        (lambda folder: edit_manifest(folder, version=8), {}, "newer.*upgrade"),
         (
             lambda folder: edit_manifest(folder, points=[{"size": 8, "density": 0.5, "wind": 1}]),
             {},

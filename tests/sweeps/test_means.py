@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 import bml
+from bml.analysis.ensemble_tests import exact_sum
 from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.registry import status
 from bml.model.lattice import free_moves
 from bml.sweeps.parameters import MAX_INSTANCES, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.means import ensemble_means
-from bml.sweeps.statistics.summary import exact_sum, wilson_interval
+from bml.sweeps.statistics.summary import wilson_interval
 from tests.sweeps.support import assert_same, small_sweep, use_batches_of
 
 

@@ -29,10 +29,10 @@ def test_each_instance_is_the_run_with_its_seed_and_number():
         row = point.isel(instance=3)
         assert (row["outcome"], row["final_velocity"]) == (run.outcome, run.final_velocity)
         later = slice(-1, None) if run.settled_at is not None else run.t > run.time / 2
-        assert row["steady_D_perp"] == pytest.approx(run.D_perp[later].mean())
-        assert row["steady_D_parallel"] == pytest.approx(run.D_parallel[later].mean())
+        assert row["late_D_perp"] == pytest.approx(run.D_perp[later].mean())
+        assert row["late_D_parallel"] == pytest.approx(run.D_parallel[later].mean())
         if run.settled_at is None:
-            assert row["steady_velocity"] == pytest.approx(run.velocity[later].mean())
+            assert row["late_velocity"] == pytest.approx(run.velocity[later].mean())
 
 
 def test_noise_depends_on_no_backend_batch_or_worker(tmp_path, monkeypatch):
@@ -78,11 +78,14 @@ def test_a_backend_that_lacks_a_model_or_gets_it_wrong_is_named(tmp_path, monkey
     assert bml.simulate([[1, 0]], 1, backend="deaf").lattice.tolist() == [[0, 1]]
 
 
-def test_the_commands_show_periods_and_steady_states(cli, tmp_path):
+def test_the_commands_show_periods_and_late_states(cli, tmp_path):
     line = "--size 5x8 --density .3,.4 --skip 0,.001,.1 --instances 10 --every log --exact"
     table = cli("sweep", *line.split(), "--out", tmp_path).out
-    assert all(word in table for word in ("5x8", "skip", "periodic", "steady D"))
+    assert all(
+        word in table
+        for word in ("5x8", "skip", "periodic", "late D", "Late values are means over cycles")
+    )
     report = json.loads(cli("plot", tmp_path, "--json").out)
     names = {Path(file).stem for file in report["files"]}
-    assert {"periods", "steady_density", "steady_skip"} <= names
+    assert {"periods", "late_density", "late_skip"} <= names
     assert [("noise" in fit["reason"]) for fit in report["fits"]] == [False] * 2 + [True] * 4

@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 
 import bml
-from bml._util.fingerprint import fingerprint
 from bml.rules import Overpasses
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.merging import merge
+from tests.sweeps.support import VERSION_1, assert_same, contents, small_sweep
 
 OBSERVE = {
     "cells": lambda cells, time: cells,
@@ -120,41 +120,109 @@ def test_values_of_different_functions_are_never_mixed(tmp_path):
 
 
 SOURCE = """
+from pathlib import Path
 import numpy as np
-LIMIT, MASK, calls, memo = [3], np.ones(2), [], {}
-def helper(x, power=2): return x**power
+from scipy.stats import norm
+LIMIT, LAW, calls = [3], norm(1), []
 class Scale:
     def __init__(self): self.factor = 7
-    def __call__(self, x): return self.factor * x
-scale = Scale()
 def f(cells, time):
     "Counts."
     calls.append(time)
-    memo[time] = [scale(helper(x)) for x in LIMIT]
-    return np.sum(MASK * memo[time])
+    cars = np.count_nonzero(cells[0]) + LIMIT[0] + int(Path(DATA).read_text())
+    return Scale().factor * cars + LAW.cdf(0) + (0 if len(cells) == 8 and time == 16 else 0)
 """
+EDITS = {
+    "a value": ("[3]", "[4]"),
+    "a constructor": ("= 7", "= 8"),
+    "a library's object": ("norm(1)", "norm(2)"),
+    "only these runs": ("(0 if", "(1 if"),
+    "a data file": ("Counts", "Counts"),
+}
 
 
-def test_a_fingerprint_follows_what_a_function_computes():
-    def defined(source):
-        exec(source, names := {"__name__": "__main__"})
-        return names["f"]
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_function_is_judged_by_what_it_returns(edit, tmp_path):
+    def sweep(source, instances, **options):
+        exec(source, names := {"__name__": "__main__", "DATA": tmp_path / "data.txt"})
+        observe = {"f": names["f"]}
+        return bml.sweep(
+            8, 0.2, instances, cycles=1, observe=observe, out=tmp_path / "a", **options
+        )
 
-    original = fingerprint(f := defined(SOURCE))
-    f(None, 0)
-    assert (
-        fingerprint(f) == fingerprint(defined("\n" + SOURCE.replace("Counts", "Sums"))) == original
-    )
-    edits = (
-        ("[3]", "[4]"),
-        ("ones", "zeros"),
-        ("=2", "=3"),
-        ("**", "*"),
-        ("7", "8"),
-        ("r *", "r +"),
-        ("sum", "max"),
-    )
-    assert len({original, *(fingerprint(defined(SOURCE.replace(*edit))) for edit in edits)}) == 8
+    (tmp_path / "data.txt").write_text("1")
+    sweep(SOURCE, 2)
+    rewritten = SOURCE.replace("np.count_nonzero(cells[0])", "(cells[0] > 0).sum()")
+    assert sweep(rewritten, 3).provenance[-1]["instances"] == 1
+    before = contents(tmp_path / "a")
+    (tmp_path / "data.txt").write_text("2" if edit == "a data file" else "1")
+    for instances, options in (3, {}), (5, {}), (3, {"observe_at": [0.5, 1]}):
+        with pytest.raises(ValueError, match="the function 'f' has changed"):
+            sweep(SOURCE.replace(*EDITS[edit]), instances, **options)
+    assert contents(tmp_path / "a") == before
+
+
+def test_an_edit_is_noticed_in_a_folder_of_version_6(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version6-observed"), tmp_path / "old")
+    observe = {"bands": lambda *x: bml.band_count(*x) + 1, "profiles": bml.diagonal_profiles}
+    with pytest.raises(ValueError, match="the function 'bands' has changed"):
+        small_sweep(skips=0.01, relax=3, observe_at=[1, 6], observe=observe, out=folder)
+
+
+def test_folders_of_other_sizes_are_merged_only_if_their_functions_agree(cli, tmp_path):
+    for size, row in (8, 0), (9, 0), (10, 1):
+        observe = {"n": lambda cells, time, row=row: cells[row].sum()}
+        bml.sweep(size, 0.2, 2, cycles=1, observe=observe, out=tmp_path / str(size))
+    assert cli("merge", tmp_path / "8", tmp_path / "9", "--out", tmp_path / "a").code == 0
+    assert "another function 'n'" in cli("merge", tmp_path / "10", "--out", tmp_path / "a").err
+
+
+@pytest.mark.parametrize("typo", ["at once", "later", "in the name"])
+def test_a_typo_does_not_block_the_corrected_extension(typo, tmp_path):
+    def wrong(cells, time):
+        return -1 if typo == "later" and len(cells) == 8 else cells.smu()
+
+    sweep = partial(bml.sweep, [8, 9], 0.2, 3, cycles=1, workers=1)
+    sweep(out=tmp_path)
+    with pytest.raises(ValueError, match=r"test_observing.py, line \d+: .*'smu'"):
+        sweep(observe={"tpo" if typo == "in the name" else "top": wrong}, out=tmp_path)
+    right = {"top": OBSERVE["top"]}
+    assert_same(sweep(observe=right, out=tmp_path), sweep(observe=right))
+
+
+def test_masked_and_extreme_values(tmp_path):
+    def sweep(value):
+        observe = {"x": lambda cells, time: value * (1 - 0.5 * (cells[0, 0] > 0))}
+        return bml.sweep(4, 0.5, 8, cycles=0, observe=observe)
+
+    assert sweep(np.ma.masked).observations()["x"].isna().all()
+    [some] = sweep(np.ma.masked_equal([1, 2], 2)).points()
+    assert np.isnan(some["x"].values).all(axis=(0, 1)).tolist() == [False, True]
+    usual = sweep(1.0).summary[["x", "x_sem"]].to_numpy()
+    assert usual.all()
+    for value in 1e308, 1e-300:
+        found = sweep(value).summary[["x", "x_sem"]].to_numpy()
+        np.testing.assert_allclose(found / value, usual)
+
+
+def test_no_name_of_a_sweeps_own_can_be_observed():
+    options = {"densities": 0.2, "instances": 2, "cycles": 1, "observe": {"x": OBSERVE["top"]}}
+    names = set()
+    for more in {"stalls": 1}, {"inflows": 0.2}, {"relax": 1}, {"rules": Overpasses(0.5)}:
+        result = bml.sweep(4, **options, **more)
+        [point] = result.points()
+        names |= {*point.variables, *point.attrs, *result.summary, *result.curves()}
+    for name in names - {"x", "share"}:
+        with pytest.raises(ValueError, match="of its own"):
+            bml.sweep(4, 0.2, observe={name: OBSERVE["top"]})
+
+
+def test_the_dry_run_counts_the_observed_values(cli, tmp_path):
+    line = "sweep --size 64 --density 0.4 --instances 20 --every log --observe structure_factor"
+    estimate = json.loads(cli(*line.split(), "--dry-run", "--json").out)
+    cli(*line.split(), "--out", tmp_path)
+    stored = (tmp_path / "L64_p0.4.nc").stat().st_size
+    assert 10**6 < stored < estimate["disk_bytes"] < 4 * stored
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,12 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 import xarray as xr
 
 import bml
-from bml.rules import Overpasses, SlowToStart
+from bml.rules import LightPeriod, Overpasses, SlowToStart
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES, Attribute, Variable, row_type
 from bml.sweeps.storage import netcdf
 from tests.sweeps.support import (
@@ -34,7 +35,7 @@ def test_a_version_1_folder_opens_and_resumes(partial):
     assert before_version_3(opened.point(8, 0.5)).identical(
         before_version_3(small_sweep(instances=4).point(8, 0.5))
     )
-    assert opened.point(8, 0.5)[["period", "steady_velocity"]].to_dataarray().isnull().all()
+    assert opened.point(8, 0.5)[["period", "late_velocity"]].to_dataarray().isnull().all()
     assert contents(partial) == before
 
     resumed = small_sweep(out=partial)
@@ -42,12 +43,12 @@ def test_a_version_1_folder_opens_and_resumes(partial):
     assert_same_before_version_3(resumed, small_sweep())
 
 
-def test_a_version_1_folder_extends_and_is_then_version_3(partial):
+def test_a_version_1_folder_extends_and_is_then_the_newest(partial):
     more = {"sizes": [8, 9], "instances": 15}
     extended = small_sweep(out=partial, **more)
     assert computed_last(extended) == 60 - 16
     assert_same_before_version_3(extended, small_sweep(**more))
-    assert json.loads((partial / "sweep.json").read_text())["version"] == 3
+    assert json.loads((partial / "sweep.json").read_text())["version"] == 7
 
 
 def test_a_version_2_folder_opens_and_resumes(tmp_path):
@@ -113,7 +114,48 @@ def test_a_version_6_folder_opens_and_resumes(tmp_path, name):
     assert bml.open_sweep(folder).summary["missing"].tolist() == [0, 8]
     resumed = small_sweep(out=folder, **VERSION_6[name])
     assert computed_last(resumed) == 8
-    assert_same(resumed, small_sweep(**VERSION_6[name]))
+    fresh = small_sweep(**VERSION_6[name])
+    if name == "observed":
+        assert_same(resumed, fresh)
+    else:  # The old runs of the random rule are undecided.
+        pd.testing.assert_frame_equal(resumed.curves(), fresh.curves(), check_exact=True)
+        assert resumed.runs()["decided"].tolist() == [1] * 12 + [0] * 4 + [1] * 8
+        assert resumed.summary["jammed"].isna().tolist() == [False, True]
+
+
+def test_a_version_3_folder_in_which_no_car_moves_has_velocity_0(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version3-standing"), tmp_path / "old")
+    right = bml.sweep(16, 0.005, 20, skips=1.0, exact=True)
+    assert (right.curves()["velocity"][1:] == 0).all()
+    pd.testing.assert_frame_equal(bml.open_sweep(folder).curves(), right.curves())
+    bml.sweep(16, 0.005, 20, skips=1.0, exact=True, out=folder)
+    with xr.open_dataset(folder / "L16_p0.005_skip1.nc") as rewritten:
+        assert (rewritten["velocity"][1:] == 0).all()
+
+
+def test_the_outcomes_of_version_6_are_corrected_or_unknown(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version6-outcomes"), tmp_path / "old")
+    assert pd.read_csv(folder / "summary.csv")["jammed"].tolist() == [4, 4, 0, 0]
+    options = {
+        "densities": [0.05, 0.9],
+        "instances": 4,
+        "rules": [LightPeriod(8), SlowToStart(0.5)],
+    }
+    options["observe"] = {"observed_late_velocity": bml.band_count}  # It had a name of ours.
+    old, fresh = bml.open_sweep(folder), small_sweep(**options)
+    names = ["jammed", "periodic", "late_velocity", "observed_late_velocity"]
+    pd.testing.assert_frame_equal(
+        old.summary[names][:2], fresh.summary[names][:2], check_dtype=False
+    )
+    assert old.summary.filter(regex="^(jammed|periodic|free_flow)")[2:].isna().all(axis=None)
+    assert old.summary[names[2:]].equals(fresh.summary[names[2:]])
+    longer = small_sweep(out=folder, cycles=7, observe_at=6, **options)
+    assert_same(longer, small_sweep(cycles=7, observe_at=6, **options))
+
+
+def test_runs_from_before_periods_are_not_counted_as_aperiodic(partial):
+    summary = bml.open_sweep(partial).summary
+    assert summary["periodic"].isna().tolist() == (summary["unsettled"] > 0).tolist() != [False] * 2
 
 
 def test_old_files_still_open_once_a_point_has_more_to_say(partial, monkeypatch):

@@ -1,6 +1,5 @@
 """Sweeps with open edges, and with several shares of H cars."""
 
-import json
 
 import numpy as np
 import pandas as pd
@@ -63,8 +62,8 @@ def test_an_open_point_holds_what_its_runs_give(density, rule):
         assert point["settled_at"].notnull().values.tolist() == has_drained.tolist()
         for name, values in steady.items():
             values = np.where(has_drained, name == "velocity", values)
-            np.testing.assert_allclose(point[f"steady_{name}"], values)
-            found = result.summary.loc[0, [f"steady_{name}", f"steady_{name}_sem"]]
+            np.testing.assert_allclose(point[f"late_{name}"], values)
+            found = result.summary.loc[0, [f"late_{name}", f"late_{name}_sem"]]
             np.testing.assert_allclose(list(found), [values.mean(), errors(values)], atol=1e-12)
 
 
@@ -75,11 +74,10 @@ def test_tables_name_the_new_axes_only_where_they_are_used(tmp_path):
     result, new = small_sweep(**MIXED, out=tmp_path), {"inflow", "h_share"}
     np.testing.assert_equal(result.summary["inflow"].to_numpy(), np.repeat([np.nan, 0, 0.2], 2))
     assert result.summary["h_share"].tolist() == [0.3, 0.5] * 3
-    assert result.summary["steady_outflow"].isna().tolist() == [True] * 2 + [False] * 4
+    assert result.summary["late_outflow"].isna().tolist() == [True] * 2 + [False] * 4
     assert result.runs().groupby(list(new), dropna=False).size().tolist() == [4] * 6
     assert new | {"outflow", "car_density_sem"} <= set(result.curves())
     assert (tmp_path / "L8_p0.3_inflow0_h0.3.nc").exists()
-    assert json.loads((tmp_path / "sweep.json").read_text())["version"] == 5
     assert len(bml.critical_density(result)) == 6
     plain = small_sweep()
     assert not new & {*plain.summary, *plain.curves(), *plain.runs()}
@@ -99,7 +97,6 @@ def test_a_folder_of_one_share_keeps_its_names_when_others_join(cli, tmp_path):
         assert not cli(
             "sweep", *SMALL_OPTIONS, "--h-share", share, "--out", tmp_path / f"{share}"
         ).code
-    assert json.loads((tmp_path / "0.3/sweep.json").read_text())["version"] == 3
     assert not cli("merge", tmp_path / "0.5", tmp_path / "0.3", "--out", tmp_path / "merged").code
     extended = small_sweep(h_shares=[0.3, 0.5], out=tmp_path / "0.3")
     assert computed_last(extended) == 24
@@ -118,7 +115,7 @@ def test_the_commands_take_open_points(cli, tmp_path):
     options = ["--size=8", "--instances=3", "--cycles=4", "--out", tmp_path]
     assert "give --density, or --inflow" in cli("sweep", *options).err
     done = cli("sweep", *options, "--inflow=0.1:0.3:0.1")
-    assert "steady outflow" in done.out
+    assert "late outflow" in done.out
     assert cli("export", tmp_path, "--curves", tmp_path / "c.csv").code == 0
     expected = bml.sweep(8, 0, 3, cycles=4, inflows=[0.1, 0.2, 0.3]).curves()
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "c.csv"), expected)

@@ -1,5 +1,6 @@
 """Long sweeps in worker processes. Here every sweep counts as long after its first batch."""
 
+import importlib
 import multiprocessing
 import os
 import signal
@@ -77,8 +78,26 @@ def test_processes_take_the_rules_and_functions_of_a_notebook(long, monkeypatch,
     options = from_a_notebook("options") | WORK
     assert_same(small_sweep(**options), small_sweep(**options | {"workers": 1}))
     assert "stays in threads" not in caplog.text
-    seen = small_sweep(**from_a_notebook("elsewhere"), **WORK).observations()["process"]
-    assert set(seen) - {os.getpid()}
+
+
+SETTINGS = "RADIUS = 1"
+USES_SETTINGS = {
+    "at the top": "import bml_test_settings\ndef f(cells, time): return bml_test_settings.RADIUS",
+    "within": "def f(cells, time):\n  import bml_test_settings\n  return bml_test_settings.RADIUS",
+}
+
+
+@pytest.mark.parametrize("imported", USES_SETTINGS)
+def test_a_process_never_uses_a_stale_module(pids, long, imported, tmp_path, monkeypatch, caplog):
+    (tmp_path / "bml_test_settings.py").write_text(SETTINGS)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "bml_test_settings", raising=False)
+    importlib.import_module("bml_test_settings").RADIUS = 5
+    exec(USES_SETTINGS[imported], names := {"__name__": "__main__"})
+    result = small_sweep(backend="noting", observe={"f": names["f"]}, **WORK)
+    assert result.observations()["f"].tolist() == [5] * 80
+    assert bool(set(pids()) - {os.getpid()}) == (imported == "at the top")
+    assert ("'f' gives other values there" in caplog.text) == (imported == "within")
 
 
 def test_each_card_gets_one_process(pids, long, monkeypatch):

@@ -11,8 +11,6 @@ from tests.sweeps.support import small_sweep
 GRID = {"sizes": [9, (6, 9)], "densities": 0.3, "skips": [0, 0.1], "instances": 4, "seed": 5}
 GRID |= {"exact": True, "h_shares": [0.3, 0.5], "inflows": [None, 0.2], "every": 3, "cycles": 7}
 
-pytestmark = pytest.mark.filterwarnings("ignore:the sweep has this point with the shares")
-
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
@@ -22,6 +20,7 @@ def result(tmp_path_factory):
 @pytest.mark.parametrize("size", GRID["sizes"])
 @pytest.mark.parametrize("others", [{}, {"skip": 0.1, "h_share": 0.3}, {"inflow": 0.2}], ids=str)
 def test_the_runs_are_those_that_the_point_sums(result, size, others):
+    others = {"h_share": 0.5} | others
     point = result.point(size, 0.3, **others)
     runs = [result.run(size, 0.3, instance=k, **others) for k in point["instance"]]
     for run, marks in zip(runs, point["d_perp"].values, strict=True):
@@ -34,15 +33,17 @@ def test_the_runs_are_those_that_the_point_sums(result, size, others):
 
 def test_a_point_or_an_instance_that_the_sweep_lacks_is_refused(result):
     with pytest.raises(ValueError, match="instances 0 to 3, but not 4"):
-        result.run(9, 0.3, instance=4)
+        result.run(9, 0.3, instance=4, h_share=0.5)
     with pytest.raises(ValueError, match=r"no point \(6, 0.3\); it has \(\(6, 9\), 0.3"):
         result.run(6, 0.3)
 
 
 def test_the_command_repeats_a_run_from_the_folder(result, cli, tmp_path):
     line = ["run", "--from", result.path, "--size=6x9", "--skip=0.1", "--instance=2", "--json"]
+    assert "--h-share 0.5" in cli(*line).err
+    line.append("--h-share=0.5")
     record = json.loads(cli(*line, "--save", tmp_path / "end.npz").out)
-    expected = result.run((6, 9), 0.3, instance=2, skip=0.1)
+    expected = result.run((6, 9), 0.3, instance=2, skip=0.1, h_share=0.5)
     assert (record["time"], record["last_sample"]["D"]) == (126, expected.D[-1])
     assert (bml.load_lattice(tmp_path / "end.npz") == expected.lattice).all()
     assert json.loads(cli(*line, "--cycles=1").out)["time"] == 18

@@ -30,6 +30,11 @@ _LATTICES_PER_BATCH = 2048
 
 class _UntestedBackend(BuiltInBackend):
     def __init__(self, device: str | None = None) -> None:
+        if numba.config.DISABLE_JIT:
+            raise BackendUnavailableError(
+                "NUMBA_DISABLE_JIT turns off the compiler that it needs",
+                "unset that variable, or choose the backend numpy or jax",
+            )
         if device not in (None, "dense"):
             raise BackendUnavailableError(
                 f"it has no device '{device}'", "use numba-cpu or numba-cpu:dense"

@@ -11,10 +11,11 @@ from bml._util.arrays import Cells
 from bml._util.errors import InputValueError
 from bml._util.machine import require_memory
 from bml.files.convention import CellValues
-from bml.files.named_tables import lattice_among, time_in
+from bml.files.named_tables import lattice_among, standing_at_time
 from bml.files.sources import Source
 from bml.files.text.lines import open_text
 from bml.files.text.table import read_text, wrong_shape
+from bml.model.standing import Standing
 
 _BEGINNING = re.compile(r"""\s*(\[\s*\[|\{\s*")""")
 _BYTES_PER_CHARACTER = 12
@@ -22,8 +23,8 @@ _BYTES_PER_CHARACTER = 12
 _Shape = tuple[int, int] | None
 
 
-class _CutShortError(InputValueError):
-    pass
+class _FinalError(InputValueError):
+    """The file is wrong as JSON, and reading it as plain text would misread it."""
 
 
 def is_json(source: Source) -> bool:
@@ -31,22 +32,23 @@ def is_json(source: Source) -> bool:
         return source.suffix == ".json" or bool(_BEGINNING.match(file.read(1000)))
 
 
-def read_json(source: Source, shape: _Shape, values: CellValues) -> tuple[Cells, int]:
+def read_json(source: Source, shape: _Shape, values: CellValues) -> tuple[Cells, Standing]:
     """Read a lattice and its time from JSON, or from similar text such as a printed NumPy array."""
     try:
-        return _read_strictly(source, shape, values)
-    except _CutShortError:
+        lattice, time = _read_strictly(source, shape, values)
+    except _FinalError:
         raise
     except InputValueError as error:
         try:
-            return read_text(source, shape, values)[0], 0
+            return read_text(source, shape, values)[0], Standing()
         except InputValueError:
             if source.suffix != ".json" and isinstance(error.__cause__, json.JSONDecodeError):
                 raise
             raise error from None
+    return lattice, standing_at_time(time)
 
 
-def _read_strictly(source: Source, shape: _Shape, values: CellValues) -> tuple[Cells, int]:
+def _read_strictly(source: Source, shape: _Shape, values: CellValues) -> tuple[Cells, object]:
     require_memory(_BYTES_PER_CHARACTER * source.size, "parsing it", "save it as .csv or .npy")
     with open_text(source) as file:
         text = file.read()
@@ -54,23 +56,27 @@ def _read_strictly(source: Source, shape: _Shape, values: CellValues) -> tuple[C
         document, time = json.loads(text), 0
     except (ValueError, RecursionError) as error:
         is_cut_short = source.suffix == ".json" and getattr(error, "pos", 0) >= len(text.rstrip())
-        kind = _CutShortError if is_cut_short else InputValueError
+        kind = _FinalError if is_cut_short else InputValueError
         raise kind(f"it is not valid JSON: {error}") from error
     if isinstance(document, dict):
-        tables, time = dict(_tables(document)), time_in(document.get("time"))
-        document = tables[lattice_among(list(tables), "table", "tables")]
+        tables = dict(_tables(document))
+        document, time = tables[lattice_among(list(tables), "table", "tables")]
     lattice = values.decode(_as_table(document, values))
     if shape and lattice.shape != shape:
         raise wrong_shape(lattice.shape, shape)
     return lattice, time
 
 
-def _tables(document: dict[str, Any], within: str = "") -> Iterator[tuple[str, list[Any]]]:
+def _tables(
+    document: dict[str, Any], within: str = "", time: object = 0
+) -> Iterator[tuple[str, tuple[list[Any], Any]]]:
+    """Yield the name of each table, with its rows and the entry "time" beside or above it."""
+    time = document.get("time", time)
     for name, value in document.items():
         if isinstance(value, dict):
-            yield from _tables(value, f"{within}{name}.")
+            yield from _tables(value, f"{within}{name}.", time)
         elif isinstance(value, list) and value and all(isinstance(row, list) for row in value):
-            yield within + name, value
+            yield within + name, (value, time)
 
 
 def _as_table(rows: object, values: CellValues) -> np.ndarray:
@@ -89,5 +95,6 @@ def _as_table(rows: object, values: CellValues) -> np.ndarray:
             )
     kinds = {type(value) for row in rows for value in row}
     if kinds & {list, dict}:
-        raise InputValueError("its cells are lists or objects; a lattice has only rows and columns")
+        kind = _FinalError if len(rows) > 1 else InputValueError
+        raise kind("its cells are lists or objects; a lattice has only rows and columns")
     return np.array(rows, None if kinds <= {int, float} else object)

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import partial
 from io import TextIOWrapper
@@ -18,6 +18,8 @@ MOST_OTHER_LINES = 8 * MAX_SIZE
 """The limit on lines without cells in a file. A small compressed file could have billions."""
 
 _LONGEST_LINE = 64 * MAX_SIZE
+_BEGINNING = 2**16
+_SHAPE = re.compile(r'^"?# *shape *[:=] *\(?([0-9]{1,9}) *[x×,] *([0-9]{1,9})\W*$', re.I | re.M)
 _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -26,6 +28,7 @@ _PADDING = " \ufeff\u200b\x1a\n"  # \x1a is the end-of-file mark of DOS.
 _QUOTED = re.compile(r""""([^"]*)"|'([^']*)'""")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # But a spreadsheet's #REF! is a bad cell.
 _NESTED = re.compile(r" *[\[{] *[\[{]")
+_OPEN_ROW = re.compile(r"[ \[]*\[ *[^][\s][^][]*\n")
 _BETWEEN_ROWS = re.compile(r"\] *(?:, *)?\[")
 _BRACES = str.maketrans("{}", "[]")
 _HIDE_SEPARATORS = str.maketrans(",;|\t #", "._____")
@@ -44,13 +47,21 @@ class Line(NamedTuple):
     is_one_word: bool
     """Whether the line had no separators, as in 00202, so that each character is a field."""
     values: CellValues
+    blanks: int = 0
+    """How many fields were empty, wherever in the line."""
+    gap: int = 0
+    """How many lines without cells, such as comments, came right before this one."""
 
 
 def numbered_lines(source: Source) -> Generator[tuple[int, str], None, None]:
     """Yield each line with its number. A line of nested lists is split into its rows."""
     with open_text(source) as file:
         read = partial(file.readline, _LONGEST_LINE)
-        for number, text in enumerate(iter(read, ""), 1):
+        lines, is_nested = enumerate(iter(read, ""), 1), False
+        for number, text in lines:
+            is_nested = is_nested or bool(_NESTED.match(text))
+            if is_nested and _OPEN_ROW.fullmatch(text):  # NumPy wraps long rows when it prints.
+                text = _whole_row(text, lines)
             if _NESTED.match(text):
                 while True:
                     *rows, rest = _BETWEEN_ROWS.split(text.translate(_BRACES))
@@ -62,9 +73,18 @@ def numbered_lines(source: Source) -> Generator[tuple[int, str], None, None]:
             yield _checked(number, text)
 
 
+def _whole_row(text: str, lines: Iterator[tuple[int, str]]) -> str:
+    """Return `text` joined with the further `lines` of its row, up to the closing bracket."""
+    for _, more in lines:
+        text = f"{text.rstrip()} {more.lstrip()}"
+        if "]" in more or len(text) >= _LONGEST_LINE:
+            break
+    return text
+
+
 def read_lines(source: Source, values: CellValues) -> Generator[Line, None, None]:
     """Yield the lines that are neither blank nor comments."""
-    skipped, hidden = 0, {}
+    skipped, gap, hidden = 0, 0, {}
     for cell, name in sorted(enumerate(values.names), key=lambda pair: -len(pair[1])):
         if _SYNTAX.search(name):
             hidden[name], values[_STAND_INS[cell]] = _STAND_INS[cell], cell
@@ -78,9 +98,19 @@ def read_lines(source: Source, values: CellValues) -> Generator[Line, None, None
             fields, margin, is_one_word = _split(_content(text), values)
             if fields:
                 indented = margin > 0 or text[0].isspace()
-                yield Line(number, fields, margin, indented, is_one_word, values)
-            elif (skipped := skipped + 1) > MOST_OTHER_LINES:
+                yield Line(
+                    number, fields, margin, indented, is_one_word, values, _blanks(text), gap
+                )
+                gap = 0
+                continue
+            gap += 1
+            if (skipped := skipped + 1) > MOST_OTHER_LINES:
                 raise InputValueError(f"line {number}: it has too many blank lines and comments")
+
+
+def _blanks(text: str) -> int:
+    separator = _separator(text := text.partition("#")[0].rstrip("\n"))
+    return sum(not field.strip(' "') for field in text.split(separator)) if "[" not in text else 0
 
 
 def _filled(text: str, stand_in: str) -> str:
@@ -96,17 +126,21 @@ def as_written(field: str, values: CellValues) -> str:
     return field.translate(dict(zip(map(ord, _STAND_INS), values.names, strict=True)))
 
 
-def stated_shape(source: Source) -> tuple[int, int] | None:
-    """Return the shape in a first line such as `# shape: 2x5`, or None."""
+def beginning_of(source: Source) -> str:
+    """Return the first lines of a file, in which comments may describe it."""
     with open_text(source) as file:
-        found = re.fullmatch(r"# shape: ([0-9]{1,9})x([0-9]{1,9})\W*", file.readline(100))
+        return file.read(_BEGINNING)
+
+
+def stated_shape(source: Source) -> tuple[int, int] | None:
+    """Return the shape in a comment such as `# shape: 2x5` or `# shape = (2, 5)`, or None."""
+    found = _SHAPE.search(beginning_of(source))
     return (int(found[1]), int(found[2])) if found else None
 
 
 def has_rows_over_several_lines(source: Source) -> bool:
     """Whether the file has nested lists with one cell on each line, as indented JSON does."""
-    with open_text(source) as file:
-        return bool(re.search(r"\[\s*\[[^][\n]*\n\s*[^][\s]+\s*\n\s*[^][\s]", file.read(2**16)))
+    return bool(re.search(r"\[\s*\[[^][\n]*\n\s*[^][\s]+\s*\n\s*[^][\s]", beginning_of(source)))
 
 
 def _checked(number: int, text: str) -> tuple[int, str]:

@@ -18,13 +18,11 @@ from bml._util.errors import InputValueError
 from bml._util.machine import require_memory
 from bml.files.convention import NOT_A_CELL, CellValues
 from bml.files.sources import Source
+from bml.files.text.doubts import doubt_of_extent, doubt_of_labels, may_be_numbers, may_be_snapshots
 from bml.files.text.fields import (
     advice_on_values,
     bad_cell,
     cells_of,
-    count_up,
-    endings_of,
-    is_cell,
     ragged,
 )
 from bml.files.text.headings import check_order, has_row_labels, is_words, skip_headings
@@ -37,7 +35,8 @@ SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 
 def write_text(file: IO[bytes], lattice: Cells, separator: str, values: CellValues) -> None:
     rows, columns = lattice.shape
-    if rows != columns and any(_may_be_numbers(x, values) for x in (lattice[0], lattice[:, 0])):
+    has_numbers = any(may_be_numbers(line, values) for line in (lattice[0], lattice[:, 0]))
+    if rows != columns and (has_numbers or may_be_snapshots(lattice)):
         file.write(f"# shape: {rows}x{columns}\n".encode())
     names = [f'"{x}"' if separator and (separator in x or not x) else x for x in values.names]
     fields = np.array([f"{name}{end}".encode() for end in (separator, "\n") for name in names])
@@ -85,9 +84,9 @@ def _read_text(
         if cell == NOT_A_CELL:
             raise bad_cell(start, 0)
 
-    if shape is None and len(table) != table.shape[1]:
-        shape = stated_shape(source)
-        if shape is None and (doubt := _doubt(heading, starts, table, has_labels)):
+    if not (shape := shape or stated_shape(source)) and len(table) != table.shape[1]:
+        doubt = doubt_of_labels(heading, starts, table, has_labels)
+        if doubt := doubt or doubt_of_extent(source, starts, table):
             raise InputValueError(
                 f"{doubt}. State the lattice's shape, with --shape ROWSxCOLUMNS or "
                 f"shape=(rows, columns); as it stands it has {len(table)} rows and "
@@ -98,14 +97,10 @@ def _read_text(
     return np.ascontiguousarray(table), width > 1 and all(start.is_one_word for start in starts)
 
 
-def _may_be_numbers(line: Cells, values: CellValues) -> bool:
-    return len(line) <= len(values.names) and count_up([values.names[cell] for cell in line])
-
-
 def _without_numbers(table: Cells, shape: tuple[int, int], values: CellValues) -> Cells:
-    if len(table) == shape[0] + 1 and _may_be_numbers(table[0], values):
+    if len(table) == shape[0] + 1 and may_be_numbers(table[0], values):
         return table[1:]
-    if table.shape[1] == shape[1] + 1 and _may_be_numbers(table[:, 0], values):
+    if table.shape[1] == shape[1] + 1 and may_be_numbers(table[:, 0], values):
         return table[:, 1:]
     if table.shape != shape:
         raise wrong_shape(table.shape, shape)
@@ -114,25 +109,6 @@ def _without_numbers(table: Cells, shape: tuple[int, int], values: CellValues) -
 
 def wrong_shape(found: tuple[int, ...], stated: tuple[int, int]) -> InputValueError:
     return InputValueError("it has {} rows and {} columns, not {} and {}".format(*found, *stated))
-
-
-def _doubt(heading: Line | None, starts: list[Line], table: Cells, has_labels: bool) -> str | None:
-    """Return why a table that is not square could be read in another way, or None."""
-    rows, columns = table.shape
-    names = heading.fields if heading else []
-    if has_labels or (len(names) == columns and count_up(endings_of(names))):
-        return None
-    if rows > 1 and columns > 1 and starts[0].is_one_word and not starts[1].is_one_word:
-        return f"line {starts[0].number} is ambiguous: it may hold cells, or the number of a step"
-    if rows > 1 and _may_be_numbers(table[0], starts[0].values):
-        return f"line {starts[0].number} is ambiguous: it may hold cells, or number the columns"
-    if columns > 1 and _may_be_numbers(table[:, 0], starts[0].values):
-        return "column 1 is ambiguous: it may hold cells, or number the rows"
-    entries = list(names[0]) if len(names) == 1 < columns else names
-    is_like_a_row = len(set(entries)) < len(entries) or any(is_cell(starts[0], e) for e in entries)
-    if heading and len(entries) == columns and is_like_a_row:
-        return f"line {heading.number} is ambiguous: it may be a heading, or a row with mistakes"
-    return None
 
 
 def _read_rows(first: Line, others: Iterable[Line]) -> tuple[Cells, list[Line]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bml._util.arrays import Cells, Ints
 from bml.backend.counts import AnyCounts, joined, thinned
+from bml.model import Model
 from bml.runs.running import RunningBatch
 
 
@@ -19,9 +20,9 @@ class Replayer(NamedTuple):
 class Replay:
     """A separate batch of copied lattices, whose steps are counted from the time of copying."""
 
-    def __init__(self, replayer: Replayer, lattices: Cells) -> None:
+    def __init__(self, replayer: Replayer, lattices: Cells, model: Model | None = None) -> None:
         self._replayer, self._steps = replayer, 0
-        self.batch = replayer.original.copy(lattices, replayer.original.time)
+        self.batch = replayer.original.copy(lattices, replayer.original.time, model)
 
     def record_at(self, stops: Ints) -> AnyCounts:
         """Measure at the step counts `stops`, in calls short enough to report progress between."""

@@ -63,7 +63,8 @@ def search_windows(model: Model, schedule: Schedule) -> list[SearchWindow]:
         return SearchWindow(end, steps // (3 * unit), unit, has_free_flow(model))
 
     unit = period_unit(model)
-    if not model.is_deterministic or schedule.steps < max(3 * unit, _SHORTEST_RUN * model.cycle):
+    may_repeat = model.is_deterministic or model.rule  # A rule's events may cease to matter.
+    if not may_repeat or schedule.steps < max(3 * unit, _SHORTEST_RUN * model.cycle):
         return []
     windows, steps = [ending_after(schedule.steps)], schedule.steps
     while (steps := steps // 4) >= max(3 * unit, _EARLIEST_END * model.cycle):
@@ -92,8 +93,10 @@ class PeriodSearch:
         """The probes taken so far for a batch of one lattice, in the form that `restore` takes."""
         return self._table[:, :1, : self._taken + 1].reshape(QUANTITIES, -1).copy()
 
-    def restore(self, so_far: Ints) -> None:
-        if so_far.size:
+    def restore(self, so_far: Ints, time: int) -> None:
+        if not so_far.size and self.is_probed(time):  # An earlier release made no such search.
+            self.windows.popleft()
+        elif so_far.size:
             self._open(np.arange(1))
             self._table[:, 0, : so_far.shape[1]], self._taken = so_far, so_far.shape[1] - 1
 

@@ -14,8 +14,8 @@ from bml.runs.schedule import SampleBlock
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.statistics.late_values import LateValues
 from bml.sweeps.statistics.observed import with_fields
-from bml.sweeps.statistics.steady_state import SteadyState
 from bml.sweeps.statistics.sums import Sums
 from bml.sweeps.statistics.variables import row_type
 
@@ -26,15 +26,17 @@ class Collector:
         # Pages that are never touched cost nothing.
         self._sums = sums.zeros(point.samples, sums.moments(point.model))
         self._samples_seen = 0
-        self._steady = SteadyState(point, len(instances))
-        self.stop, self._rule = self._steady.middle, point.model.rule
+        self._late = LateValues(point, len(instances))
+        self.stop, self._rule = self._late.middle, point.model.rule
         self._rows = np.zeros(len(instances), row_type(point))
         self._rows["instance"] = instances
         self._rows["h_cars"], self._rows["v_cars"] = cars
+        if self._rule:
+            self._rows["decided"] = 1
 
     def add(self, block: SampleBlock) -> None:
         self._add_to(self._sums[block.first :], block)
-        self._steady.add(block)
+        self._late.add(block)
         self._samples_seen = max(self._samples_seen, block.last)
         within = self._marks_within(block.first, block.last)
         marked = block.counts.d_perp[:, self._marks[within] - block.first]
@@ -50,14 +52,14 @@ class Collector:
 
         kept = np.union1d(self._marks[self._marks_within(first, last)], [last - 1])
         steps = self._schedule.times(first, last) - now
-        species_steps, weights = self._species_steps(first, last), self._steady.weights(first, last)
+        species_steps, weights = self._species_steps(first, last), self._late.weights(first, last)
         return SummaryRequest(
             steps, steps[kept - first], species_steps, weights, moments, sums_on_host
         )
 
     def add_summary(self, members: Ints, first: int, last: int, summary: Summary) -> None:
         sums.add_into(self._sums[first:last], summary.sums)
-        self._steady.add_summary(members, first, summary)
+        self._late.add_summary(members, first, summary)
         self._samples_seen = max(self._samples_seen, last)
         within = self._marks_within(first, last)
         self._rows["d_perp"][members, within] = summary.kept.d_perp[:, : within.stop - within.start]
@@ -72,7 +74,7 @@ class Collector:
                 self._add_repeating(totals, block)
         for name in "outcome", "settled_at", "final_velocity", "period", "period_velocity":
             self._rows[name] = getattr(endings, name)
-        for name, means in self._steady.means(
+        for name, means in self._late.means(
             endings, self._cars, self._rows["d_perp"][:, -1]
         ).items():
             self._rows[name] = means
@@ -92,7 +94,8 @@ class Collector:
         # One memory layout means one compilation.
         species_steps: NDArray[Any] = self._species_steps(block.first, block.last)
         if self._rule:
-            species_steps = self._rule.pace * species_steps.sum(axis=0) * np.ones((2, 1))
+            pace = self._rule.pace * self._rule.keeps_cars  # Without a velocity, no move is due.
+            species_steps = pace * species_steps.sum(axis=0) * np.ones((2, 1))
         cars = self._cars[:, block.members]
         arrays: tuple[NDArray[Any], ...] = *block.counts, cars, species_steps
         sums.add_samples(totals, *map(np.ascontiguousarray, arrays))

@@ -20,6 +20,8 @@ def ensemble_means(point: Point, totals: Sums, instances: int) -> dict[str, Floa
     rows = sums.rows_for(point.samples, len(totals))
     means = {name: np.concatenate([piece[name] for piece in pieces])[rows] for name in pieces[0]}
     means["velocity"][0] = means["velocity_sem"][0] = np.nan
+    if point.model.rule and not point.model.rule.keeps_cars:
+        means["velocity"][:] = means["velocity_sem"][:] = np.nan
     for name in means:  # Normalising an empty lattice makes 0 of an error that is not known.
         if name.endswith("_sem") and instances < 2:
             means[name][:] = np.nan

@@ -1,13 +1,16 @@
 """Calls the user's `observe` functions, and stores their values in the record of each run."""
 
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Cells, Ints
-from bml._util.errors import InputTypeError, InputValueError
+from bml._util.errors import InputError, InputTypeError, InputValueError
 from bml._util.machine import format_bytes
+from bml._util.user_code import blaming
+from bml.model.standing import Standing, with_standing
 from bml.sweeps.parameters import Instances, Point
 
 Array = NDArray[Any]
@@ -26,6 +29,7 @@ class ObservedValues:
         """The values of each function, indexed by lattice, time and then the axes of the value."""
 
     def observe(self, members: Ints, time: int, lattices: Cells) -> None:
+        column = bisect_left(self.times, time)
         for name in self._point.observers.names:
             for member, cells in zip(members.tolist(), lattices, strict=True):
                 value = self._call(name, member, time, cells)
@@ -34,18 +38,21 @@ class ObservedValues:
                 require_same_shape(name, self.values[name].shape[2:], value.shape)
                 dtype = np.result_type(self.values[name], value)
                 self.values[name] = self.values[name].astype(dtype, copy=False)
-                self.values[name][member, self.times.index(time)] = value
+                self.values[name][member, column] = value
 
     def _call(self, name: str, member: int, time: int, cells: Cells) -> Array:
-        assert self._point.observers.functions is not None
+        point, instance = self._point, self._instances[member]
+        assert point.observers.functions is not None
+        function = point.observers.functions[name]
+        lattice = with_standing(cells.copy(), Standing(time, point.seed, instance, point.model))
         try:
-            returned = self._point.observers.functions[name](cells.copy(), time)
-            value = np.asarray(returned)
-        except Exception as error:
+            with blaming(f"observing '{name}'", function):
+                value = _as_array(returned := function(lattice, time))
+        except InputError as error:
             raise InputValueError(
-                f"observing '{name}' raised {type(error).__name__}: {error}. That was at the point "
-                f"{self._point.name}, in instance {self._instances[member]}, at t = {time}"
-            ) from error
+                f"{error}. That was in '{name}' at the point {point.name}, in instance {instance}, "
+                f"at t = {time}"
+            ) from error.__cause__
         if value.dtype.kind not in "biuf" or not value.size:
             raise InputTypeError(
                 f"'{name}' must return a real number, or an array of them that is not empty, "
@@ -65,6 +72,16 @@ class ObservedValues:
             )
         shape = len(self._instances), len(self.times), *value.shape
         self.values[name] = np.zeros(shape, value.dtype)
+
+
+def _as_array(returned: object) -> Array:
+    """Convert a function's value to an array, in which anything masked is NaN."""
+    if not isinstance(returned, np.ma.MaskedArray | list | tuple):
+        return np.asarray(returned)
+    value = np.ma.asarray(returned)
+    return np.asarray(
+        np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+    )
 
 
 def require_same_shape(name: str, one: tuple[int, ...], other: tuple[int, ...]) -> None:

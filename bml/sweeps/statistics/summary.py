@@ -6,24 +6,26 @@ from typing import Any
 import numpy as np
 
 from bml._util.arrays import Floats
-from bml.analysis.ensemble_tests import Change, censored_median, is_drifting
+from bml.analysis.ensemble_tests import Change, censored_median, is_drifting, mean_and_sem
 from bml.analysis.fit import Z_95
 from bml.model.model import model_labels
 from bml.model.parameters import OPTIONAL_AXES, among, as_columns, in_column_order
 from bml.runs.schedule import NEVER
-from bml.runs.settling import FREE_FLOW, JAMMED, OUTCOMES
+from bml.runs.settling import FREE_FLOW, JAMMED, OUTCOMES, UNSETTLED
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics.ensemble_sums import Rows
-from bml.sweeps.statistics.variables import STEADY, STEADY_WHEN_OPEN
+from bml.sweeps.statistics.late_values import late_window
+from bml.sweeps.statistics.variables import LATE, LATE_WHEN_OPEN
 
 SummaryRow = dict[str, Any]
-
-_FEW = 100
 
 
 def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     names = [outcome.replace("-", "_") for outcome in OUTCOMES]
     counts = dict(zip(names, np.bincount(rows["outcome"], minlength=3).tolist(), strict=True))
+    periodic = rows["period_velocity"][rows["period"] != NEVER]
+    unknown = dict.fromkeys(_unknown_counts(point, rows), math.nan)
+    counts |= among(names, unknown)
     line: SummaryRow = {
         "size": point.model.size,
         "density": point.density,
@@ -32,26 +34,23 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     }
     line["missing"] = sum(map(len, missing))
 
-    settled_at = rows["settled_at"][rows["outcome"] == FREE_FLOW]
-    cycles = settled_at[settled_at >= 0] / point.model.cycle
-    line["cycles_to_free_flow"], line["cycles_to_free_flow_sem"] = _mean_and_sem(cycles)
+    cycles = _cycles_to_free_flow(point, rows)
+    line["cycles_to_free_flow"], line["cycles_to_free_flow_sem"] = mean_and_sem(cycles)
     line["cycles_to_free_flow_median"] = float(np.median(cycles)) if len(cycles) else math.nan
-    line["final_velocity"], line["final_velocity_sem"] = _mean_and_sem(rows["final_velocity"])
+    line["final_velocity"], line["final_velocity_sem"] = mean_and_sem(rows["final_velocity"])
     for name, count in counts.items():
         line |= _share(name, count, len(rows))
-    periodic = rows["period_velocity"][rows["period"] != NEVER]
-    line |= model_labels(point.model) | {"periodic": len(periodic)}
-    line |= _share("periodic", len(periodic), len(rows))
+    line |= model_labels(point.model) | {"periodic": unknown.get("periodic", len(periodic))}
+    line |= _share("periodic", line["periodic"], len(rows))
     line |= as_columns(among(OPTIONAL_AXES, point.values))
     line |= {"relaxed": int(rows["relaxed"].sum())} if point.relax else {}
     means = {"period_velocity": periodic}
-    means |= _steady(point, rows, "") | _steady(point, rows, "_drift")
+    means |= _late(point, rows, "") | _late(point, rows, "_drift")
     for name in point.observers.names:
         if name in (rows.dtype.names or ()) and rows[name].ndim == 2:
-            last = rows[name][:, -1].astype(float)
-            means[name] = np.where(np.isfinite(last), last, np.nan)
+            means[name] = rows[name][:, -1].astype(float)
     for name, values in means.items():
-        line[name], line[f"{name}_sem"] = _mean_and_sem(values)
+        line[name], line[f"{name}_sem"] = mean_and_sem(values)
     line["drifting"] = _drifts(point, rows, line)
     for name, outcome in ("median_to_free_flow", FREE_FLOW), ("median_to_jam", JAMMED):
         has_arrived = (rows["outcome"] == outcome) & (rows["settled_at"] != NEVER)
@@ -60,32 +59,53 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
         line[name], line[f"{name}_low"], line[f"{name}_high"] = (
             found if not point.model.rule else [math.nan] * 3
         )
+    line["late_from"], line["late_to"] = (t / point.model.cycle for t in late_window(point))
     return {name: line[name] for name in in_column_order(line)}
 
 
-def _steady(point: Point, rows: Rows, suffix: str) -> dict[str, Floats]:
-    values = {name: rows[f"steady_{name}{suffix}"] for name in STEADY}
+def _unknown_counts(point: Point, rows: Rows) -> list[str]:
+    """Return the names of the counts that these runs cannot tell."""
+    if point.model.rule:
+        return ["free_flow"] if rows["decided"].all() else ["free_flow", "jammed", "periodic"]
+    # Formats 1 and 2 have neither periods nor late values.
+    is_unexamined = (rows["outcome"] == UNSETTLED) & np.isnan(rows["late_D_perp"])
+    return ["periodic"] if point.model.is_deterministic and is_unexamined.any() else []
+
+
+def _cycles_to_free_flow(point: Point, rows: Rows) -> Floats:
+    """Return the times of the runs that reach free flow, or none while a slower run may follow."""
+    is_flowing = rows["outcome"] == FREE_FLOW
+    never_flows = (rows["outcome"] == JAMMED) | (rows["period"] != NEVER)
+    has_time = is_flowing & (rows["settled_at"] != NEVER)
+    is_decided = (has_time | never_flows).all()
+    return np.asarray(rows["settled_at"][has_time & is_decided] / point.model.cycle)
+
+
+def _late(point: Point, rows: Rows, suffix: str) -> dict[str, Floats]:
+    values = {name: rows[f"late_{name}{suffix}"] for name in LATE}
     values["D"] = values["D_parallel"] + values["D_perp"]
-    values |= {k: rows[f"steady_{k}{suffix}"] for k in STEADY_WHEN_OPEN if point.model.is_open}
-    return {f"steady_{name}{suffix}": each for name, each in values.items()}
+    values |= {k: rows[f"late_{k}{suffix}"] for k in LATE_WHEN_OPEN if point.model.is_open}
+    return {f"late_{name}{suffix}": each for name, each in values.items()}
 
 
 def _drifts(point: Point, rows: Rows, line: SummaryRow) -> bool | None:
     if len(rows) and (rows["settled_at"] != NEVER).all():
         return False
-    names = ["velocity", "D", *STEADY_WHEN_OPEN * point.model.is_open]
+    names = ["velocity", "D", *LATE_WHEN_OPEN * point.model.is_open]
+    if point.model.rule and not point.model.rule.keeps_cars:
+        names.remove("velocity")
     changes = [
-        Change(line[f"steady_{k}"], line[f"steady_{k}_drift"], line[f"steady_{k}_drift_sem"])
+        Change(line[f"late_{k}"], line[f"late_{k}_drift"], line[f"late_{k}_drift_sem"])
         for k in names
     ]
     # A settled run counts with its last state, so runs that go on settling are a drift too.
     if (is_late := rows["settled_at"] > point.steps // 2).any():
-        changes.append(Change(1, *_mean_and_sem(is_late.astype(float))))
+        changes.append(Change(1, *mean_and_sem(is_late.astype(float))))
     return is_drifting(changes, len(rows))
 
 
-def _share(name: str, count: int, runs: int) -> SummaryRow:
-    low, high = wilson_interval(count, runs)
+def _share(name: str, count: float, runs: int) -> SummaryRow:
+    low, high = (math.nan, math.nan) if math.isnan(count) else wilson_interval(int(count), runs)
     fraction = count / runs if runs else math.nan
     return {f"{name}_fraction": fraction, f"{name}_low": low, f"{name}_high": high}
 
@@ -98,24 +118,3 @@ def wilson_interval(count: int, trials: int) -> tuple[float, float]:
     half = Z_95 * math.sqrt(count * (trials - count) / trials + Z_95**2 / 4)
     low, high = (centre - half) / scale, (centre + half) / scale
     return low if count else 0.0, high if count < trials else 1.0
-
-
-def _mean_and_sem(values: Floats) -> tuple[float, float]:
-    n = len(values)
-    mean = exact_sum(values) / n if n else math.nan
-    squares = exact_sum((values - mean) ** 2)
-    return mean, math.sqrt(squares / (n * (n - 1))) if n > 1 else math.nan
-
-
-def exact_sum(values: Floats) -> float:
-    """Sum floats with one rounding, as `math.fsum` does, but much faster.
-
-    Each pass splits off leading digits that add up without error (Rump, Ogita and Oishi, 2008).
-    """
-    parts = []
-    while len(values) > _FEW and 0 < (largest := np.abs(values).max()) < 2.0**900:
-        scale = math.ldexp(1, math.frexp(largest)[1] + (len(values) + 1).bit_length())
-        leading = (scale + values) - scale
-        parts.append(leading.sum())
-        values = (rest := values - leading)[rest != 0]
-    return math.fsum([*parts, *values[values != 0].tolist()])

@@ -1,5 +1,6 @@
 """The tables that define the variables and attributes in a point's Dataset and netCDF file."""
 
+import json
 from collections.abc import Callable, Collection
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from bml.sweeps.parameters import Point
 
 Array = NDArray[Any]
 
-STEADY, STEADY_WHEN_OPEN = ("velocity", "D_parallel", "D_perp"), ("outflow", "density")
+LATE, LATE_WHEN_OPEN = ("velocity", "D_parallel", "D_perp"), ("outflow", "density")
 """The quantities averaged over a run's second half: always, and only with open edges."""
 
 SIZE = object()
@@ -105,32 +106,39 @@ VARIABLES = {
     ),
     "period": _integer_or_nan("steps in the period of an unsettled run", default=NEVER),
     "period_velocity": _optional("velocity over one period"),
-    "steady_velocity": _optional("velocity over the second half of the run"),
-    "steady_D_parallel": _optional("mean of D_parallel over the second half of the run"),
-    "steady_D_perp": _optional("mean of D_perp over the second half of the run"),
+    "late_velocity": _optional("velocity over the second half of the run"),
+    "late_D_parallel": _optional("mean of D_parallel over the second half of the run"),
+    "late_D_perp": _optional("mean of D_perp over the second half of the run"),
     "t_mark": Variable(("t_mark",), "time in steps", np.int64),
     # d_perp is at most the number of cells, which is at most 2**30.
     "d_perp": Variable(("instance", "t_mark"), "d_perp of each instance", np.int32),
     **_mean("car_density", "mean of the cars per cell", "inflow"),
     **_mean("outflow", "mean outflow since the previous sample", "inflow"),
-    "steady_outflow": Variable(
+    "late_outflow": Variable(
         ("instance",), "outflow over the second half of the run", needs="inflow"
     ),
-    "steady_density": Variable(
+    "late_density": Variable(
         ("instance",), "mean cars per cell over the second half of the run", needs="inflow"
     ),
     "lost_moves": _by_stall("moves that each avalanche cost"),
     "duration": _by_stall("steps that each avalanche lasted"),
     "last_avalanche": _coded("outcome of the last avalanche", (*OUTCOMES, "none"), "stalls"),
     "relaxed": Variable(("instance",), "1 if in free flow at time 0", np.int8, needs="relax"),
+    "decided": Variable(
+        ("instance",),
+        "0 if the run is too old to tell a jam or a period",
+        np.int8,
+        default=0,
+        needs="rule",
+    ),
     **{
-        f"steady_{name}_drift": Variable(
+        f"late_{name}_drift": Variable(
             ("instance",),
-            f"change in steady_{name} from the third quarter of the run to the fourth",
+            f"change in late_{name} from the third quarter of the run to the fourth",
             default=np.nan,
-            needs="inflow" if name in STEADY_WHEN_OPEN else "",
+            needs="inflow" if name in LATE_WHEN_OPEN else "",
         )
-        for name in (*STEADY, *STEADY_WHEN_OPEN)
+        for name in (*LATE, *LATE_WHEN_OPEN)
     },
 }
 NO_AVALANCHE = len(OUTCOMES)
@@ -155,7 +163,9 @@ _ONLY_WHERE_USED = {
         lambda p: f"{p.model.rule.digest} {p.start_digest}".strip() if p.model.rule else None,
     ),
     "observers": Attribute(
-        "the observed names with their hashes, and the times", lambda p: str(p.observers), "{}"
+        "the observed names and times",
+        lambda p: json.dumps(p.observers.stored(with_answers=False)),
+        "{}",
     ),
 }
 ATTRIBUTES |= _ONLY_WHERE_USED
@@ -181,7 +191,7 @@ def variables_for(used: Collection[str]) -> dict[str, Variable]:
 
 
 def by_instance(point: Point) -> dict[str, Variable]:
-    variables = variables_for(stated(point.values))
+    variables = variables_for([*stated(point.values), *rule_labels(point.model)])
     return {name: v for name, v in variables.items() if v.dimensions[0] == "instance"}
 
 

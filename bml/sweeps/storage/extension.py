@@ -6,13 +6,15 @@ sweep.json then makes the change in one step. Until a point's file has been rewr
 combine that file with the runs in `longer`.
 """
 
-from bml._util.atomic import delete
+from contextlib import suppress
+
+from bml._util.atomic import delete, partial_files
 from bml._util.errors import InputValueError
 from bml.sweeps.observers import Observers
 from bml.sweeps.parameters import Missing, Request
 from bml.sweeps.statistics.lengthening import must_run_again
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.manifest import Manifest, version_for
+from bml.sweeps.storage.manifest import Manifest
 from bml.sweeps.storage.stores import FolderStore, saving, write_manifest
 
 
@@ -61,7 +63,7 @@ class Extension:
         manifest = self._folder.manifest()
         provenance = manifest.provenance + self.store.manifest.provenance
         request = manifest.request.under(self._settings)
-        write_manifest(self._folder, Manifest(request, provenance, version_for(request)))
+        write_manifest(self._folder, Manifest(request, provenance))
 
 
 def finish_switch(folder: Folder) -> None:
@@ -69,10 +71,25 @@ def finish_switch(folder: Folder) -> None:
     if (extent := _extent(folder.longer)) is not None and extent == _extent(folder):
         with saving(FolderStore(folder, Request(folder.manifest().request.settings, {}))):
             pass
-        # Its sweep.json goes last, so that a kill leaves nothing that could pass for new work.
-        longer = folder.longer
-        for path in longer.chunk_directory, *longer.path.glob("*.nc"), longer.path:
+        discard_extension(folder)
+
+
+def discard_extension(folder: Folder) -> None:
+    """Delete the files of an extension, and its subfolder unless the user has put others there."""
+    if not (longer := folder.longer).manifest_file.exists():
+        return
+    for point in longer.manifest().request.instances:
+        for path in *longer.chunk_files(point), longer.point_file(point):
             delete(path)
+    # Its sweep.json goes last, so that a kill leaves nothing that could pass for new work.
+    leftovers = *partial_files(longer.chunk_directory), *partial_files(longer.path)
+    for path in *leftovers, *longer.path.glob("*.nc.damaged"), longer.summary_file:
+        delete(path)
+    with suppress(OSError):
+        longer.chunk_directory.rmdir()
+    delete(longer.manifest_file)
+    with suppress(OSError):
+        longer.path.rmdir()
 
 
 def _extent(folder: Folder) -> tuple[float, Observers] | None:

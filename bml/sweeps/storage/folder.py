@@ -12,6 +12,7 @@ import numpy as np
 
 from bml._util.atomic import PARTIAL_PREFIX
 from bml._util.errors import InputTypeError, InputValueError
+from bml.files.own_files import LIST_NAME
 from bml.sweeps.parameters import Point, Request, Settings
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.statistics.lengthening import lengthened, must_run_again
@@ -20,7 +21,7 @@ from bml.sweeps.storage.manifest import Manifest
 
 log = logging.getLogger("bml")
 
-_LOCK = ".lock"
+_LOCK, _SUBFOLDERS = ".lock", ("chunks", "longer")
 _LOG_FILE = re.compile(r"(.*[._-])?(logs?|out|err|stdout|stderr|[oe]\d+)([._-]\d+)*(\.txt)?", re.I)
 """Matches the names of log files, such as sweep.log, log.txt, slurm-17.out and job.o17."""
 
@@ -35,7 +36,7 @@ class StoredPoint:
     superseded: list[Path] = field(default_factory=list)
     damaged: list[Path] = field(default_factory=list)
     is_outdated: bool = False
-    """Whether the point's file must be rewritten: it has wrong means, or predates an extension."""
+    """Whether the point's file must be rewritten: it has wrong values, or predates an extension."""
 
 
 class Folder:
@@ -50,11 +51,14 @@ class Folder:
         self.lock_file = self.path / _LOCK
         self.chunk_directory = self.path / "chunks"
         self._usual_share: float | None = None
+        self._is_for_users = True
 
     @cached_property
     def longer(self) -> "Folder":
         """The subfolder that collects the new runs while a sweep is being extended."""
-        return Folder(self.path / "longer")
+        folder = Folder(self.path / "longer")
+        folder._is_for_users = False
+        return folder
 
     def point_file(self, point: Point) -> Path:
         return self.path / f"{self._stem(point)}.nc"
@@ -63,7 +67,25 @@ class Folder:
         return self.chunk_directory / f"{self._stem(point)}_from{first_instance}.nc"
 
     def chunk_files(self, point: Point) -> list[Path]:
-        return sorted(self.chunk_directory.glob(f"{self._stem(point)}_from*.nc"))
+        files = self.chunk_directory.glob(f"{(stem := self._stem(point))}_from*.nc")
+        return sorted(file for file in files if _stem_of_chunk(file) == stem)
+
+    @property
+    def holds_runs(self) -> bool:
+        """Whether the folder is a sweep with some finished runs."""
+        points = self.manifest().request.instances if self.manifest_file.is_file() else ()
+        return any(self.point_file(point).exists() or self.chunk_files(point) for point in points)
+
+    def require_distinct_files(self, request: Request) -> None:
+        """Raise an error if this file system would take the files of two points for one."""
+        if self.lock_file.with_name(_LOCK.upper()).exists():  # It ignores case.
+            names = {point.name.casefold(): point.name for point in request.instances}
+            for point in request.instances:
+                if (other := names[point.name.casefold()]) != point.name:
+                    raise InputValueError(
+                        f"the points {point.name} and {other} differ only in case, which the file "
+                        f"system of {self.path} ignores; rename one value"
+                    )
 
     def _stem(self, point: Point) -> str:
         """Return the stem of a point's file names, which omits the sweep's default `h_share`."""
@@ -91,7 +113,7 @@ class Folder:
                 f"{self.path} holds a sweep with {conflicts}; give the same values or more cycles "
                 "to extend it, or choose another folder"
             )
-        if asked.observers != stored.observers and not any(self.path.rglob("*.nc")):
+        if asked.observers != stored.observers and not self.holds_runs:
             return replace(manifest, request=manifest.request.under(asked))  # No value is stored.
         return manifest
 
@@ -108,7 +130,7 @@ class Folder:
         names = {self._stem(point) for point in request.instances}
         strays = [file for file in self.path.glob("*.nc") if file.stem not in names]
         chunks = self.chunk_directory.glob("*.nc")
-        strays += [file for file in chunks if file.stem.rpartition("_from")[0] not in names]
+        strays += [file for file in chunks if _stem_of_chunk(file) not in names]
         for file in sorted(file for file in strays if not file.name.startswith(".")):
             log.warning(
                 "%s is no point of this sweep, and is left out; `bml merge` joins sweeps", file
@@ -157,13 +179,13 @@ class Folder:
             stored.ensemble += ensemble
             if file != self.point_file(point):
                 stored.chunks.append(file)
-            elif netcdf.has_wrong_means(point, data):
+            elif netcdf.has_wrong_values(point, data):
                 stored.is_outdated = True
         return stored
 
     def _lengthened(self, point: Point, data: bytes, with_sums: bool) -> EnsembleSums | None:
         steps, observers, instances = netcdf.extent_of(data)
-        if observers != str(point.observers):  # Then every run has been made again.
+        if observers != point.observers:  # Then every run has been made again.
             again = self.longer.read(point, with_sums=with_sums).ensemble
             return again if np.array_equal(again.rows["instance"], instances) else None
         short = replace(point, steps=min(point.steps, steps))
@@ -177,11 +199,23 @@ class Folder:
 
     def _require_vacant(self) -> None:
         require_directory(self.path)
+        is_reserved = self._is_for_users and self.path.name in _SUBFOLDERS
+        if is_reserved and Folder(self.path.parent).manifest_file.exists():
+            raise InputValueError(
+                f"the sweep in {self.path.parent} needs the name '{self.path.name}' for itself; "
+                "choose another folder"
+            )
         if strangers := foreign_files(self.path):
             raise InputValueError(
                 f"{self.path} is not a sweep folder: it has no sweep.json, and holds "
                 f"'{strangers[0]}'; choose a new or empty folder"
             )
+
+
+def _stem_of_chunk(file: Path) -> str | None:
+    """Return the stem of the point that a chunk belongs to, whose own name may hold "_from" too."""
+    stem, _, first = file.stem.rpartition("_from")
+    return stem if first.isdecimal() else None
 
 
 def differences(found: Settings, expected: Settings) -> str:
@@ -203,7 +237,7 @@ def foreign_files(path: Path) -> list[str]:
 
 
 def _is_trace(name: str) -> bool:
-    return name in (_LOCK, ".DS_Store") or name.startswith(PARTIAL_PREFIX)
+    return name in (_LOCK, LIST_NAME, ".DS_Store") or name.startswith(PARTIAL_PREFIX)
 
 
 def _is_log(file: Path) -> bool:

@@ -18,15 +18,16 @@ from bml.sweeps.observers import Observers
 from bml.sweeps.parameters import Point, Request, Settings
 
 FORMAT = "bml-sweep"
-VERSION = 6
+VERSION = 7
 """The newest format of a sweep folder.
 
-Version 2 added log sampling; 3 rectangles, noise, periods and steady states; 4 signed delays; 5
-open edges, avalanches, and several shares of H cars; 6 rules, sparse noise, relaxing and observing.
+Version 2 added log sampling; 3 rectangles, noise, periods and late values; 4 signed delays; 5
+open edges, avalanches, and several shares of H cars; 6 rules, sparse noise, relaxing and observing;
+7 the names `late_`, the variable `decided`, and probes of the user's code.
 A parameter that version 1 lacks is written only where it is not the default.
 """
 
-_KNOWN_KEYS = {"size", "instances", "rule", "start", "observe", "observe_at", *PARAMETERS}
+_KNOWN_KEYS = {"size", "instances", "rule", "start", "probe", "observe", "observe_at", *PARAMETERS}
 
 Session = dict[str, Any]
 
@@ -36,7 +37,7 @@ class Manifest:
     request: Request
     provenance: list[Session]
     """The time, devices and versions of each call that added runs to the sweep."""
-    version: int = 3
+    version: int = VERSION
 
     def to_json(self) -> str:
         share = self.request.settings.h_share
@@ -87,26 +88,14 @@ class Manifest:
 def _entry(point: Point, usual_share: float) -> dict[str, Any]:
     entry = {"size": size_argument(point.model), **point.coordinates(usual_share)}
     rule = point.model.rule
-    return entry | ({"rule": rule.stored(), "start": point.start_digest} if rule else {})
+    hashes = {"start": point.start_digest, "probe": point.start_probe}
+    return entry | ({"rule": rule.stored(), **hashes} if rule else {})
 
 
 def _point(entry: dict[str, Any], settings: Settings) -> Point:
     rule = TracedRule.from_stored(entry["rule"]) if "rule" in entry else None
     point = settings.point(entry["size"], rule=rule, **among(AXES, entry))
-    return replace(point, start_digest=entry.get("start", ""))
-
-
-def version_for(request: Request) -> int:
-    """Return the oldest format that can hold a request, so that older releases can open it."""
-    settings, points = request.settings, request.instances
-    has_rules = any(point.model.rule for point in points)
-    if has_rules or settings.noise == checks.SPARSE or settings.relax or settings.observers:
-        return 6
-    if settings.stalls or any(
-        p.model.is_open or p.recipe.h_share != settings.h_share for p in points
-    ):
-        return 5
-    return 4 if any(point.model.turn for point in points) else 3
+    return replace(point, start_digest=entry.get("start", ""), start_probe=entry.get("probe", ""))
 
 
 def new_session() -> Session:

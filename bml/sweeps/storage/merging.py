@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from bml._util.errors import InputValueError
+from bml.sweeps.observers import Observers
 from bml.sweeps.parameters import Point, Request
 from bml.sweeps.result import Sweep
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
@@ -30,6 +31,9 @@ def merge(sources: Sequence[Folder], out: Folder) -> Sweep:
                 f"{folder.path} has {conflicts}, unlike {folders[0].path}; only sweeps with the "
                 "same parameters can be merged, so let each job take its own sizes or densities"
             )
+        _require_same_observers(
+            folder, folders[0], manifest.request.settings.observers, settings.observers
+        )
         folder.report_strays(manifest.request)
     request = reduce(Request.updated, (manifest.request for manifest in manifests))
     out.manifest_to_extend(request)  # Refuse before even a lock file is made.
@@ -50,6 +54,21 @@ def merge(sources: Sequence[Folder], out: Folder) -> Sweep:
                 if len(whole := _union(point, own, parts)) > len(own):
                     store.fold(point, whole)
     return store.result()
+
+
+def _require_same_observers(
+    folder: Folder, first: Folder, own: Observers, usual: Observers
+) -> None:
+    if {type(x) for x in own.answers.values()} != {type(x) for x in usual.answers.values()}:
+        raise InputValueError(
+            f"only one of {folder.path} and {first.path} is from version 0.4.0, so their functions "
+            "cannot be compared; repeat its `bml sweep` command, which updates it"
+        )
+    if name := own.differing_from(usual):
+        raise InputValueError(
+            f"{folder.path} has another function '{name}' than {first.path}; only sweeps with the "
+            "same parameters can be merged"
+        )
 
 
 def _union(point: Point, own: EnsembleSums, parts: list[EnsembleSums]) -> EnsembleSums:

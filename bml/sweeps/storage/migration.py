@@ -1,18 +1,15 @@
-"""Corrects the sums that format 3 stored for points with turning.
-
-That format added each delay as an unsigned 64-bit number, although a turning car can make it
-negative. It also counted the moves of a step in which none was due, and left out jams without any
-distance. What cannot be corrected is marked as lost, and reads as NaN.
-"""
+"""Corrects what older formats stored. What cannot be corrected is marked, and reads as NaN."""
 
 import logging
 
 import numpy as np
 
 from bml._util.arrays import Floats
-from bml.model.model import size_text
+from bml.model.events import chance_used
+from bml.model.lattice import steps_by_species
+from bml.model.model import period_unit, size_text
 from bml.model.parameters import PARAMETERS, stated
-from bml.runs.settling import JAMMED
+from bml.runs.settling import JAMMED, UNSETTLED
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows
@@ -26,12 +23,58 @@ _FASTEST_SQUARED_RIGHTLY = 724
 """The highest velocity whose squared delay was stored correctly by format 3."""
 
 
+def older_name(variable: str) -> str:
+    """Return the name that a variable had before format 7, or "" if it is known to be newer."""
+    return "" if variable == "decided" else variable.replace("late_", "steady_")
+
+
+def correct_rows(point: Point, rows: Rows, is_old: bool) -> None:
+    """Correct the records of a rule's runs in place. `is_old` means a format before 7."""
+    if not (rule := point.model.rule):
+        return
+    if is_old:
+        # Format 6 called a run jammed if it was back after one period, even if its cars moved.
+        has_cars = rows["h_cars"] + rows["v_cars"] > 0
+        is_moving = (rows["outcome"] == JAMMED) & (rows["final_velocity"] > 0) & has_cars
+        rows["outcome"][is_moving], rows["period"][is_moving] = UNSETTLED, period_unit(point.model)
+        rows["period_velocity"][is_moving] = rows["final_velocity"][is_moving]
+        # It examined no run of a random rule, and missed jams whose layers take longer to repeat.
+        rows["decided"] = (not rule.is_random) & (rows["period_velocity"] != 0)
+    if not rule.keeps_cars:
+        for name in "final_velocity", "period_velocity", "late_velocity", "late_velocity_drift":
+            rows[name] = np.nan
+
+
+def stands_still(point: Point) -> bool:
+    """Whether every car of this point always skips, on a torus without turning."""
+    model = point.model
+    return chance_used(model, "skip", model.skip) == 1 and sums.moments(model) == sums.MOMENTS
+
+
+def with_every_delay(point: Point, stored: Sums, rows: Rows) -> Sums:
+    """Return the sums of a point that `stands_still`. Format 3 left out its jams with D = 0."""
+    totals = stored[sums.rows_for(min(point.samples, max(3, len(stored))), len(stored))]
+    steps = steps_by_species(point.schedule.times(0, len(totals)))
+    cars = np.array([rows["h_cars"], rows["v_cars"]])
+    for sample, has_turn in enumerate(steps.T > 0, 1):
+        delayed = int(np.count_nonzero(cars[has_turn].any(axis=0)))
+        totals[sample, sums.DELAY] = sums.words(delayed * sums.DELAY_UNIT)
+        totals[sample, sums.DELAY_SQUARED] = sums.words(delayed * sums.DELAY_UNIT**2)
+    return totals
+
+
 def corrected(point: Point, stored: Sums, rows: Rows) -> Sums:
+    """Return the right sums of a point with turning, from those of format 3.
+
+    That format added each delay as an unsigned 64-bit number, although a turning car can make it
+    negative. It also counted the moves of a step in which none was due, and left out jams without
+    any distance.
+    """
     totals = sums.zeros(len(stored), sums.MOMENTS_WITH_TURNING)
     totals[:, : sums.MOMENTS] = stored
     totals[:, sums.DELAY, 1] = totals[:, sums.DELAY, 0].view(np.int64) >> 63
     cars = rows["h_cars"] + rows["v_cars"]
-    no_distance = rows["steady_D_parallel"] + rows["steady_D_perp"] == 0
+    no_distance = rows["late_D_parallel"] + rows["late_D_perp"] == 0
     lacks_jams = (no_distance & (rows["outcome"] == JAMMED)).any()
     for parity, species in enumerate(["v_cars", "h_cars"]):
         # Over two steps or more, a car makes at most three moves for each that is due.

@@ -6,6 +6,7 @@ The file is made with h5py, because h5netcdf would hold the GIL four times as lo
 
 import hashlib
 import io
+import json
 import math
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from numpy.typing import NDArray
 from bml._util.arrays import Ints
 from bml._util.machine import usable_cores
 from bml.runs.schedule import NEVER
+from bml.sweeps.observers import RENAMED, Observers
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
@@ -53,11 +55,14 @@ def is_intact(data: bytes) -> bool:
     return hashlib.sha256(memoryview(data)[:-_DIGEST_BYTES]).digest() == data[-_DIGEST_BYTES:]
 
 
-def extent_of(data: bytes) -> tuple[int, str, Ints]:
-    """Return a file's run length in steps, its `observers` attribute and its instance numbers."""
+def extent_of(data: bytes) -> tuple[int, Observers, Ints]:
+    """Return a file's run length in steps, its observers and its instance numbers."""
     with h5py.File(io.BytesIO(data), "r") as file:
-        observers = file.attrs.get("observers", ATTRIBUTES["observers"].default)
-        return int(file.attrs["steps"].item()), observers, file["instance"][...]
+        return int(file.attrs["steps"].item()), _observers_of(file), file["instance"][...]
+
+
+def _observers_of(file: h5py.File) -> Observers:
+    return Observers.from_stored(json.loads(file.attrs.get("observers", "{}")))
 
 
 def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None:
@@ -66,34 +71,51 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
     If `with_sums` is false, the sums and any array-valued observations are not read.
     """
     with h5py.File(io.BytesIO(data), "r") as file:
-        for name, attribute in ATTRIBUTES.items():
-            default = file.attrs["size"] if attribute.default is SIZE else attribute.default
-            if file.attrs.get(name, default) != attribute.of(point):
-                return None
-        rows = np.zeros(len(file["instance"]), row_type(point))
+        if not _is_of(point, file):
+            return None
+        rows, is_old = np.zeros(len(file["instance"]), row_type(point)), _is_before_format_7(file)
         for name, variable in by_instance(point).items():
-            rows[name] = variable.read(file[name][...]) if name in file else variable.default
-        for name in by_instance(point).keys() - file.keys():
-            if name.endswith("_drift"):  # An older file does tell that a settled run has none.
+            stored = migration.older_name(name) if is_old else name
+            is_stored = stored and stored in file
+            rows[name] = variable.read(file[stored][...]) if is_stored else variable.default
+            # An older file does tell that a settled run has no drift.
+            if name.endswith("_drift") and not is_stored:
                 rows[name][rows["settled_at"] != NEVER] = 0
-        observed = [k for k in point.observers.names if with_sums or file[k].ndim == 2]
-        rows = with_fields(rows, {name: _read_observed(file[name]) for name in observed})
+        datasets = {
+            k: file[k if k in file else k.removeprefix(RENAMED)] for k in point.observers.names
+        }
+        observed = {k: _read_observed(x) for k, x in datasets.items() if with_sums or x.ndim == 2}
         totals = file["exact/sums"][...] if with_sums else EnsembleSums.empty(point).sums
+    migration.correct_rows(point, rows, is_old)
     if totals.shape[1] < sums.moments(point.model):
         totals = migration.corrected(point, totals, rows)
-    return EnsembleSums(totals, (rows,))
+    elif is_old and migration.stands_still(point):
+        totals = migration.with_every_delay(point, totals, rows)
+    return EnsembleSums(totals, (with_fields(rows, observed),))
+
+
+def _is_of(point: Point, file: h5py.File) -> bool:
+    for name, attribute in ATTRIBUTES.items():
+        default = file.attrs["size"] if attribute.default is SIZE else attribute.default
+        if name != "observers" and file.attrs.get(name, default) != attribute.of(point):
+            return False
+    return _observers_of(file) == point.observers
+
+
+def _is_before_format_7(file: h5py.File) -> bool:
+    return "steady_velocity" in file or "late_velocity" not in file
 
 
 def _read_observed(dataset: h5py.Dataset) -> NDArray[Any]:
     return np.asarray(dataset[...], bool if "dtype" in dataset.attrs else None)
 
 
-def has_wrong_means(point: Point, data: bytes) -> bool:
-    """Whether the file has the faulty velocities that format 3 stored for turning cars."""
-    if sums.moments(point.model) != sums.MOMENTS_WITH_TURNING:
+def has_wrong_values(point: Point, data: bytes) -> bool:
+    """Whether the file is of an older format, whose values at such a point `decode` may correct."""
+    if not (point.model.turn or point.model.rule or migration.stands_still(point)):
         return False
     with h5py.File(io.BytesIO(data), "r") as file:
-        return bool(file["exact/sums"].shape[1] == sums.MOMENTS)
+        return _is_before_format_7(file)
 
 
 def _write(group: h5py.Group, contents: dict[str, Labelled], first_id: int) -> int:

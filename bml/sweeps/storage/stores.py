@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bml._util.arrays import Ints
-from bml._util.atomic import PARTIAL_PREFIX, atomic_path, delete, retrying
+from bml._util.atomic import atomic_path, delete, partial_files, retrying
+from bml._util.spreadsheets import csv_text
 from bml.analysis.grouping import table_of
 from bml.sweeps.parameters import Instances, Missing, Point, Request
 from bml.sweeps.result import Sweep
@@ -19,7 +20,7 @@ from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Rows, missing_rang
 from bml.sweeps.statistics.summary import SummaryRow, summarise
 from bml.sweeps.storage import netcdf
 from bml.sweeps.storage.folder import Folder
-from bml.sweeps.storage.manifest import Manifest, Session, new_session, version_for
+from bml.sweeps.storage.manifest import VERSION, Manifest, Session, new_session
 
 COMMIT_SECONDS = 1.0
 _MOST_COMMIT_SECONDS = 10.0
@@ -69,6 +70,7 @@ class FolderStore:
         earlier = folder.manifest_to_extend(request)
         request = request.spelled_as(earlier.request)
         self.manifest = replace(earlier, request=earlier.request.updated(request))
+        folder.require_distinct_files(self.manifest.request)
         self.session = new_session()
         self.missing: Missing = {}
         self._lines: dict[Point, SummaryRow] = {}
@@ -106,10 +108,10 @@ class FolderStore:
     def begin(self) -> None:
         """Write sweep.json, and clean up the files that an interrupted sweep left behind."""
         if self.missing or self._unfolded:
-            self.manifest = replace(self.manifest, version=version_for(self.manifest.request))
+            self.manifest = replace(self.manifest, version=VERSION)
         write_manifest(self._folder, self.manifest)
         for directory in self._folder.path, self._folder.chunk_directory:
-            self._superseded += directory.glob(f"{PARTIAL_PREFIX}*")
+            self._superseded += partial_files(directory)
         for file in self._superseded:
             delete(file)
         for file in self._damaged:
@@ -162,8 +164,7 @@ class FolderStore:
                 self._summarise(point, saved.rows)
         self.session["seconds"] = round(monotonic() - self._began, 3)
         write_manifest(self._folder, self.manifest)
-        table = table_of(self._lines.values()).to_csv(index=False, lineterminator="\n")
-        _write(self._folder.summary_file, table.encode())
+        _write(self._folder.summary_file, csv_text(table_of(self._lines.values())).encode())
         self._has_news = False
 
     def result(self) -> Sweep:

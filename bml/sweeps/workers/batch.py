@@ -17,6 +17,7 @@ from bml.backend.contract import Backend, batch_length
 from bml.model.lattice import flow_freely
 from bml.runs.avalanches import chain
 from bml.runs.evolution import Evolution
+from bml.runs.rule_checks import require_cars_kept, require_movable
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW
 from bml.runs.summarising import summarises
@@ -85,15 +86,19 @@ def run_batch(
                 start,
                 point.schedule,
                 threads,
-                keep_lattices=point.stalls > 0,
+                keep_lattices=point.stalls > 0 or bool(point.model.rule),
                 show_at=observed.times,
                 show=observed.observe,
             )
             del start
+            require_movable(point.model, evolution.running.cars)
             if summarises(evolution.running):
                 check_summaries(backend, point, instances)
             collector = Collector(point, instances, evolution.running.cars)
             endings = evolution.run(collector.add, on_progress, collector)
+    if point.model.rule:
+        lattices = np.stack([evolution.final_lattices.pop(k) for k in range(len(instances))])
+        require_cars_kept(point.model, evolution.running.cars, lattices)
     ensemble = collector.finish(endings, fields | observed.values)
     if point.stalls:
         [rows] = ensemble.row_groups

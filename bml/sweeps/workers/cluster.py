@@ -33,6 +33,7 @@ from bml.sweeps.workers.cluster_monitor import (
 )
 from bml.sweeps.workers.dispatch import Dispatch
 from bml.sweeps.workers.local import run_ensemble
+from bml.sweeps.workers.parcels import OtherCodeError, Parcel
 from bml.sweeps.workers.runner import SECONDS_PER_BATCH, runner_for
 from bml.sweeps.workers.tasks import (
     Dispatcher,
@@ -80,8 +81,9 @@ class ClusterWorkers:
         self._instances: dict[Point, int] = {}
         self._announced: set[tuple[str, str]] = set()
         self._monitor = ClusterMonitor(client)
-        versions: Any = client.get_versions()
-        self.scheduler_version = versions["scheduler"]["packages"]["dask"]
+        scheduler: Any = client.scheduler  # `Client.get_versions` would wait for every worker too.
+        versions: Any = client.sync(scheduler.versions, callback_timeout=ANSWER_SECONDS)
+        self.scheduler_version = versions["packages"]["dask"]
         self._task_seconds = deque[float](maxlen=_TASKS_AVERAGED)
         self._lost = SimpleQueue[tuple[Task, Future[Finished], KilledWorker]]()
         self._losses = Counter[Task]()
@@ -136,7 +138,7 @@ class ClusterWorkers:
             preference = {"workers": workers, "allow_other_workers": True} if workers else {}
             self._executors[workers] = self._client.get_executor(pure=False, **preference)
         future = self._executors[workers].submit(
-            run_task, task, self._jobs, self._backend, release()
+            run_task, Parcel.of(task, self._jobs), self._backend, release()
         )
         future.add_done_callback(partial(self._receive, task, result))
 
@@ -251,10 +253,17 @@ def _connect(address: str) -> Client:
         ) from error
 
 
-def run_task(task: Task, jobs: tuple[Job, ...], backend: str, expected: str) -> Finished:
-    """Run `task` on a Dask worker, after checking that the worker has the release `expected`."""
+def run_task(parcel: Parcel, backend: str, expected: str) -> Finished:
+    """Run a task on a Dask worker, after checking that the worker has the release `expected`."""
     if release() != expected:  # A worker may get a task before the monitor has seen it.
         raise wrong_release(get_worker().address, f"bml-traffic {release()}", expected)
+    try:
+        task, jobs = parcel.open()
+    except OtherCodeError as error:
+        raise OtherCodeError(
+            f"the Dask worker {get_worker().address} cannot take this sweep, as {error}; give "
+            "every machine the modules and files that your code uses, and restart the workers"
+        ) from None
     with _choosing:
         choice = _choose(backend, jobs, run_ensemble)
     try:

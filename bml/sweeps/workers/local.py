@@ -27,6 +27,7 @@ from bml.sweeps.statistics.ensemble_sums import EnsembleSums
 from bml.sweeps.workers.batch import batches_in_hand, run_batch
 from bml.sweeps.workers.dispatch import Dispatch
 from bml.sweeps.workers.forecast import Forecast
+from bml.sweeps.workers.parcels import OtherCodeError
 from bml.sweeps.workers.planning import count_processes, is_long_sweep, plan_batches, share_cores
 from bml.sweeps.workers.processes import WorkerProcesses
 from bml.sweeps.workers.runner import TaskRunner
@@ -166,7 +167,10 @@ class LocalWorkers:
             timeout = 0 if self.choice.backend.on_gpu else None
             if processes.have_started.wait(timeout) and processes.are_usable:
                 report(0)
-                return processes.run(task, threads, 2 * _SECONDS_PER_TASK, report)
+                try:
+                    return processes.run(task, threads, 2 * _SECONDS_PER_TASK, report)
+                except OtherCodeError as error:
+                    processes.give_up(error)
         began = monotonic()
         return self._runner.run(task, threads, _SECONDS_PER_TASK, report), monotonic() - began
 

@@ -11,6 +11,7 @@ from time import monotonic
 from bml._util.process import ChildProcess, ProcessDiedError
 from bml.backend.contract import BackendError
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
+from bml.sweeps.workers.parcels import Parcel
 from bml.sweeps.workers.runner import Progress, runner_for
 from bml.sweeps.workers.tasks import Task
 
@@ -33,7 +34,7 @@ class WorkerProcesses:
         task `first` is used to test that a process can open the backend `name`.
         """
         self.are_usable = True
-        """False once starting the processes, or opening the backend in the first, has failed."""
+        """False once a process fails to start, to open the backend or to match the user's code."""
         self.have_started = threading.Event()
         self._name, self._channels = name, channels
         self._closed, self._replacing = threading.Event(), threading.Lock()
@@ -46,8 +47,8 @@ class WorkerProcesses:
         self, task: Task, threads: int, seconds: float, on_progress: Progress
     ) -> tuple[EnsembleSums, float]:
         """Run a task in a free process, and return its sums and the seconds that it took there."""
+        work = partial(_run, self._name, Parcel.of(task), threads, seconds)
         number, channel = self._idle.get()
-        work = partial(_run, self._name, task, threads, seconds)
         try:
             for attempts_left in reversed(range(_ATTEMPTS)):
                 child = self._children[number]
@@ -67,6 +68,12 @@ class WorkerProcesses:
         finally:
             self._idle.put((number, channel))
 
+    def give_up(self, error: Exception) -> None:
+        """Leave all further tasks to the threads, and say why."""
+        if self.are_usable and not self._closed.is_set():
+            log.warning("%s stays in threads, as no process could run it: %s", self._name, error)
+        self.are_usable = False
+
     def close(self) -> None:
         with self._replacing:
             self._closed.set()
@@ -81,16 +88,12 @@ class WorkerProcesses:
                 with self._replacing:
                     if not self._closed.is_set():
                         self._children.append(ChildProcess(self._channels))
-            self._children[0].call(partial(_open, self._name, first))
+            self._children[0].call(partial(_open, self._name, Parcel.of(first)))
             for number in range(processes):
                 for channel in range(self._channels):
                     self._idle.put((number, channel))
         except Exception as error:
-            self.are_usable = False
-            if not self._closed.is_set():
-                log.warning(
-                    "%s stays in threads, as no process could run it: %s", self._name, error
-                )
+            self.give_up(error)
             self.close()
             for child in self._children:  # The threads need the files that these hold.
                 child.close()
@@ -103,12 +106,13 @@ class WorkerProcesses:
                 self._children[number] = ChildProcess(self._channels)
 
 
-def _open(name: str, task: Task) -> None:
-    runner_for(name, task)
+def _open(name: str, parcel: Parcel) -> None:
+    runner_for(name, parcel.open()[0])
 
 
 def _run(
-    name: str, task: Task, threads: int, seconds: float, on_progress: Progress
+    name: str, parcel: Parcel, threads: int, seconds: float, on_progress: Progress
 ) -> tuple[EnsembleSums, float]:
+    task, _ = parcel.open()
     runner, began = runner_for(name, task), monotonic()
     return runner.run(task, threads, seconds, on_progress), monotonic() - began

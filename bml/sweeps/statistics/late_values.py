@@ -1,4 +1,4 @@
-"""Steady values: each run's means over its second half, or its final values if it settled."""
+"""Late values: each run's means over its second half, or its final values if it settled."""
 
 from itertools import pairwise
 
@@ -13,13 +13,19 @@ from bml.runs.schedule import NEVER, SampleBlock
 from bml.sweeps.parameters import Point
 
 
-class SteadyState:
-    """Sums each run's samples over its third and fourth quarters, for steady values and drifts."""
+def late_window(point: Point) -> tuple[int, int]:
+    """Return the times of the samples between which the late values are averaged."""
+    first = point.schedule.samples_until(point.steps // 2)
+    begin, end = point.schedule.time_of(np.array([first, point.samples]) - 1).tolist()
+    return begin, end
+
+
+class LateValues:
+    """Sums each run's samples over its third and fourth quarters, for late values and drifts."""
 
     def __init__(self, point: Point, lattices: int) -> None:
         self._point, self._schedule = point, (schedule := point.schedule)
-        first = schedule.samples_until(point.steps // 2)
-        begin, end = schedule.time_of(np.array([first, point.samples]) - 1).tolist()
+        first, (begin, end) = schedule.samples_until(point.steps // 2), late_window(point)
         self._edges = first, schedule.samples_until((begin + end) // 2), point.samples
         """The first sample of the third quarter, that of the fourth, and the number of samples."""
         self.middle = int(schedule.time_of(np.array(self._edges[1] - 1)))
@@ -54,7 +60,7 @@ class SteadyState:
             self._sums[int(first >= self._edges[1])][:, members] += summary.weighted
 
     def means(self, endings: Endings, cars: Ints, last_d_perp: Ints) -> dict[str, Floats]:
-        """Return each run's steady values, and their changes from the third to the last quarter."""
+        """Return each run's late values, and their changes from the third to the last quarter."""
         model, (begin, middle, end) = self._point.model, self._times
         whole = self._means(self._sums.sum(axis=0), cars, begin, end)
         early = self._means(self._sums[0], cars, begin, middle)
@@ -67,8 +73,8 @@ class SteadyState:
         }
         found, is_unsettled = {}, endings.settled_at == NEVER
         for name, mean in whole.items():
-            found[f"steady_{name}"] = np.where(is_unsettled, mean, settled.get(name, 0))
-            found[f"steady_{name}_drift"] = np.where(is_unsettled, late[name] - early[name], 0)
+            found[f"late_{name}"] = np.where(is_unsettled, mean, settled.get(name, 0))
+            found[f"late_{name}_drift"] = np.where(is_unsettled, late[name] - early[name], 0)
         return found
 
     def _means(self, totals: Ints, cars: Ints, begin: int, end: int) -> dict[str, Floats]:

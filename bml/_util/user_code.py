@@ -1,0 +1,56 @@
+"""Tells a user's own code from installed code, and reports the mistakes in it with their line."""
+
+import inspect
+import site
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from traceback import walk_tb
+
+from bml._util.errors import InputError, InputTypeError, InputValueError
+
+
+def is_users_own(name: str | None) -> bool:
+    """Whether the named module is the user's own, such as a script, and not an installed one."""
+    if not name or name.partition(".")[0] in ("bml", "bml_backends", *sys.stdlib_module_names):
+        return False
+    file = getattr(sys.modules.get(name), "__file__", None)
+    return not file or not _is_installed(file)
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    return any(
+        map(Path(file).is_relative_to, [site.getusersitepackages(), *site.getsitepackages()])
+    )
+
+
+@contextmanager
+def blaming(what: str, function: object = None) -> Iterator[None]:
+    """Turn an error of the block into an `InputError` that names `what` and the user's line.
+
+    If no line of theirs raised it, as with a wrong signature, that of `function` is named.
+    """
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        is_ours = isinstance(error, InputError)
+        cause = str(error) if is_ours else f"{what} raised {type(error).__name__}: {error}"
+        kind = InputTypeError if isinstance(error, TypeError) else InputValueError
+        raise kind(f"{_place(error, function)}{cause}") from error
+
+
+def _place(error: Exception, function: object) -> str:
+    lines = [
+        (frame.f_code.co_filename, line)
+        for frame, line in walk_tb(error.__traceback__)
+        if is_users_own(frame.f_globals.get("__name__"))
+    ]
+    is_python = inspect.isfunction(function) or inspect.ismethod(function)
+    if not lines and is_python and is_users_own(function.__module__):
+        lines = [(function.__code__.co_filename, function.__code__.co_firstlineno)]  # type: ignore[attr-defined]
+    return "{}, line {}: ".format(*lines[-1]) if lines else ""
