@@ -1,5 +1,10 @@
 """What the program says of a result is true of it."""
 
+import os
+import subprocess
+import sys
+
+import numpy as np
 import pytest
 
 import bml
@@ -61,3 +66,40 @@ def test_slow_traffic_is_not_reported_as_jammed(cli, tmp_path):
     assert "runs jam" not in report
     for words in "mean velocity falls to 0.5", "24 runs, 0 jammed", "p_c is not the paper's":
         assert words in report
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sweep --size 8 --density .1 --skip .1 --relax 1e30 --out a", "relax must be at most"),
+        ("run --from a.npy --rule overpasses --set share=.5", "saved as uint8, not int64"),
+    ],
+)
+def test_an_error_names_its_own_cause(cli, tmp_path, monkeypatch, line, message):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", np.array([[0, 5], [1, 2]], np.int64))
+    done = cli(*line.split())
+    assert (done.code, message in done.err) == (2, True)
+
+
+@pytest.mark.slow
+def test_without_numbas_compiler(tmp_path):
+    def command(line):
+        words, environment = f"-m bml {line}".split(), os.environ | {"NUMBA_DISABLE_JIT": "1"}
+        return subprocess.run(
+            [sys.executable, *words],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            check=False,
+        )
+
+    assert (
+        b"NUMBA_DISABLE_JIT turns off"
+        in command("run --size 8 --density 1 --backend numba-cpu").stderr
+    )
+    command(
+        "sweep --size 8 --density .3 --turn .9 --instances 3 --cycles 1 --backend numpy --out a"
+    )
+    compiled = bml.sweep(8, 0.3, 3, turns=0.9, cycles=1)
+    assert bml.open_sweep(tmp_path / "a").curves().equals(compiled.curves())

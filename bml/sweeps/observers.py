@@ -85,6 +85,9 @@ class Observers:
         cycles = tuple(map(float, parameters.get("observe_at", ())))
         return cls(tuple(sorted(answers)), cycles, answers)
 
+    def __hash__(self) -> int:
+        return hash((self.names, len(self.cycles)))  # Each report of progress hashes its point.
+
     def __bool__(self) -> bool:
         return bool(self.names)
 

@@ -3,9 +3,11 @@
 import inspect
 import logging
 import math
+import os
 import socket
 import sys
 import threading
+import time
 from concurrent.futures import Future
 
 import psutil
@@ -271,3 +273,27 @@ def test_a_helper_that_the_workers_lack_is_sent_or_named(client, imported, tmp_p
         with pytest.raises(RuntimeError, match=r"Dask worker tcp:\S+ cannot take this sweep"):
             small_sweep(scheduler=client, observe={"f": names["f"]})
     assert len(client.nthreads()) == 2
+
+
+@pytest.mark.slow
+def test_a_stopped_worker_gets_no_work(monkeypatch, caplog):
+    monkeypatch.setattr(cluster_monitor, "ANSWER_SECONDS", 3)
+    monkeypatch.setattr(cluster_monitor, "_RECOUNT_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_UPDATES_PER_TASK", 1)
+    with start_cluster(2) as local, distributed.Client(local, set_as_default=False) as client:
+        small_sweep(scheduler=client)
+        stopped, other = map(psutil.Process, client.run(os.getpid).values())
+        deadline = time.monotonic() + 90
+
+        def end_the_other_once(fraction):  # Its nanny starts a new one, at another address.
+            assert time.monotonic() < deadline
+            if fraction and other.is_running():
+                other.kill()
+
+        stopped.suspend()
+        try:
+            result = small_sweep(scheduler=client, progress=end_the_other_once)
+        finally:
+            stopped.resume()
+    assert_same(result, small_sweep())
+    assert caplog.text.count("does not answer, and gets no work") >= 1

@@ -1,6 +1,5 @@
 """Sweeps with open edges, and with several shares of H cars."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

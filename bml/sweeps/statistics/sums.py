@@ -60,6 +60,12 @@ def rows_for(samples: int, stored: int) -> Ints:
 
 
 @inline
+def _word(number: int) -> np.uint64:
+    """Return a signed number's two's complement, also where Numba's compiler is turned off."""
+    return np.uint64(np.int64(number))
+
+
+@inline
 def _add(sums: Sums, row: int, moment: int, low: np.uint64, high: np.uint64) -> None:
     total = sums[row, moment, 0] + low
     sums[row, moment, 0] = total
@@ -90,10 +96,10 @@ def _add_delay(sums: Sums, row: int, moves: int, free: int) -> None:
     delay = (free - moves) * (DELAY_UNIT / free) + 0.5
     upper = int(delay / 2**SPLIT_BITS)
     lower = int(delay - upper * float(2**SPLIT_BITS))
-    _add(sums, row, DELAY, np.uint64(lower), np.uint64(lower >> 63))
+    _add(sums, row, DELAY, _word(lower), _word(lower >> 63))
     _add_product(sums, row, DELAY_SQUARED, abs(lower), abs(lower))
     if upper and sums.shape[1] >= MOMENTS_WITH_TURNING:
-        _add(sums, row, DELAY, np.uint64(upper << SPLIT_BITS), np.uint64(upper >> 64 - SPLIT_BITS))
+        _add(sums, row, DELAY, _word(upper) << _word(SPLIT_BITS), _word(upper >> 64 - SPLIT_BITS))
         _add_product(sums, row, DELAY_CROSS, -upper, -lower)
         _add_product(sums, row, DELAY_UPPER_SQUARED, -upper, -upper)
 

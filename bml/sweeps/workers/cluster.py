@@ -73,7 +73,10 @@ class ClusterWorkers:
     def __init__(self, client: Client, backend: str) -> None:
         self._client = client
         self._backend = backend
-        self._executors: dict[tuple[str, ...], Executor] = {}
+        self._executors: dict[tuple[tuple[str, ...], bool], Executor] = {}
+        self._bound: dict[Future[Finished], tuple[Task, Future[Finished], tuple[str, ...]]] = {}
+        """The unfinished tasks that only certain workers may run, with their result and those."""
+        self._stranded: set[Future[Finished]] = set()
         self._cards: dict[str, GpuWorker] = {}
         self._meant_for: dict[Task, str] = {}
         """The address of the GPU worker that each unfinished GPU task was sized for."""
@@ -110,6 +113,8 @@ class ClusterWorkers:
         self._instances = {point: job.instances for point, job in jobs.items()}
         for fraction in Dispatch([self], missing).run(keep):
             self._monitor.look()
+            if self._monitor.threads:
+                self._free_stranded_tasks()
             while not self._lost.empty() and self._monitor.is_steady:
                 self._send_again(*self._lost.get())
             yield fraction
@@ -133,14 +138,31 @@ class ClusterWorkers:
             tuple(self._monitor.threads.keys() - self._cards.keys()) if self._cards else ()
         )
         workers = (self._meant_for[task],) if task in self._meant_for else without_card
-        if workers not in self._executors:
-            # Only a preference, so that the task outlives the workers that it names.
-            preference = {"workers": workers, "allow_other_workers": True} if workers else {}
-            self._executors[workers] = self._client.get_executor(pure=False, **preference)
-        future = self._executors[workers].submit(
+        # Dask would hand a task that only prefers some workers to a silent one, which seems idle.
+        if is_bound := bool(self._monitor.silent):
+            workers = workers or tuple(self._monitor.threads)
+            if not workers:
+                self._bound[Future()] = task, result, ()
+                return
+        if (workers, is_bound) not in self._executors:
+            where = {"workers": workers, "allow_other_workers": not is_bound} if workers else {}
+            self._executors[workers, is_bound] = self._client.get_executor(pure=False, **where)
+        future = self._executors[workers, is_bound].submit(
             run_task, Parcel.of(task, self._jobs), self._backend, release()
         )
+        if is_bound:
+            self._bound[future] = task, result, workers
         future.add_done_callback(partial(self._receive, task, result))
+
+    def _free_stranded_tasks(self) -> None:
+        """Send again each task that is bound to workers which have all left."""
+        for future, (task, result, workers) in list(self._bound.items()):
+            if self._monitor.threads.keys().isdisjoint(workers) and not future.done():
+                self._stranded.add(future)
+                self._bound.pop(future, None)
+                future.cancel()
+                self._meant_for.pop(task, None)
+                self._send(task, result)
 
     def fraction_done(self, task: Task) -> float:
         return 0.0
@@ -175,6 +197,9 @@ class ClusterWorkers:
         return task
 
     def _receive(self, task: Task, result: Future[Finished], future: Future[Finished]) -> None:
+        if future in self._stranded:
+            return
+        self._bound.pop(future, None)
         self._meant_for.pop(task, None)
         error = CancelledError() if future.cancelled() else future.exception()
         if isinstance(error, KilledWorker):

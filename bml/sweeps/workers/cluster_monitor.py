@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from importlib.metadata import version
 from time import monotonic
 
@@ -17,7 +17,9 @@ ANSWER_SECONDS = 10.0
 _ATTEMPTS = 6
 _RECOUNT_SECONDS = 2.0
 _STEADY_SECONDS = 3.0
+_SILENT_SECONDS = 20.0
 _REMINDER_SECONDS = 300.0
+_ASKED_AT_ONCE = 32
 
 
 class ClusterMonitor:
@@ -29,7 +31,9 @@ class ClusterMonitor:
         self._lost_at = -math.inf
         self.is_frozen = False
         self.threads: dict[str, int] = {}
-        """The number of threads of each worker, by its address."""
+        """The number of threads of each worker that answers, by its address."""
+        self.silent: dict[str, float] = {}
+        """When each worker that has never answered was last asked, by its address."""
         self._recount()
 
     @property
@@ -52,11 +56,14 @@ class ClusterMonitor:
             log.warning("The scheduler %s; waiting for one to join. Ctrl-C stops the sweep", state)
 
     def _recount(self) -> None:
-        before, self.threads = self.threads, self._ask_for_threads()
+        before, threads = self.threads, self._ask_for_threads()
+        self.silent = {k: since for k, since in self.silent.items() if k in threads}
+        waiting = {k for k, since in self.silent.items() if monotonic() < since + _SILENT_SECONDS}
+        if newcomers := sorted(threads.keys() - self._checked - waiting):
+            self._check(newcomers)
+        self.threads = {k: count for k, count in threads.items() if k not in self.silent}
         if before.keys() - self.threads.keys():
             self.note_loss()
-        if newcomers := sorted(self.threads.keys() - self._checked):
-            self._check(newcomers)
         self._counted_at = monotonic()
 
     def _ask_for_threads(self) -> dict[str, int]:
@@ -75,17 +82,28 @@ class ClusterMonitor:
         )
 
     def _check(self, workers: list[str]) -> None:
-        try:
-            answers = self._client.run(
-                release, workers=workers, on_error="return", callback_timeout=ANSWER_SECONDS
-            )
-        except TimeoutError:
-            return
-        for worker, answer in answers.items():
-            if answer == release():
+        with ThreadPoolExecutor(_ASKED_AT_ONCE) as pool:  # Asked together, one could hold up all.
+            answers = list(pool.map(self._ask_for_release, workers))
+        for worker, answer in zip(workers, answers, strict=True):
+            if isinstance(answer, TimeoutError):
+                if worker not in self.silent:
+                    log.warning("The Dask worker %s does not answer, and gets no work", worker)
+                self.silent[worker] = monotonic()
+            elif answer == release():
                 self._checked.add(worker)
+                self.silent.pop(worker, None)
             elif found := _installed(answer):
                 raise wrong_release(worker, found, release())
+
+    def _ask_for_release(self, worker: str) -> object:
+        seconds = ANSWER_SECONDS / 10 if worker in self.silent else ANSWER_SECONDS
+        try:
+            answers = self._client.run(
+                release, workers=[worker], on_error="return", callback_timeout=seconds
+            )
+        except TimeoutError as error:
+            return error
+        return answers.get(worker)
 
 
 def _installed(answer: object) -> str | None:
