@@ -106,7 +106,9 @@ class StartOptions:
         if saved is None or self.source is None:
             return given | {"rule": self.rule.one_rule()}
         if self.rule.names or self.rule.settings or not saved.rule:
-            rule = self.rule.one_rule(saved.rule)
+            # A file holds a list or an object only as text, which cannot stand in for it.
+            has_text = saved.rule and str in map(type, saved.rule.fields.values())
+            rule = self.rule.one_rule(None if has_text else saved.rule)
             return (
                 among(["noise", *([] if rule else CHANCES)], vars(saved)) | given | {"rule": rule}
             )

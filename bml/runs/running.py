@@ -21,7 +21,7 @@ class RunningBatch:
         self.model, self.time = start.model, start.time
         self.members: Ints = np.arange(len(start.instances))
         """The original indices of the lattices that are still in the batch."""
-        self._backend, self._threads = backend, threads
+        self._backend, self._threads, self._seed = backend, threads, start.seed
 
     def fetch(self, which: Flags) -> Cells:
         return self.batch.some_lattices(np.flatnonzero(which))
@@ -33,7 +33,7 @@ class RunningBatch:
 
     def copy(self, lattices: Cells, time: int, model: Model | None = None) -> Batch:
         """Start a separate batch of `lattices`, with other noise and by default the same model."""
-        start = Start(model or self.model, time, lattices, np.arange(len(lattices)))
+        start = Start(model or self.model, time, lattices, np.arange(len(lattices)), self._seed)
         if model:
             check_on_gpu(self._backend, model, len(lattices))
         return self._backend.start_batch(start, self._threads)[0]

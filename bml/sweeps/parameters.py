@@ -239,6 +239,7 @@ class Request:
             given = theirs.get(own.file_name, point) if (own := point.model.rule) else point
             if given.model.rule != own or len({point.start_probe, given.start_probe} - {""}) > 1:
                 raise edited_rule_error(own)
+            _require_same_velocities(own, given.model.rule)
             instances[point.runnable(given.model.rule).under(settings)] = count
         return Request(settings, instances)
 
@@ -267,6 +268,17 @@ def _require_same_rule(one: Point, other: Point) -> None:
     has_other_start |= is_alike and one.start_digest != other.start_digest
     if one.model.rule != other.model.rule or has_other_start:
         raise edited_rule_error(one.model.rule)
+
+
+def _require_same_velocities(stored: TracedRule | None, given: TracedRule | None) -> None:
+    """Raise an error if runs without a velocity would join runs that are said to have one."""
+    if not stored or not given or stored.keeps_cars == given.keeps_cars:
+        return
+    if given.keeps_cars or not given.code:
+        raise InputValueError(
+            f"some runs of {stored} were made with keeps_cars = False, and have no velocity; "
+            "set it for all, or choose another folder"
+        )
 
 
 def _check_combination(settings: Settings, model: Model) -> None:

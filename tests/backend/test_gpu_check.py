@@ -280,7 +280,9 @@ def test_a_dask_worker_checks_a_point_that_it_did_not_choose_by(install, monkeyp
 def test_a_worker_process_makes_its_own_check(install, monkeypatch):
     install(cards.WrongInWorkers)
     monkeypatch.setenv("PARENT", str(os.getpid()))
-    work = partial(processes._run, "gpu", Task(point_of(JOB), range(3)), 1, 1.0)
+    work = partial(
+        processes._run, "gpu", processes.Parcel.of(Task(point_of(JOB), range(3))), 1, 1.0
+    )
     assert len(work(lambda fraction: None)[0]) == 3
     with closing(ChildProcess()) as child, refused():
         child.call(work, lambda fraction: None)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bml
+from bml.files.own_files import writing_into
 from bml.figures import sweep_report
 
 
@@ -23,12 +24,13 @@ def numbers_in(text, start):
 
 @pytest.mark.slow
 def test_an_open_point_gets_its_own_figures_and_older_ones_go(cli, mixed, tmp_path):
-    (tmp_path / "outcomes.png").touch()
-    (tmp_path / "avalanche_means.csv").touch()
+    with writing_into(tmp_path) as earlier:
+        (earlier / "outcomes.png").touch()
+        (earlier / "avalanche_means.csv").touch()
     selection = "--inflow=0.4", "--density=0.7", "--h-share=0.3", "--size=8"
     report = json.loads(cli("plot", mixed.path, *selection, "--out", tmp_path, "--json").out)
-    assert sorted(map(Path, report["files"])) == sorted(tmp_path.iterdir())
-    assert {path.stem for path in tmp_path.iterdir()} == {
+    assert sorted(map(Path, report["files"])) == sorted(tmp_path.glob("[!.]*"))
+    assert {path.stem for path in tmp_path.glob("[!.]*")} == {
         *("fits", "distance", "parallel", "perp", "velocity", "final_velocity"),
         *("outflow", "car_density"),
     }

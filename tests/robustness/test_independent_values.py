@@ -74,8 +74,8 @@ def test_skipping_from_free_flow_at_l_64_and_p_02(chance, delay, d_perp):
     steps = 2 * round(max(60 * 128, 100 / (chance * 0.2 * 64**2 / 2)) / 2)
     starts = (bml.simulate(bml.random_lattice(64, 0.2, instance=k), cycles=100) for k in range(20))
     runs = [
-        bml.simulate(start.lattice, steps, every=16, density=0.2, skip=chance, instance=k)
-        for k, start in enumerate(starts)
+        bml.simulate(start.lattice, steps, every=16, density=0.2, skip=chance, start_time=0)
+        for start in starts
         if start.outcome == "free-flow"
     ]
     assert_agrees([(1 - run.velocity[1:].mean()) / chance for run in runs], *delay)

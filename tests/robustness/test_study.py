@@ -65,7 +65,9 @@ def test_the_noise_and_the_prediction(out, starts):
         steps, noise = (2**13, "sparse") if row["chance"] < 0.1 else (2**11, "per-cell")
         gap = max(2, steps // 2048)
         options = {"every": gap, "density": 0.1, row["kind"]: row["chance"], "noise": noise}
-        runs = [bml.simulate(x, steps, instance=k, **options) for k, x in starts.items()]
+        runs = [
+            bml.simulate(x, steps, start_time=0, instance=k, **options) for k, x in starts.items()
+        ]
         ends = np.array([2, 3, 4]) * steps // gap // 4
         delays = [1 - np.diff(run.moves[ends]) / np.diff(run.free_moves[ends]) for run in runs]
         assert_halves(row, "delay", delays)

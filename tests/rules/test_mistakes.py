@@ -145,3 +145,14 @@ def test_too_many_points_are_refused_before_a_rule_is_traced():
     rule = rule_of(lambda grid: pytest.fail("It was traced."))
     with pytest.raises(ValueError, match="at most 100,000 points"):
         bml.sweep(range(1, 400), np.linspace(0, 1, 400), rules=rule)
+
+
+def test_runs_without_a_velocity_never_join_runs_with_one(tmp_path):
+    def sweep(instances, keeps_cars):
+        rule = rule_of(only_h, keeps_cars=keeps_cars)
+        return bml.sweep(8, 0.5, instances, cycles=1, h_share=1, rules=rule, out=tmp_path)
+
+    assert sweep(2, True).summary["final_velocity"].notna().all()
+    assert sweep(3, False).runs()["final_velocity"].isna().all()
+    with pytest.raises(ValueError, match="were made with keeps_cars = False"):
+        sweep(4, True)

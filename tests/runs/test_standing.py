@@ -152,3 +152,9 @@ def test_measurements_know_the_time_and_the_edges():
     observe = {"stuck": bml.blocked_cars}
     [point] = bml.sweep(6, 1, 2, cycles=0, h_share=1, inflows=0, observe=observe).points()
     assert point["stuck"].values.sum(axis=(0, 1, 2)).tolist() == [12] * 5 + [0]
+
+
+def test_a_version_3_file_stays_readable(cli, tmp_path):
+    stored = Path(__file__).parents[1] / "files/version_3.npz"
+    assert cli("run", "--from", stored, "--steps", 4, "--save", tmp_path / "a.npz").code == 0
+    assert bml.load_lattice(tmp_path / "a.npz").tolist() == unbroken(11, rule=SlowToStart(0.5))

@@ -56,7 +56,7 @@ def test_resuming_and_extending_give_the_files_of_a_new_sweep(tmp_path, name, mo
     for file, group in product(new.glob("*.nc"), [None, "exact"]):
         found, expected = (xr.load_dataset(each / file.name, group=group) for each in (folder, new))
         xr.testing.assert_identical(without_drift(found), without_drift(expected))
-    assert json.loads((folder / "sweep.json").read_text())["version"] == 4
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 7
 
 
 def test_a_merge_has_the_right_velocities(cli, tmp_path):

@@ -123,6 +123,16 @@ def test_a_version_6_folder_opens_and_resumes(tmp_path, name):
         assert resumed.summary["jammed"].isna().tolist() == [False, True]
 
 
+def test_a_version_7_folder_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version7"), tmp_path / "partial")
+    options = {"densities": 0.3, "rules": [Overpasses(0.5), SlowToStart(0.5)], "observe_at": [1, 6]}
+    options["observe"] = {"bands": bml.band_count}
+    assert bml.open_sweep(folder).summary["missing"].tolist() == [0, 8]
+    resumed = small_sweep(out=folder, **options)
+    assert computed_last(resumed) == 8
+    assert_same(resumed, small_sweep(**options))
+
+
 def test_a_version_3_folder_in_which_no_car_moves_has_velocity_0(tmp_path):
     folder = shutil.copytree(VERSION_1.with_name("version3-standing"), tmp_path / "old")
     right = bml.sweep(16, 0.005, 20, skips=1.0, exact=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from bml.backend.auto import Choice, Job
@@ -85,7 +86,10 @@ def jobs_for(missing: Missing, threads: int) -> dict[Point, Job]:
 
 def point_of(job: Job) -> Point:
     assert job.every is not None
-    return Point(job.model, Recipe(job.density), 0, job.steps, job.every)
+    model = job.model
+    if model.rule:  # These starts have both species, which the user's own may not.
+        model = replace(model, rule=replace(model.rule, keeps_cars=False))
+    return Point(model, Recipe(job.density), 0, job.steps, job.every)
 
 
 def whole_tasks(missing: Missing) -> list[Task]:

@@ -151,7 +151,7 @@ def sweeps():
     return {
         "mixed": of_sweep(mixed),
         "point": of_point(bml.open_sweep("a").point(8, 0.25, inflow=0.3, h_share=0.4)),
-        "run": of_run(mixed.run(8, 0.25, 2, backend="numpy", threads=1, inflow=0.3)),
+        "run": of_run(mixed.run(8, 0.25, 2, backend="numpy", threads=1, inflow=0.3, h_share=0.5)),
         "chains": [of_sweep(chains), of_table(chains.avalanches())],
         "figures": [
             is_figure(mixed.plot("distance", size=8, h_share=[0.4], colour_by="inflow")),
