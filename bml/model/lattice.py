@@ -91,10 +91,10 @@ def check_values(strip: np.ndarray, first_row: int, planes: int | None) -> None:
 
 def count_cars(lattices: Cells) -> Ints:
     """Count the H and V cars in each lattice of a stack. The result has shape (2, lattices)."""
-    count, model = len(lattices), Model(lattices.shape[1:])
+    count, height, width = lattices.shape
     cars = np.zeros((2, count), np.int64)
-    for members in _slices(count, _STRIP_CELLS // model.cells):
-        for rows in strips(*model.shape):
+    for members in _slices(count, _STRIP_CELLS // (height * width)):
+        for rows in strips(height, width):
             cells = lattices[members, rows]
             axes = (1, 2) if len(cells) > 1 else None  # Without axes it is several times faster.
             for totals, species in zip(cars, (H_CAR, V_CAR), strict=True):

@@ -172,6 +172,7 @@ def test_our_own_rectangles_need_no_shape(tmp_path_factory, lattice, suffix):
     [
         CLEAN[8:],
         "Run 1\n" + CLEAN[8:],
+        "Run 1,,,\n,,,\n" + CLEAN[8:],
         "a,b,c,d\n" + CLEAN[8:],
         "0,1,2,3\n" + CLEAN[8:],
         '"","V1","V2","V3","V4"\n' + "".join(f'"{n}",{ROWS[n]}\n' for n in (1, 2, 3)),

@@ -37,13 +37,18 @@ def may_be_snapshots(table: Cells) -> bool:
     return False
 
 
-def doubt_of_extent(source: Source, starts: list[Line], table: Cells) -> str | None:
+def doubt_of_extent(
+    source: Source, heading: Line | None, starts: list[Line], table: Cells
+) -> str | None:
     """Return why a table may have lost a row or a column, or may hold several lattices, or None."""
     rows, columns = table.shape
     usual = min((line.gap for line in starts[1:]), default=0)
     breaks = [k for k in range(1, rows) if starts[k].gap > usual]
     with closing(numbered_lines(source)) as lines:
         emptied = [number for number, text in lines if _ONLY_SEPARATORS.fullmatch(text)]
+    if heading:  # A spreadsheet's title usually has an empty row below it.
+        last_heading = heading.number + (len(heading.fields) < columns)
+        emptied = [number for number in emptied if number > last_heading]
     within = [number for number in emptied if starts[0].number < number < starts[-1].number]
     if (within and breaks) or rows < columns == rows + len(emptied):
         return f"line {(within or emptied)[0]} is ambiguous: it may be a row that was emptied"

@@ -32,6 +32,7 @@ _OPEN_ROW = re.compile(r"[ \[]*\[ *[^][\s][^][]*\n")
 _BETWEEN_ROWS = re.compile(r"\] *(?:, *)?\[")
 _BRACES = str.maketrans("{}", "[]")
 _HIDE_SEPARATORS = str.maketrans(",;|\t #", "._____")
+_WITHOUT_PADDING = str.maketrans("", "", ' "\n')
 _SYNTAX = re.compile(r"""[][{}#%/|;,'"\s]""")
 _STAND_INS = "\ue000\ue001\ue002"
 """Private-use Unicode characters, to replace cell values that look like separators or comments."""
@@ -109,8 +110,9 @@ def read_lines(source: Source, values: CellValues) -> Generator[Line, None, None
 
 
 def _blanks(text: str) -> int:
-    separator = _separator(text := text.partition("#")[0].rstrip("\n"))
-    return sum(not field.strip(' "') for field in text.split(separator)) if "[" not in text else 0
+    separator = _separator(text := text.partition("#")[0])
+    text = f"{separator}{text.translate(_WITHOUT_PADDING)}{separator}"
+    return text.split(separator).count("") - 2 if 2 * separator in text and "[" not in text else 0
 
 
 def _filled(text: str, stand_in: str) -> str:

@@ -86,7 +86,7 @@ def _read_text(
 
     if not (shape := shape or stated_shape(source)) and len(table) != table.shape[1]:
         doubt = doubt_of_labels(heading, starts, table, has_labels)
-        if doubt := doubt or doubt_of_extent(source, starts, table):
+        if doubt := doubt or doubt_of_extent(source, heading, starts, table):
             raise InputValueError(
                 f"{doubt}. State the lattice's shape, with --shape ROWSxCOLUMNS or "
                 f"shape=(rows, columns); as it stands it has {len(table)} rows and "
