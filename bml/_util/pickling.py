@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from secrets import token_bytes
 
 from bml._util.errors import InputTypeError
 from bml._util.user_code import is_users_own
@@ -38,4 +39,5 @@ def _dumps(value: object, modules: Iterable[str]) -> bytes:
             if is_source and is_users_own(name):
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(value))
+        # Unpickling ignores the token. It stops a worker from reusing an earlier sweep's objects.
+        return bytes(cloudpickle.dumps(value)) + token_bytes(8)

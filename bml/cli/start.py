@@ -109,9 +109,8 @@ class StartOptions:
             # A file holds a list or an object only as text, which cannot stand in for it.
             has_text = saved.rule and str in map(type, saved.rule.fields.values())
             rule = self.rule.one_rule(None if has_text else saved.rule)
-            return (
-                among(["noise", *([] if rule else CHANCES)], vars(saved)) | given | {"rule": rule}
-            )
+            inherited = among(["noise"] if rule else ["noise", *CHANCES], vars(saved))
+            return inherited | given | {"rule": rule}
         if (published := published_rule(saved.rule)) != saved.rule:
             raise InputValueError(
                 f"{self.source} was saved under {saved.rule}, and holds no code; give that rule "

@@ -87,9 +87,8 @@ class RuleOptions:
                     f"{_definition(kind)}{kind.__name__} needs a method step(self, grid, t)"
                 )
             with blaming(kind.__name__):
-                rules += [
-                    kind(**dict(zip(lists, x, strict=True))) for x in product(*lists.values())
-                ]
+                for row in product(*lists.values()):
+                    rules.append(kind(**dict(zip(lists, row, strict=True))))
         if unused:
             raise InputValueError(f"--set {min(unused)} needs a --rule that has such a field")
         return rules

@@ -105,9 +105,8 @@ def read_lattice(name: PathLike, shape: _Shape, convention: Convention) -> tuple
             raise table.wrong_shape(lattice.shape, shape)
     except InputError as error:
         raise InputValueError(f"{path}: {error}") from error
-    return with_standing(convention.from_file(lattice), standing), replace(
-        convention, layout=layout
-    )
+    lattice = with_standing(convention.from_file(lattice), standing)
+    return lattice, replace(convention, layout=layout)
 
 
 def _read(path: Path, shape: _Shape, values: CellValues) -> tuple[Cells, Standing, Layout]:

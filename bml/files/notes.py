@@ -21,10 +21,9 @@ _KEYS = {"time", "seed", "instance", "noise", "rule", "layers", "digest", *CHANC
 
 
 def note_on(standing: Standing) -> str:
-    facts: dict[str, object] = {
-        name: getattr(standing, name) for name in ("time", "seed", "instance")
-    }
-    if model := standing.model:
+    time, seed, instance, model = standing
+    facts: dict[str, object] = {"time": time, "seed": seed, "instance": instance}
+    if model:
         facts |= chances(model) | stated({"noise": model.noise})
     if rule := standing.rule:
         facts |= {"rule": rule, "layers": "+".join(rule.layers), "digest": rule.digest}
@@ -45,9 +44,7 @@ def standing_in(text: str, shape: tuple[int, ...]) -> Standing | None:
         if unknown := facts.keys() - _KEYS:
             raise InputValueError(f"this release does not know '{min(unknown)}'")
         values: dict[str, object] = {k: float(x) for k, x in among(CHANCES, facts).items()}
-        model = checked_model(
-            shape, values | {"noise": facts.get("noise", checks.PER_CELL)} | _rule(facts)
-        )
+        model = checked_model(shape, values | among(["noise"], facts) | {"rule": _rule(facts)})
         time, instance = (checks.whole_number(k, int(facts[k])) for k in ("time", "instance"))
         return Standing(time, checks.seed("seed", facts["seed"]), instance, model)
     except (KeyError, TypeError, ValueError) as error:
@@ -55,14 +52,10 @@ def standing_in(text: str, shape: tuple[int, ...]) -> Standing | None:
         raise InputValueError(f"its line '{note[0][:60]}' is damaged: {cause}") from error
 
 
-def _rule(facts: dict[str, str]) -> dict[str, TracedRule]:
+def _rule(facts: dict[str, str]) -> TracedRule | None:
     if "rule" not in facts:
-        return {}
-    rule, layers = (
-        TracedRule.from_label(facts["rule"]),
-        tuple(filter(None, facts["layers"].split("+"))),
-    )
+        return None
+    rule = TracedRule.from_label(facts["rule"])
+    layers = tuple(filter(None, facts["layers"].split("+")))
     # The note names a generator only if the rule is random, and a model keeps it only then.
-    return {
-        "rule": replace(rule, layers=layers, digest=facts["digest"], is_random="noise" in facts)
-    }
+    return replace(rule, layers=layers, digest=facts["digest"], is_random="noise" in facts)

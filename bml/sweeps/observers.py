@@ -103,13 +103,13 @@ class Observers:
         """Return the times at which the functions are called, in steps."""
         return np.unique(np.rint(np.array(self.cycles) * model.cycle).astype(np.int64)).tolist()  # type: ignore[no-any-return]
 
-    def answers_for(self, model: Model, is_fresh: bool = False) -> dict[str, Answers]:
-        """Return each function's answers for probes of `model`, asking again if `is_fresh`."""
+    def answers_for(self, model: Model) -> dict[str, Answers]:
+        """Return each function's answers for probes of `model`, which are asked for only once."""
         if not self.functions:
             return {}
         time = model.steps_in(self.cycles[-1])
         key = model.shape, model.rule, model.is_open, time
-        if is_fresh or key not in self.functions.answers:
+        if key not in self.functions.answers:
             found = {name: answers_of(f, model, time) for name, f in self.functions.items()}
             self.functions.answers[key] = found
         return self.functions.answers[key]

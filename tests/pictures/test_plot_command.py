@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bml
-from bml.files.own_files import writing_into
 from bml.figures import sweep_report
+from bml.files.own_files import writing_into
 
 
 @pytest.fixture

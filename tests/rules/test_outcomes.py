@@ -43,13 +43,13 @@ def future_of(run):
 @pytest.mark.parametrize(
     ("rule", "expected"),
     [
-        (rules.SlowToStart(0.5), {"jammed", "periodic"}),
-        (rules.SlowToStart(1), {"jammed", "periodic"}),
-        (rules.LightPeriod(6), {"jammed", "periodic"}),
-        (rules.FaultyLights(0.5), {"jammed", "periodic", "unsettled"}),
-        (rules.NagelSchreckenberg(5, 0), {"periodic"}),
-        (rules.NagelSchreckenberg(2, 0.001), {"unsettled"}),
-        (Blinking(), {"jammed", "periodic"}),
+        (rules.SlowToStart(0.5), ["jammed", "periodic"]),
+        (rules.SlowToStart(1), ["jammed", "periodic"]),
+        (rules.LightPeriod(6), ["jammed", "periodic"]),
+        (rules.FaultyLights(0.5), ["jammed", "periodic", "unsettled"]),
+        (rules.NagelSchreckenberg(5, 0), ["periodic"]),
+        (rules.NagelSchreckenberg(2, 0.001), ["unsettled"]),
+        (Blinking(), ["jammed", "periodic"]),
     ],
     ids=str,
 )
@@ -61,7 +61,7 @@ def test_outcomes_and_periods(rule, expected):
         assert (run.outcome, run.period) == future_of(run)
         assert (row.outcome, np.nan_to_num(row.period)) == (run.outcome, run.period or 0)
         kinds.add("periodic" if run.period else run.outcome)
-    assert kinds >= expected
+    assert kinds >= set(expected)
     assert result.summary.filter(regex="^free_flow").isna().all(axis=None)
 
 

@@ -33,16 +33,10 @@ class Parcel(NamedTuple):
             task, jobs = pickle.loads(self.pickled)
         except Exception as error:
             raise OtherCodeError(f"it cannot load your code ({error!r})") from error
-        observers, model = task.point.observers, task.point.model
-        for is_fresh in (
-            False,
-            True,
-        ):  # A worker may outlive the files that it read for an earlier sweep.
-            own = observers.answers_for(model, is_fresh)
-            if not (changed := [k for k, x in self.answers.items() if not agree(x, own[k])]):
-                break
-        else:
-            raise OtherCodeError(f"the function '{changed[0]}' gives other values there")
+        own = task.point.observers.answers_for(model := task.point.model)
+        for name, answers in self.answers.items():
+            if not agree(answers, own[name]):
+                raise OtherCodeError(f"the function '{name}' gives other values there")
         if not _has_same_rule(task.point):
             raise OtherCodeError(f"the rule {model.rule} gives other results there")
         return task, jobs
