@@ -73,6 +73,7 @@ class StartOptions:
     ] = None
 
     def load(self) -> "Start":
+        from bml.model.lattice import V_CAR
         from bml.runs.preparation import checked_start
 
         if self.in_sweep:
@@ -82,7 +83,7 @@ class StartOptions:
             return start_of(point, self.instance or 0, instances)
         lattice = self._draw() if self.source is None else self._file[0]
         seed, model = self.parameters.get("seed"), self._model_of(lattice)
-        if self.source and not model["rule"] and lattice.max() > 2:
+        if self.source and not model["rule"] and lattice.max() > V_CAR:
             self._refuse_other_values(lattice)
         start = checked_start(lattice, self.start_time, seed, self.instance, **model)
         is_random = start.model.rule or not start.model.is_deterministic

@@ -136,7 +136,7 @@ def _read(path: Path, shape: _Shape, values: CellValues) -> tuple[Cells, Standin
     if json_table.is_json(source):
         return *json_table.read_json(source, shape, values), "table"
     lattice, is_packed = table.read_text(source, shape, values)
-    standing = standing_in(beginning_of(source), lattice.shape) or Standing()
+    standing = standing_in(beginning_of(source), lattice.shape)
     return lattice, standing, "packed" if is_packed else "table"
 
 

@@ -56,7 +56,7 @@ def read_npy(path: Path) -> tuple[np.ndarray, Standing]:
         note = end[found.start() :] if (found := NOTE.search(end)) else ""
         file.seek(0)
         array = _read_array(file, size - len(note), "lattice")
-    return array, standing_in(note, array.shape) or Standing()
+    return array, standing_in(note, array.shape)
 
 
 def read_npz(path: Path) -> tuple[np.ndarray, Standing]:
@@ -111,7 +111,7 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[np.ndarray, Standing]:
     if _NOTE in members:
         with archive.open(members[_NOTE]) as file:
             note = file.read(_LONGEST_NOTE).decode("latin-1")
-    standing = standing_in(note, lattice.shape) or Standing()
+    standing = standing_in(note, lattice.shape)
     return lattice, standing._replace(time=number("time", 0, minimum=0))
 
 

@@ -1,7 +1,7 @@
 """The line of text in which a file keeps a lattice's standing.
 
-An example is `# bml-traffic time=101 seed=7 skip=0.1`. It has no commas or quotes, so that it comes
-back whole from a spreadsheet.
+An example is `# bml-traffic time=101 seed=7 instance=0 skip=0.1`. It has no commas or quotes, so
+that it comes back whole from a spreadsheet.
 """
 
 import re
@@ -35,10 +35,10 @@ def needs_note(standing: Standing) -> bool:
     return standing.time % 2 == 1 or not (standing.model is None or has_free_flow(standing.model))
 
 
-def standing_in(text: str, shape: tuple[int, ...]) -> Standing | None:
-    """Return the standing that a note in `text` gives a lattice of `shape`, or None without one."""
+def standing_in(text: str, shape: tuple[int, ...]) -> Standing:
+    """Return the standing that a note in `text` gives a lattice of `shape`, or else time 0."""
     if not (note := NOTE.search(text)):
-        return None
+        return Standing()
     try:
         facts = {k: unquote(x) for k, x in (pair.split("=", 1) for pair in note[1].split())}
         if unknown := facts.keys() - _KEYS:

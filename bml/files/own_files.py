@@ -23,12 +23,8 @@ class ForeignFileError(InputValueError):
 
 def require_own(folder: Path, names: Iterable[str], overwrite: bool = False) -> None:
     """Raise `ForeignFileError` if one of these files is the user's, unless `overwrite`."""
-    own = _own_files(folder)
-    if not overwrite and (taken := [x for x in names if x not in own and (folder / x).exists()]):
-        raise ForeignFileError(
-            f"{folder / taken[0]} exists, and was edited or is not known to be from this command; "
-            "move it away, choose another folder, or add --overwrite to replace it"
-        )
+    if not overwrite:
+        _require_among(_own_files(folder), folder, names)
 
 
 @contextmanager
@@ -43,8 +39,9 @@ def writing_into(
     with TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=folder) as temporary:
         yield Path(temporary)
         new = {file.name: _digest(file) for file in Path(temporary).iterdir()}
-        require_own(folder, sorted(new), overwrite)
         own = _own_files(folder)
+        if not overwrite:
+            _require_among(own, folder, sorted(new))
         with atomic_path(folder / LIST_NAME) as listing:  # Both versions, in case of a crash.
             lines = (f"{digest}  {name}\n" for name, digest in [*own.items(), *new.items()])
             listing.write_text("".join(sorted(set(lines))), encoding="utf-8")
@@ -52,6 +49,14 @@ def writing_into(
             retrying(partial(Path(temporary, name).replace, folder / name), folder / name)
         for name in (own.keys() - new.keys()).intersection(outdated):
             delete(folder / name)
+
+
+def _require_among(own: Collection[str], folder: Path, names: Iterable[str]) -> None:
+    if taken := [name for name in names if name not in own and (folder / name).exists()]:
+        raise ForeignFileError(
+            f"{folder / taken[0]} exists, and was edited or is not known to be from this command; "
+            "move it away, choose another folder, or add --overwrite to replace it"
+        )
 
 
 def _own_files(folder: Path) -> dict[str, str]:

@@ -16,7 +16,7 @@ def events_of(model: Model, keys: Words, t: int, purpose: int, chance: float) ->
 
 def chance_used(model: Model, name: str, chance: float) -> float:
     """Return the chance of the parameter `name`, rounded as the model's random generator does."""
-    return float(round(chance * 2 ** _digits(model, name)) / 2 ** _digits(model, name))
+    return _rounded(chance, _digits(model, name))
 
 
 def named_chances(model: Model) -> set[tuple[str, float]]:
@@ -37,13 +37,17 @@ def check_rounding(model: Model) -> None:
 
 def require_fine_enough(name: str, chance: float, digits: int, advice: str = "") -> None:
     """Raise an error if rounding to binary `digits` changes `chance`, or 1 − `chance`, by 1 %."""
-    used = round(chance * 2**digits) / 2**digits
+    used = _rounded(chance, digits)
     # A sum of floats that is meant to be 1 may miss it in the last digits.
     if abs(used - chance) > 0.01 * min(chance, max(1 - chance, 1e-12)):
         raise InputValueError(
             f"{name} = {chance:.12g} would run as {used:.12g}, because a chance is rounded to a "
             f"multiple of 2**-{digits} = {2**-digits:.4g}{advice}"
         )
+
+
+def _rounded(chance: float, digits: int) -> float:
+    return float(round(chance * 2**digits) / 2**digits)
 
 
 def _digits(model: Model, name: str) -> int:

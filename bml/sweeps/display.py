@@ -41,7 +41,7 @@ def short_table(sweep: Summarised) -> pd.DataFrame:
     counts = ["instances"] + ["jammed"] * any(not model.is_open for model in models)
     if any(has_free_flow(model) or model.inflow == 0 for model in models):
         counts = ["instances", "free_flow", "jammed", "unsettled"]
-    counts += [name for name in ("periodic", "missing") if summary[name].fillna(0).any()]
+    counts += [name for name in ("periodic", "missing") if summary[name].any()]
     counts += ["relaxed"] * ("relaxed" in summary)
     table = point_columns(summary).join(summary[counts].map(_count))
     if not all(map(has_free_flow, models)):

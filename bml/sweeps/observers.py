@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-import numpy as np
-
 from bml._util import checks
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.pickling import portable_bytes
@@ -78,10 +76,8 @@ class Observers:
 
     @classmethod
     def from_stored(cls, parameters: Mapping[str, Any]) -> "Observers":
-        stored = parameters.get("observe", {})
-        answers = {
-            RENAMED * bool(COLUMN_NAMES.fullmatch(k)) + k: x for k, x in dict(stored).items()
-        }
+        stored = dict(parameters.get("observe", {}))
+        answers = {RENAMED + k if COLUMN_NAMES.fullmatch(k) else k: x for k, x in stored.items()}
         cycles = tuple(map(float, parameters.get("observe_at", ())))
         return cls(tuple(sorted(answers)), cycles, answers)
 
@@ -101,7 +97,7 @@ class Observers:
 
     def times(self, model: Model) -> list[int]:
         """Return the times at which the functions are called, in steps."""
-        return np.unique(np.rint(np.array(self.cycles) * model.cycle).astype(np.int64)).tolist()  # type: ignore[no-any-return]
+        return sorted({model.steps_in(cycles) for cycles in self.cycles})
 
     def answers_for(self, model: Model) -> dict[str, Answers]:
         """Return each function's answers for probes of `model`, which are asked for only once."""
@@ -122,7 +118,7 @@ class Observers:
                 is_same = own == others or type(own) is not type(others)
             else:
                 pairs = zip(own, others, strict=True)
-                is_same = all(agree([a], [b]) for a, b in pairs if None not in (a, b))
+                is_same = all(agree(a, b) for a, b in pairs if None not in (a, b))
             if not is_same:
                 return name
         return None

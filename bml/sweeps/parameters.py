@@ -130,6 +130,10 @@ class Point:
         digest = start_digest(model, self.recipe, self.seed)
         return replace(self, model=model, start_digest=digest, start_probe=start_probe(rule))
 
+    def starts_unlike(self, other: "Point") -> bool:
+        """Whether the probes show that the rules of two points have different `start` methods."""
+        return len({self.start_probe, other.start_probe} - {""}) > 1
+
     def runnable(self, given: TracedRule | None = None) -> "Point":
         """Return this point with executable code for its rule, which a folder does not store.
 
@@ -139,7 +143,7 @@ class Point:
         stored = self.model.rule
         if given and given.code and given.code is not (stored and stored.code):
             point = self.with_rule(given)
-            if point != self or self.start_probe not in ("", point.start_probe):
+            if point != self or point.starts_unlike(self):
                 raise edited_rule_error(given)
             return point
         if stored and not stored.code and (rule := published_rule(stored)):
@@ -237,7 +241,7 @@ class Request:
             settings = replace(settings, observers=other.settings.observers)
         for point, count in self.instances.items():
             given = theirs.get(own.file_name, point) if (own := point.model.rule) else point
-            if given.model.rule != own or len({point.start_probe, given.start_probe} - {""}) > 1:
+            if given.model.rule != own or given.starts_unlike(point):
                 raise edited_rule_error(own)
             _require_same_velocities(own, given.model.rule)
             instances[point.runnable(given.model.rule).under(settings)] = count
@@ -264,9 +268,8 @@ class Request:
 
 def _require_same_rule(one: Point, other: Point) -> None:
     is_alike = one.recipe == other.recipe  # Otherwise rounding alone may change the hash.
-    has_other_start = len({one.start_probe, other.start_probe} - {""}) > 1
-    has_other_start |= is_alike and one.start_digest != other.start_digest
-    if one.model.rule != other.model.rule or has_other_start:
+    has_other_starts = is_alike and one.start_digest != other.start_digest
+    if one.model.rule != other.model.rule or one.starts_unlike(other) or has_other_starts:
         raise edited_rule_error(one.model.rule)
 
 
@@ -296,7 +299,7 @@ def _check_combination(settings: Settings, model: Model) -> None:
         )
     if settings.relax and model.is_open:
         raise InputValueError("relax needs a torus; leave it out, or the inflow")
-    if model.rule and (shared := model.rule.columns.keys() & set(settings.observers.names)):
+    if model.rule and (shared := model.rule.columns.keys() & settings.observers.names):
         raise InputValueError(
             f"'{min(shared)}' is a field of {model.rule}; observe under another name"
         )

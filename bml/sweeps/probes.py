@@ -4,7 +4,7 @@ No hash of its code would see a data file, a library's object or a worker's stal
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,12 +41,11 @@ def answers_of(function: Observer, model: Model, time: int) -> Answers:
     return found
 
 
-def agree(one: Iterable[float | None], other: Iterable[float | None]) -> bool:
-    """Whether two functions gave the same answers, but for the last digits, which vary by CPU."""
-    return all(
-        a is b if a is None or b is None else math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12)
-        for a, b in zip(one, other, strict=True)
-    )
+def agree(one: float | None, other: float | None) -> bool:
+    """Whether two answers are the same, but for the last digits, which vary by CPU."""
+    if one is None or other is None:
+        return one is other
+    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-12)
 
 
 def _condensed(returned: object) -> float:

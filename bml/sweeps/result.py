@@ -238,9 +238,9 @@ def table_by(result: Sweep, by: Dimension) -> SweepTable:
             "this sweep has observed no numbers; make one with observe= (--observe), and read "
             "arrays with point(...)[name]"
         )
-    used = {name for point in points for name in stated(point.values)}
+    used = {name for p in points for name in (*stated(p.values), *rule_labels(p.model))}
     rule_columns = list(dict.fromkeys(name for p in points for name in rule_labels(p.model)))
-    return SweepTable(result.points(), by, used.union(rule_columns[:1]), rule_columns, scalars)
+    return SweepTable(result.points(), by, used, rule_columns, scalars)
 
 
 def _as_asked(point: Point) -> str:

@@ -84,6 +84,7 @@ def only_match(points: Iterable[Point], size: object, given: Mapping[str, Any]) 
             shares = [p for p in matches if (p.model, p.density) == (point.model, point.density)]
             if len(shares) == 1:
                 return point
+    # No point has the share -1, so each choice names its own if the sweep has several.
     usual_share = -1.0 if len({p.recipe.h_share for p in points}) > 1 else points[0].recipe.h_share
     choices = [
         " ".join(

@@ -19,12 +19,7 @@ from bml._util.machine import require_memory
 from bml.files.convention import NOT_A_CELL, CellValues
 from bml.files.sources import Source
 from bml.files.text.doubts import doubt_of_extent, doubt_of_labels, may_be_numbers, may_be_snapshots
-from bml.files.text.fields import (
-    advice_on_values,
-    bad_cell,
-    cells_of,
-    ragged,
-)
+from bml.files.text.fields import advice_on_values, bad_cell, cells_of, ragged
 from bml.files.text.headings import check_order, has_row_labels, is_words, skip_headings
 from bml.files.text.lines import Line, has_rows_over_several_lines, read_lines, stated_shape
 from bml.files.text.r_matrix import join_blocks

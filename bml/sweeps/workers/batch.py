@@ -70,6 +70,7 @@ def run_batch(
     """
     start, observed = point.start(instances), ObservedValues(point, instances)
     fields: dict[str, NDArray[Any]] = {}
+    recounts_cars = point.model.rule is not None and point.model.rule.keeps_cars
     with ExitStack() as admissions:
         if backend.on_gpu and draws_on_host(backend):
             # Further threads wait here, where they hold no lattices.
@@ -86,7 +87,7 @@ def run_batch(
                 start,
                 point.schedule,
                 threads,
-                keep_lattices=point.stalls > 0 or bool(point.model.rule),
+                keep_lattices=point.stalls > 0 or recounts_cars,
                 show_at=observed.times,
                 show=observed.observe,
             )
@@ -96,7 +97,7 @@ def run_batch(
                 check_summaries(backend, point, instances)
             collector = Collector(point, instances, evolution.running.cars)
             endings = evolution.run(collector.add, on_progress, collector)
-    if point.model.rule:
+    if recounts_cars:
         lattices = np.stack([evolution.final_lattices.pop(k) for k in range(len(instances))])
         require_cars_kept(point.model, evolution.running.cars, lattices)
     ensemble = collector.finish(endings, fields | observed.values)

@@ -35,7 +35,7 @@ class Parcel(NamedTuple):
             raise OtherCodeError(f"it cannot load your code ({error!r})") from error
         own = task.point.observers.answers_for(model := task.point.model)
         for name, answers in self.answers.items():
-            if not agree(answers, own[name]):
+            if not all(map(agree, answers, own[name])):
                 raise OtherCodeError(f"the function '{name}' gives other values there")
         if not _has_same_rule(task.point):
             raise OtherCodeError(f"the rule {model.rule} gives other results there")
