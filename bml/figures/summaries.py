@@ -15,6 +15,7 @@ from bml.figures.panels import Layout, LayoutOptions, laid_out, main_axis
 from bml.figures.style import COLOURS, DRIFTING, MARKERS
 from bml.model.model import has_free_flow, model_of
 from bml.model.observables import light_traffic_outflow
+from bml.model.parameters import COLUMN_NAMES
 
 _OUTCOMES = {
     "free_flow": "free flow",
@@ -82,7 +83,7 @@ def late_figure(summary: pd.DataFrame, against: str, options: LayoutOptions) -> 
     if all(has_free_flow(model_of(row)) for row in summary.to_dict("records")):
         return None
     has_value = [point[against] is not None for point in _points(summary)]
-    summary = summary.loc[has_value].dropna(subset="late_velocity")
+    summary = summary.loc[has_value].dropna(subset=["late_velocity", "late_D"], how="all")
     points = _points(summary)
     if against not in varying(points) and (against != "density" or tori(summary).empty):
         return None
@@ -105,7 +106,7 @@ def column_figure(
     label = _COLUMN_LABELS.get(column, column)
     if column in _CRITICAL:
         label += f",\nfor runs of {table['cycles'].iloc[0]:g} cycles"
-    elif column.startswith("late_"):
+    elif _is_late_value(column):
         label = _late(column, table)
     with laid_out(_points(table), [label], options, against=against) as layout:
         _draw_means(layout, table, against, [column])
@@ -135,6 +136,11 @@ def tori(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["inflow"].isna()] if "inflow" in table else table
 
 
+def _is_late_value(column: str) -> bool:
+    """Whether a column is one of the sweep's own late values. A user's may be named alike."""
+    return column.startswith("late_") and bool(COLUMN_NAMES.fullmatch(column))
+
+
 def _late(label: str, summary: pd.DataFrame) -> str:
     return f"{label}, {late_window_text(summary)}"
 
@@ -162,7 +168,7 @@ def _errors(rows: pd.DataFrame, column: str) -> Floats | None:
 
 
 def _drifting(rows: pd.DataFrame, column: str) -> Flags:
-    if not column.startswith("late_") or "drifting" not in rows:
+    if not _is_late_value(column) or "drifting" not in rows:
         return np.zeros(len(rows), bool)
     return known_to_drift(rows)
 

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import binomtest
 
 import bml
+from bml.rules import Standard
 
 
 def sem(values):
@@ -178,3 +179,21 @@ def test_fits_are_drawn_and_printed_with_the_options_given(cli, monkeypatch, tmp
     expected = [32, 0.12, fit.tau, *fit.tau_interval, 0.7, 0.5, 3, *fit.tau_window_range]
     printed = [float(number) for number in re.findall(r"\d[\d.]*", row)]
     assert printed == pytest.approx([*expected, fit.instances, 40], abs=0.051)
+
+
+def test_an_observer_is_no_late_value_whatever_its_name():
+    observe = {"late_cars": lambda cells, time: np.count_nonzero(cells)}
+    result = bml.sweep(8, [0.2, 0.4], 3, cycles=4, skips=0.1, observe=observe, workers=1)
+    assert result.plot("late_cars").axes[0].get_ylabel() == "late_cars"
+    assert result.plot("late_D").axes[0].get_ylabel() == "late_D, cycles 2 to 4"
+
+
+def test_late_distances_are_drawn_for_a_rule_without_a_velocity():
+    class Loose(Standard):
+        keeps_cars = False
+
+    result = bml.sweep(8, [0.2, 0.4], 4, cycles=4, rules=Loose(), backend="numpy", workers=1)
+    by_density = result.runs().groupby("density")["late_D_perp"]
+    expected = [mean_and_bar(density, list(values)) for density, values in by_density]
+    drawn = result.plot("late_density").axes[2].containers[0]
+    np.testing.assert_allclose(error_bars(drawn), expected, atol=1e-12)
