@@ -81,7 +81,7 @@ def conformance(session: nox.Session) -> None:
         session.install("-e", ".[jax,cuda-test]")
         command = ["python", "-m", "tests.emulator"]
     has_cuda_compilers = sys.platform != "darwin"
-    required = "jax,numba-cpu" + (",numba-cuda,cupy" if has_cuda_compilers else "")
+    required = "jax,numba-cpu,numpy-arrays" + (",numba-cuda,cupy" if has_cuda_compilers else "")
     session.run(*command, *(session.posargs or ["--require", required]))
 
 
@@ -130,6 +130,18 @@ def cuda13(session: nox.Session) -> None:
     """Run the CUDA 13 wheels of CuPy and numba-cuda on the mock driver."""
     session.install("-e", ".[test]", "cupy-cuda13x>=14", "numba-cuda[cu13]>=0.30.4")
     session.run("pytest", "tests/mock_driver", *session.posargs)
+
+
+@nox.session(venv_backend="venv")  # Unlike uv, pip follows a machine's choice of PyTorch builds.
+def torch(session: nox.Session) -> None:
+    """Check the backends `torch` and `torch-compiled`. The second needs a C++ compiler."""
+    session.install("-e", ".[test,torch]")
+    session.run("bml", "conformance", "--backend=numpy", "--require=torch")
+    cases = "worked-example,size-33-odd,halo-96-even,noise-sparse-open,rule-FaultyLights*-3x2"
+    session.run(
+        "bml", "conformance", "--backend=numpy", "--require=torch-compiled", "--case", cases
+    )
+    session.run("pytest", "tests/arrays/test_torch.py")
 
 
 @nox.session

@@ -10,10 +10,10 @@ from bml._util.checks import Size
 from bml.backend.contract import BackendError
 from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.process import BackendInfo
+from bml.bench.checking import digest, require_equal
 from bml.bench.prepared import TimedBackend
 from bml.bench.results import Plan, TimedRun
 from bml.bench.session import Implementation
-from bml.bench.verify import digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort
 
 YARDSTICKS = {"yardstick": "dense", "wave": "wave"}

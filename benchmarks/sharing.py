@@ -5,9 +5,10 @@ from time import perf_counter
 
 import numpy as np
 
-from bml import Backend, Batch, Counts, Model, Recipe
+from bml import Backend, Batch, Counts, Model, Recipe, Start
 from bml._util.arrays import Cells, Ints
 from bml.backend.auto import Choice
+from bml.model.lattice import count_cars
 from bml.sweeps.parameters import Point
 from bml.sweeps.workers.local import UNNAMED, run_on
 
@@ -19,9 +20,9 @@ class _SleepingBatch(Batch):
     def __init__(self, lattices: Cells, rate: float, dismissed: Event) -> None:
         self._lattices, self._rate, self._sleep = lattices, rate, dismissed.wait
 
-    def record(self, every: int, samples: int) -> Counts:
-        self._sleep(len(self._lattices) * every * samples / _POINT.steps / self._rate)
-        return Counts(*np.ones((3, len(self._lattices), samples), np.int64))
+    def record_at(self, steps: Ints) -> Counts:
+        self._sleep(len(self._lattices) * steps[-1] / _POINT.steps / self._rate)
+        return Counts(*np.ones((3, len(self._lattices), len(steps)), np.int64))
 
     def keep(self, indices: Ints) -> None:
         self._lattices = self._lattices[indices]
@@ -38,8 +39,9 @@ class _Sleeping(Backend):
         self.dismissed = Event()
         """Wakes a task that was overtaken, for which Python would wait before it ends."""
 
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return _SleepingBatch(lattices, self._rate, self.dismissed)
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        lattices = start.lattices()
+        return _SleepingBatch(lattices, self._rate, self.dismissed), count_cars(lattices)
 
     def batch_size(self, size: int) -> int:
         return self._batch

@@ -2,10 +2,11 @@
 
 import numba
 
-from bml import Backend, Batch
-from bml._util.arrays import Cells
+from bml import Backend, Batch, Start
+from bml._util.arrays import Ints
 from bml.backend.numpy_backend import NumpyBatch
 from bml.bench.plain import in_numba
+from bml.model.lattice import count_cars
 
 
 class TextbookBatch(NumpyBatch):
@@ -24,5 +25,6 @@ class TextbookBatch(NumpyBatch):
 class TextbookBackend(Backend):
     device = f"CPU, one byte per cell in Numba with {numba.config.NUMBA_NUM_THREADS} threads"
 
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return TextbookBatch(lattices, time)
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        lattices = start.lattices()
+        return TextbookBatch(lattices, start.time), count_cars(lattices)

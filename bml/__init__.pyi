@@ -8,6 +8,7 @@ from .analysis.measurements import band_count as band_count
 from .analysis.measurements import band_widths as band_widths
 from .analysis.measurements import blocked_cars as blocked_cars
 from .analysis.measurements import structure_factor as structure_factor
+from .backend.arrays.backend import ArrayBackend as ArrayBackend
 from .backend.contract import Backend as Backend
 from .backend.contract import BackendError as BackendError
 from .backend.contract import BackendUnavailableError as BackendUnavailableError
@@ -21,6 +22,10 @@ from .files import save_lattice as save_lattice
 from .files.movie import animate as animate
 from .files.movie import save_movie as save_movie
 from .model import Model as Model
+from .model.event_source import EventSource as EventSource
+from .model.program import Node as Node
+from .model.program import Program as Program
+from .model.program import Step as Step
 from .model.random_start import Recipe as Recipe
 from .model.random_start import random_lattice as random_lattice
 from .model.rule import Rule as Rule

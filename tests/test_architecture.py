@@ -28,7 +28,7 @@ LAYERS = [
         "viewer",
         "sweeps",
     ),
-    *("bench", "conformance", "paper", "robustness", "cli", "__main__"),
+    *("conformance", "bench", "paper", "robustness", "cli", "__main__"),
 ]
 SOURCES = [*PACKAGE.rglob("*.py"), *Path(bml_backends.__file__).parent.rglob("*.py")]
 
@@ -67,6 +67,7 @@ SIGNATURES = {
 CLASSES = [
     *("Backend", "BackendError", "BackendUnavailableError", "Batch", "Counts", "OpenCounts"),
     *("Fit", "NoFit", "Run", "Sweep", "Model", "Recipe", "Start", "Rule"),
+    *("ArrayBackend", "EventSource", "Node", "Program", "Step"),
 ]
 
 

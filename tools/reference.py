@@ -27,8 +27,8 @@ TOPICS = {
         "structure_factor",
     ],
     "Writing a backend": [
-        *("Backend", "Batch", "Counts", "OpenCounts", "Model", "Start", "Recipe"),
-        *("BackendError", "BackendUnavailableError"),
+        *("ArrayBackend", "Backend", "Batch", "Counts", "OpenCounts", "Model", "Start", "Recipe"),
+        *("Program", "Step", "Node", "EventSource", "BackendError", "BackendUnavailableError"),
     ],
 }
 _INTRODUCTION = """<!-- Made from the docstrings by `python -m tools.reference`. Edit those. -->

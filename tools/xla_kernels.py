@@ -1,6 +1,6 @@
 """Counts the kernels that XLA compiles for a GPU, without a card: `python -m tools.xla_kernels`.
 
-It needs `jax[cuda12]`. The counts are those in docs/jax-kernel.md, and none of them is a timing.
+It needs `jax[cuda12]`. The counts are those in docs/array-kernel.md, and none of them is a timing.
 """
 
 import os
@@ -48,16 +48,19 @@ def main() -> None:
     import jax
     from jax.experimental.topologies import get_topology_desc
 
+    from bml.backend.arrays.measuring import measure
     from bml.model.model import describe_model
     from bml_backends.jax_jit.batch import JaxBatch
     from bml_backends.jax_jit.blocks import repertoire_of
-    from bml_backends.jax_jit.kernel import State, take_blocks
-    from bml_backends.jax_jit.measuring import measure
+    from bml_backends.jax_jit.events import Draws
+    from bml_backends.jax_jit.library import TRACED
+    from bml_backends.jax_jit.run import State, take_blocks
 
     [card] = get_topology_desc("", "cuda", target_config=_RTX_4090, topology="1x1x1").devices
     sharding = jax.sharding.SingleDeviceSharding(card)
+    barrier = jax.lax.optimization_barrier
     take_one = jax.jit(take_blocks, static_argnums=(0, 1, 4), donate_argnums=5)
-    take_sample = jax.jit(measure, static_argnums=(0, 1))
+    take_sample = jax.jit(measure, static_argnums=(0, 1, 5))
     for model in _MODELS:
         start = bml.Start(model, 0, bml.Recipe(0.3), np.arange(4))
         batch = JaxBatch(start, jax.devices("cpu")[0], on_gpu=False)
@@ -66,14 +69,18 @@ def main() -> None:
         with jax.enable_x64(True):
             state, draws, time = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
-                (State(batch._planes, jax.numpy.zeros((1, 4), int)), batch._draws, np.int64(0)),
+                (
+                    State(batch._planes, jax.numpy.zeros((1, 4), int)),
+                    Draws(batch._keys, *batch._tables),
+                    np.int64(0),
+                ),
             )
             words = state.planes[0].size
-            steps = take_one.lower(block, jax.lax.optimization_barrier, draws, time, 1, state)
+            steps = take_one.lower(block, barrier, draws, time, 1, state)
             step = _counts(steps, words) / block.duration
-            sample = _counts(
-                take_sample.lower(block.frame, repertoire.geometry, state, time), words
-            )
+            is_odd = jax.ShapeDtypeStruct((), bool, sharding=sharding)
+            measuring = take_sample.lower(TRACED, repertoire.gauge, *state, is_odd, barrier)
+            sample = _counts(measuring, words)
         print(
             "|", " | ".join([describe_model(model), *(f"{x:.1f}" for x in (*step, *sample))]), "|"
         )

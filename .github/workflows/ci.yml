@@ -18,7 +18,7 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest]
-        session: [lint, types, docs, build, tests, slow, release, conformance, cuda13, oldest, newest-3.13, newest-3.14, package]
+        session: [lint, types, docs, build, tests, slow, release, conformance, cuda13, torch, oldest, newest-3.13, newest-3.14, package]
         include:
           # GitHub's macos-latest runs on ARM.
           - { os: macos-latest, session: tests slow conformance }

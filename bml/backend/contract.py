@@ -1,26 +1,21 @@
-"""The interface that a backend implements: the classes `Backend` and `Batch`.
-
-Every method that is added has a default built on the older methods, so plug-ins keep working.
-"""
+"""The interface that a backend implements: the classes `Backend` and `Batch`."""
 
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.counts import AnyCounts, joined
-from bml.backend.counts import Counts as Counts
+from bml.backend.counts import AnyCounts
 from bml.backend.summary import Summary, SummaryRequest
 from bml.model import Model
-from bml.model.events import named_chances
-from bml.model.lattice import count_cars
-from bml.model.model import code_of, describe_model, features_of, kind_of
+from bml.model.model import code_of, describe_model, has_free_flow, kind_of
+from bml.model.noise import Words, noise_keys
 from bml.model.random_start import Recipe, draw
+from bml.model.rounding import named_chances
 
 
 class BackendError(RuntimeError):
@@ -80,6 +75,10 @@ class Start:
         lattices.flags.writeable = False
         return lattices
 
+    def keys(self) -> Words:
+        """Return the Philox key of each lattice's noise, as uint32 of shape (lattices, 2)."""
+        return noise_keys(self.seed, self.instances)
+
 
 class Batch(ABC):
     """Lattices of one size at one time, kept wherever the backend computes.
@@ -89,23 +88,20 @@ class Batch(ABC):
     """
 
     @abstractmethod
-    def record(self, every: int, samples: int) -> AnyCounts:
-        """Advance `every` steps and measure, `samples` times over.
-
-        `samples` is at least 1. `record(0, 1)` measures the present state. The result is
-        `Counts` for a torus, and `OpenCounts` for open edges.
-        """
-
     def record_at(self, steps: Ints) -> AnyCounts:
-        """Measure after each of `steps`, which count from now, ascend, and are not empty.
+        """Advance to each of `steps` in turn, and measure there.
 
-        The default calls `record` several times, so override it if each call has a fixed cost.
+        The steps count from now, never descend, and are not empty, so [0] measures the present
+        state. The result is `Counts` for a torus, and `OpenCounts` for open edges.
         """
-        gaps = steps.copy()
-        gaps[1:] -= steps[:-1]
-        edges = [0, *(np.flatnonzero(gaps[1:] != gaps[:-1]) + 1).tolist(), len(gaps)]
-        parts = [self.record(int(gaps[first]), last - first) for first, last in pairwise(edges)]
-        return joined(parts)
+
+    @abstractmethod
+    def keep(self, indices: Ints) -> None:
+        """Drop all lattices but those at `indices` (ascending, not empty), and renumber from 0."""
+
+    @abstractmethod
+    def lattices(self) -> Cells:
+        """Return the lattices as a new, writable uint8 array of shape (lattices, rows, columns)."""
 
     def record_summary(self, request: SummaryRequest) -> Summary:
         """Measure at `request.steps`, and return only what a sweep needs of those samples.
@@ -116,16 +112,8 @@ class Batch(ABC):
         return request.summarise(self.record_at(request.steps))
 
     def advance(self, steps: int) -> None:
-        """Advance without measuring. Override this if that can be faster than `record`."""
-        self.record(steps, 1)
-
-    @abstractmethod
-    def keep(self, indices: Ints) -> None:
-        """Drop all lattices but those at `indices` (ascending, not empty), and renumber from 0."""
-
-    @abstractmethod
-    def lattices(self) -> Cells:
-        """Return the present lattices as a new, writable array, of the shape that `load` takes."""
+        """Advance without measuring. Override this if that can be faster than `record_at`."""
+        self.record_at(np.array([steps]))
 
     def some_lattices(self, indices: Ints) -> Cells:
         """Return the lattices at `indices` (ascending, not empty). The default fetches them all."""
@@ -137,22 +125,22 @@ class Backend(ABC):
     """A way to compute the model, registered under the entry-point group `bml.backends`.
 
     The constructor takes the text after the colon in a name such as `cupy:1`, or None, and raises
-    `BackendUnavailableError` if it cannot run here. Several threads may call `load` at once.
+    `BackendUnavailableError` if it cannot run here. Threads may call `start_batch` side by side.
 
     Attributes:
         device: What the backend computes on, in words for the user.
         on_gpu: Whether the backend occupies a GPU. If the class itself sets this, `auto` uses the
             backend in long sweeps without timing it. If not, a sweep runs one batch on each core.
-        batches_at_once: On a GPU, how many batches a sweep may run side by side.
+        batches_at_once: On a GPU, how many batches a sweep may run side by side. Allow 2 or more
+            if random starts are drawn on the host, so that the GPU need not wait for them.
         emulated: Whether software stands in for the hardware. Such a backend is checked, but is
             never timed or chosen by `auto`.
         needs_self_test: Whether the backend must pass a quick test before its first use.
             On a GPU it is also checked before its first batch of each `kernel_variant`.
         compiles_for_each_shape: Whether no two shapes share their compiled code. The quick test
             then takes one shape in place of several, which would vouch for no other.
-        model_features: The names of the parameters of `Model`, beyond the shape and the two
-            chances of version 0.2.0, that the backend computes, such as "inflow". It is never given
-            a model that uses any other, whatever `supports_model` says.
+        compiles_slowly: Whether each shape takes so long to compile that `bml conformance` and
+            `bml bench` run the backend only when it is named. The class itself must set this.
     """
 
     device: str = "CPU"
@@ -161,17 +149,24 @@ class Backend(ABC):
     emulated: bool = False
     needs_self_test: bool = True
     compiles_for_each_shape: bool = False
-    model_features: Collection[str] = ()
+    compiles_slowly: bool = False
 
     def __init__(self, device: str | None = None) -> None:
         if device is not None:
             raise BackendUnavailableError("it has no devices to choose from", f"drop ':{device}'")
 
-    @abstractmethod
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        """Copy `lattices`, which stand at step `time`, to where they will be computed.
+    def supports_model(self, model: Model) -> bool:
+        """Whether the backend can compute `model`. It is never given a model that it declines.
 
-        The array is valid, C-contiguous, read-only and of shape (lattices, rows, columns). The
+        The default accepts only the paper's model: its rule on a square torus, without noise.
+        """
+        return model.is_square and has_free_flow(model)
+
+    @abstractmethod
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        """Put the lattices of `start` where they will be computed, and return their batch and cars.
+
+        The cars are the numbers of H cars and of V cars, as int64 of shape (2, lattices). The
         batch may use up to `threads` CPU threads.
         """
 
@@ -193,13 +188,6 @@ class Backend(ABC):
         """
         return 1 if self.on_gpu else sys.maxsize
 
-    def supports_model(self, model: Model) -> bool:
-        """Whether the backend can compute `model`. It is never given a model that it declines.
-
-        The default accepts square tori without noise.
-        """
-        return model.is_square and model.is_deterministic
-
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:
         """Return a key that differs whenever a batch would run other kernel code or another plan.
 
@@ -215,23 +203,9 @@ class Backend(ABC):
         is_coprime = model.diagonals == 1
         return kind_of(model), code_of(model), *sides, *powers, is_coprime, lattices.bit_length()
 
-    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
-        """Return the batch, and the H and V cars of its lattices as int64 of shape (2, lattices).
-
-        Override this to draw random starts on a device. A backend that supports noise or open edges
-        must override it, because `load` is not told the model.
-        """
-        lattices = start.lattices()
-        return self.load(lattices, start.time, threads), count_cars(lattices)
-
-
-def supports(backend: Backend, model: Model) -> bool:
-    """Whether a backend supports a model, and has declared each feature that the model uses."""
-    return features_of(model) <= set(backend.model_features) and backend.supports_model(model)
-
 
 def require_support(name: str, backend: Backend, model: Model) -> None:
-    if not supports(backend, model):
+    if not backend.supports_model(model):
         raise BackendUnavailableError(
             f"backend '{name}' does not support the model ({describe_model(model)})",
             "choose another backend, or auto",

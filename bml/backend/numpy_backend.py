@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from bml._util.arrays import Cells, Flags, Ints
-from bml.backend.contract import Backend, Batch, Counts, Start
-from bml.backend.counts import AnyCounts, OpenCounts, zero_counts
+from bml.backend.contract import Backend, Batch, Start
+from bml.backend.counts import AnyCounts, Counts, OpenCounts, zero_counts
 from bml.model import Model, spec
 from bml.model.array_planes import step_arrays
-from bml.model.events import events_of
+from bml.model.event_source import EventSource
 from bml.model.lattice import count_cars
 from bml.model.model import has_free_flow
-from bml.model.noise import SKIPPING, TURNING, entrance_events, noise_keys
-from bml.model.parameters import OPT_IN
+from bml.model.noise import entrance_events
+from bml.model.program import SKIPPING, TURNING
 from bml.model.traced_rule import TracedRule
 
 
@@ -23,10 +23,10 @@ class NumpyBatch(Batch):
         self.V: Cells = lattices >> np.uint8(1) & np.uint8(1)
         self.t = time
 
-    def record(self, every: int, samples: int) -> AnyCounts:
-        counts = Counts(*zero_counts(len(self.H), samples))
-        for sample in range(samples):
-            counts.moves[:, sample] = self._take_steps(every)
+    def record_at(self, steps: Ints) -> AnyCounts:
+        counts = Counts(*zero_counts(len(self.H), len(steps)))
+        for sample, gap in enumerate(np.diff(steps, prepend=0)):
+            counts.moves[:, sample] = self._take_steps(gap)
             counts.d_parallel[:, sample] = spec.d_parallel(self.H, self.V)
             counts.d_perp[:, sample] = spec.d_perp(self.H, self.V, self.t)
         return counts
@@ -55,7 +55,7 @@ class NumpyBatch(Batch):
 class NoisyNumpyBatch(NumpyBatch):
     def __init__(self, start: Start) -> None:
         super().__init__(start.lattices(), start.time)
-        self._model, self._keys = start.model, noise_keys(start.seed, start.instances)
+        self._model, self._keys = start.model, start.keys()
 
     def keep(self, indices: Ints) -> None:
         super().keep(indices)
@@ -65,9 +65,12 @@ class NoisyNumpyBatch(NumpyBatch):
         return spec.noisy_step(self.H, self.V, self.t, *self._events())
 
     def _events(self) -> tuple[Cells, Cells]:
-        turn = events_of(self._model, self._keys, self.t, TURNING, self._model.turn)
-        skip = events_of(self._model, self._keys, self.t, SKIPPING, self._model.skip)
-        return turn, skip
+        turn, skip = self._draw(TURNING, self._model.turn), self._draw(SKIPPING, self._model.skip)
+        return turn.view(np.uint8), skip.view(np.uint8)
+
+    def _draw(self, stream: int, chance: float) -> Flags:
+        source = EventSource(self._model.noise, stream, chance)
+        return source.events(self._model.shape, self._keys, self.t)
 
 
 class RuleNumpyBatch(NoisyNumpyBatch):
@@ -90,14 +93,14 @@ class RuleNumpyBatch(NoisyNumpyBatch):
         return cars.H, cars.V, moves
 
     def _sample(self, bits: Flags, chance: float, stream: int) -> Flags:
-        return np.logical_and(bits, events_of(self._model, self._keys, self.t, stream, chance))
+        return bits & self._draw(stream, chance)
 
 
 class OpenNumpyBatch(NoisyNumpyBatch):
-    def record(self, every: int, samples: int) -> AnyCounts:
-        counts = OpenCounts(*zero_counts(len(self.H), samples, model=self._model))
-        for sample in range(samples):
-            for _ in range(every):
+    def record_at(self, steps: Ints) -> AnyCounts:
+        counts = OpenCounts(*zero_counts(len(self.H), len(steps), model=self._model))
+        for sample, gap in enumerate(np.diff(steps, prepend=0)):
+            for _ in range(gap):
                 counts.free_moves[:, sample] += spec.total(self.V if self.t % 2 else self.H)
                 moves, exits = self._open_step()
                 counts.moves[:, sample] += moves
@@ -124,17 +127,17 @@ class NumpyBackend(Backend):
     """The slow reference backend, against which all other backends are checked."""
 
     needs_self_test = False
-    model_features = (*OPT_IN, "rule", "noise")
-
-    def load(self, lattices: Cells, time: int, threads: int) -> Batch:
-        return NumpyBatch(lattices, time)
 
     def supports_model(self, model: Model) -> bool:
         return True
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
-        if has_free_flow(model := start.model):
-            return super().start_batch(start, threads)
-        kind = OpenNumpyBatch if model.is_open else NoisyNumpyBatch
-        batch = RuleNumpyBatch(start, model.rule) if model.rule else kind(start)
+        model = start.model
+        batch: Batch
+        if has_free_flow(model):
+            batch = NumpyBatch(start.lattices(), start.time)
+        elif model.rule:
+            batch = RuleNumpyBatch(start, model.rule)
+        else:
+            batch = OpenNumpyBatch(start) if model.is_open else NoisyNumpyBatch(start)
         return batch, count_cars(batch.lattices())

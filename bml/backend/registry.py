@@ -3,19 +3,27 @@
 import threading
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
+from typing import Literal
 
-from bml._util.errors import InputTypeError, InputValueError
-from bml.backend.contract import Backend, BackendUnavailableError, require_support
-from bml.backend.gpu_check import GpuCheck
-from bml.backend.self_test import PAPER_MODEL, run_self_test
+import numpy as np
+
+from bml._util.errors import InputError, InputTypeError, InputValueError
+from bml.backend.checking.case import Case
+from bml.backend.checking.compare import require_conforming
+from bml.backend.checking.gpu_check import GpuCheck
+from bml.backend.checking.self_test import PAPER_MODEL, run_self_test
+from bml.backend.contract import Backend, BackendUnavailableError, Start, require_support
 from bml.model.model import Model, code_of, kind_of
 
 SPEC = "numpy"
 NO_SHORTCUTS = "numba-cpu:dense"
-"""The backend used as the reference where numpy is too slow. It is checked against numpy."""
+_FAST_STANDARDS = NO_SHORTCUTS, "numpy-arrays"
+"""The backends that others are compared with where numpy is too slow. Each is checked by numpy."""
+_SPEC_UPDATES, _NOISY_SPEC_UPDATES = 2**25, 2**19
+"""The most cell updates of a lattice that numpy makes quickly, without and with noise."""
 AUTO = "auto"
 
 GROUP = "bml.backends"
@@ -45,12 +53,12 @@ def backend_names() -> list[str]:
     )
 
 
-def gpu_backend_names() -> list[str]:
-    """Return the names of the backends whose class says that it uses a GPU, without opening any."""
+def backends_with(flag: Literal["on_gpu", "compiles_slowly"]) -> list[str]:
+    """Return the names of the backends whose class sets this flag, without opening any."""
     names = set()
     for point in entry_points(group=GROUP):
         with suppress(Exception):  # `bml backends` explains a broken plug-in.
-            if point.load().on_gpu is True:
+            if getattr(point.load(), flag) is True:
                 names.add(point.name)
     return sorted(names)
 
@@ -109,8 +117,13 @@ def get_backend_for(name: str, work: Iterable[tuple[Model, int]]) -> Backend:
 def check_on_gpu(backend: Backend, model: Model, instances: int) -> None:
     """Check a GPU backend on batches of up to `instances`, and raise an error if it is wrong."""
     if backend.on_gpu and backend.needs_self_test:
-        check = _gpu_checks.setdefault(id(backend), GpuCheck(backend, _fast_standard))
+        check = _gpu_checks.setdefault(id(backend), GpuCheck(backend, check_case))
         check.require(model, instances)
+
+
+def check_case(backend: Backend, case: Case) -> None:
+    """Compare a backend with a standard that is fast enough for the case, and raise if it fails."""
+    require_conforming(backend, case, _standard_for(backend, case))
 
 
 def get_real_backend(name: str) -> Backend:
@@ -137,8 +150,18 @@ def _naming(name: str) -> Iterator[None]:
         raise BackendUnavailableError(reason, error.fix) from error
 
 
-def _fast_standard() -> Backend:
-    return get_backend(NO_SHORTCUTS)
+def _standard_for(backend: Backend, case: Case) -> Backend:
+    model = case.model
+    affordable = _SPEC_UPDATES if model.is_deterministic else _NOISY_SPEC_UPDATES
+    for name in _FAST_STANDARDS if model.cells * case.steps > affordable else ():
+        with suppress(BackendUnavailableError, InputError):
+            if type(standard := get_backend(name, like=model)) is not type(backend):
+                # An engine of numba-cpu tests itself when it is first started.
+                small = replace(model, shape=(2, 2 if model.is_square else 3))
+                empty = np.zeros((1, *small.shape), np.uint8)
+                standard.start_batch(Start(small, 0, empty, np.arange(1)), 1)
+                return standard
+    return get_backend(SPEC)
 
 
 def _package_of(point: EntryPoint) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +38,6 @@ class SummaryRequest:
     moments: int
     """The number of statistical moments, such as sums of squares, per sample in `Summary.sums`."""
     sums_on_host: Callable[[AnyCounts], NDArray[np.uint64]]
-
-    turns = property(attrgetter("species_steps"))  # Plug-ins for 0.3.0 know it by this name.
 
     @property
     def steps(self) -> Ints:

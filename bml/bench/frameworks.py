@@ -7,7 +7,7 @@ The levels are "plain" (one byte a cell), "packed" (the generated bit-packed ker
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from importlib import import_module, resources
@@ -20,19 +20,19 @@ import numpy as np
 from bml import rules
 from bml._util.arrays import Cells
 from bml._util.checks import Size
+from bml.backend.checking.case import LATTICE, Case, Observation
 from bml.backend.contract import Backend, BackendError, Start
 from bml.backend.environment import current_environment
-from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.process import BackendInfo, BackendProcess, WrongResultError
-from bml.backend.registry import NO_SHORTCUTS, SPEC, get_backend
+from bml.backend.registry import SPEC, check_case
+from bml.bench.checking import as_wrong_result, digest, require_equal
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Benchmark, FrameworkRow, Level
 from bml.bench.session import COMPILE_TIMEOUT
-from bml.bench.verify import digest, require_equal
 from bml.bench.workloads import Effort
 from bml.model.model import Model, checked_model, size_argument
 from bml.model.random_start import Recipe
-from bml.model.rule import LONGEST_REACH, Rule
+from bml.model.rule import Rule
 
 
 class Framework(NamedTuple):
@@ -59,11 +59,6 @@ PACKED_RULES = rules.Standard(), rules.FaultyLights(0.2), rules.NagelSchreckenbe
 
 _DENSITY = 0.33
 _CHECKED_STEPS = 18
-_CORNER = 64 + 2 * LONGEST_REACH * _CHECKED_STEPS
-"""The side of the corner of a lattice that the numpy backend steps as a check.
-
-It is so large that its edges cannot affect its middle within `_CHECKED_STEPS` steps.
-"""
 
 
 class Entry(NamedTuple):
@@ -143,10 +138,7 @@ class _Timer:
 
     def prepare(self, effort: Effort) -> None:
         first, again = (self._run(_CHECKED_STEPS, COMPILE_TIMEOUT) for _ in range(2))
-        for run in first, again:
-            require_equal(
-                "its lattice differs from the spec", run.digest, _expected(self._entry.model)
-            )
+        self._process.call(COMPILE_TIMEOUT, _check, self._entry, self._threads)
         self.row.compile_seconds = max(0.0, first.all_seconds - again.all_seconds)
         self.row.steps = _CHECKED_STEPS
         while again.seconds < effort.sample_seconds:
@@ -175,9 +167,16 @@ class _Stepped(NamedTuple):
 
 
 def _step(backend: Backend, entry: Entry, steps: int, threads: int) -> _Stepped:
-    start = _start(entry.model)
+    _start(entry.model)  # Drawing it is not timed.
     reset_peak_memory()
     began = perf_counter()
+    last, seconds = _last_lattice(backend, entry, steps, threads)
+    return _Stepped(seconds, perf_counter() - began, digest(last), peak_memory())
+
+
+def _last_lattice(backend: Backend, entry: Entry, steps: int, threads: int) -> tuple[Cells, float]:
+    """Return the lattice after `steps`, and the seconds that the steps alone took."""
+    start = _start(entry.model)
     if entry.level == "plain" and not entry.model.rule:
         plain = import_module(
             f"bml.bench.plain.{FRAMEWORKS[entry.backend.partition(':')[0]].plain}"
@@ -187,9 +186,9 @@ def _step(backend: Backend, entry: Entry, steps: int, threads: int) -> _Stepped:
         last = plain.fetch(cells)
     else:
         batch, loaded = backend.start_batch(start, threads)[0], perf_counter()
-        _, stepped = batch.record(steps, 1), perf_counter()
+        _, stepped = batch.record_at(np.array([steps])), perf_counter()
         last = batch.lattices()[0]
-    return _Stepped(stepped - loaded, perf_counter() - began, digest(last), peak_memory())
+    return last, stepped - loaded
 
 
 @lru_cache(maxsize=4)
@@ -198,31 +197,27 @@ def _start(model: Model) -> Start:
     return replace(start, source=start.lattices())
 
 
-@lru_cache(maxsize=4)
-def _expected(model: Model) -> str:
-    """Return the hash of the correct lattice after `_CHECKED_STEPS` steps.
+@dataclass(frozen=True, kw_only=True)
+class _TimedCase(Case):
+    """The case that steps a lattice with the very code that an `Entry` times."""
 
-    A large lattice is stepped by numba-cpu:dense, and one corner is checked against numpy.
-    """
+    entry: Entry
 
-    def after_the_steps(backend: Backend, cells: Cells) -> Cells:
-        start = replace(_start(model), model=replace(model, shape=cells.shape[1:]), source=cells)
-        (batch := backend.start_batch(start, 1)[0]).advance(_CHECKED_STEPS)
-        return np.asarray(batch.lattices()[0])
+    @property
+    def steps(self) -> int:
+        return _CHECKED_STEPS
 
-    cells = _start(model).lattices()
-    corner = after_the_steps(NumpyBackend(), cells[:, :_CORNER, :_CORNER])
-    if corner.shape == model.shape:
-        return digest(corner)
-    whole = after_the_steps(get_backend(NO_SHORTCUTS), cells)
-    margin = LONGEST_REACH * _CHECKED_STEPS
-    middle = tuple(
-        slice(margin, _CORNER - margin) if side > _CORNER else slice(side) for side in model.shape
-    )
-    require_equal(
-        f"{NO_SHORTCUTS}, the standard, differs from the spec", whole[middle], corner[middle]
-    )
-    return digest(whole)
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        last, _ = _last_lattice(backend, self.entry, self.steps, self.threads)
+        yield Observation(LATTICE, np.array([self.steps]), last[np.newaxis])
+
+    def expected(self, standard: Backend) -> Iterator[Observation]:
+        return replace(self, entry=self.entry._replace(level="tuned")).observe(standard)
+
+
+def _check(backend: Backend, entry: Entry, threads: int) -> None:
+    with as_wrong_result():
+        check_case(backend, _TimedCase(lattices=_start(entry.model), threads=threads, entry=entry))
 
 
 def _lines(framework: Framework, entry: Entry) -> int:

@@ -9,23 +9,27 @@ from bml._util.arrays import Ints
 from bml._util.checks import Size
 from bml.backend.auto.job import Job
 from bml.backend.auto.trial import longest_trial, one_round, without_setup
-from bml.backend.contract import Backend, supports
-from bml.backend.process import BackendProcess, WrongResultError
-from bml.backend.registry import check_on_gpu
-from bml.backend.self_test import MismatchError
+from bml.backend.contract import Backend
+from bml.backend.process import BackendProcess
+from bml.backend.registry import check_case, check_on_gpu
+from bml.bench.checking import as_wrong_result, digest, require_equal
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.results import Plan, TimedRun
-from bml.bench.verify import checked_run, counts_of, digest, require_equal
 from bml.bench.workloads import WORKLOADS, Effort, Workload
+from bml.conformance.run_cases import RunCase
+from bml.model.lattice import H_CAR, V_CAR
 from bml.model.model import checked_model
 from bml.runs.preparation import run_one_lattice
+from bml.runs.run import Run
 from bml.runs.schedule import Schedule, steps_needed
+from bml.runs.simulation import Simulation
 from bml.sweeps.statistics.sums import shortest
 from bml.sweeps.workers.local import sum_ensembles
 
 _LATE_SPEED_UP = 4
 """The factor by which a whole relaxation may be faster than its first steps, by skipping cells."""
 _MOST_ROUNDS = 64
+_MOST_COMPARED_UPDATES = 2**31
 _DIFFERS = "a timed run differs from the checked one in its"
 
 
@@ -37,13 +41,11 @@ class PreparedWorkload:
     ) -> None:
         self._backend, self._workload, self._effort = backend, workload, effort
         job = one_round(backend, replace(workload.job(size, threads), every=workload.every or 2))
-        try:
+        with as_wrong_result():
             check_on_gpu(backend, job.model, job.instances)
-        except MismatchError as error:
-            raise WrongResultError(error.reason) from error
         self._runner = self._run_sweep if workload.ensemble else run_one_lattice
         self._job, whole, compile_seconds = self._fit(job)
-        self._run = checked_run(backend, replace(self._job, density=workload.densities[0]))
+        self._run = _checked_run(backend, replace(self._job, density=workload.densities[0]))
         needed = self._run_sweep(backend, self._job) if workload.ensemble else self._run.t[-1:]
         if workload.ensemble:
             self._checked = self._ensembles
@@ -120,15 +122,16 @@ class PreparedWorkload:
         if self._workload.every:
             counts = np.concatenate(batch.record_at(run.t[1:]))
             seconds = perf_counter() - loaded
-            require_equal(f"{_DIFFERS} series", counts, counts_of(run)[:, 1:])
+            checked = run.d_parallel[1:], run.d_perp[1:], np.diff(run.moves)
+            require_equal(f"{_DIFFERS} series", counts, checked)
         else:
             batch.advance(self._job.steps)
             advanced = perf_counter()
             # A measurement has to wait for any work still queued on the device. What the first
             # takes beyond the second is that wait.
-            np.concatenate(batch.record(0, 1))
+            np.concatenate(batch.record_at(np.array([0])))
             synchronised = perf_counter()
-            np.concatenate(batch.record(0, 1))
+            np.concatenate(batch.record_at(np.array([0])))
             wait = (synchronised - advanced) - (perf_counter() - synchronised)
             seconds = advanced - loaded + max(0.0, wait)
         fetching = perf_counter()
@@ -143,6 +146,21 @@ class PreparedWorkload:
             found = self._ensembles[point]
             require_equal(f"{_DIFFERS} series", shortest(found.sums), shortest(checked.sums))
         return seconds if self.plan.whole else without_setup(seconds, setup), setup
+
+
+def _checked_run(backend: Backend, job: Job) -> Run:
+    """Run the job's first lattice, after comparing as much of that run as a standard can afford."""
+    start = job.start()
+    case = RunCase(lattices=start, duration=job.steps, every=job.every, threads=job.threads)
+    affordable = max(2, _MOST_COMPARED_UPDATES // job.model.cells)
+    with as_wrong_result():
+        check_case(backend, case.cut_short(min(job.steps, affordable)))
+    run = Simulation(case.prepared(backend, start)).finish()
+    ends = start.lattices()[0], run.lattice
+    for car, axis, line in (H_CAR, 1, "row"), (V_CAR, 0, "column"):
+        before, after = (np.count_nonzero(cells == car, axis=axis) for cells in ends)
+        require_equal(f"a {line} of the last lattice has lost or gained cars", after, before)
+    return run
 
 
 class TimedBackend(BackendProcess):
@@ -164,7 +182,7 @@ def _prepare(
     backend: Backend, workload: Workload, size: Size, threads: int, effort: Effort
 ) -> Plan | None:
     _prepared.clear()  # Free the last one first.
-    if not supports(backend, checked_model(size)):
+    if not backend.supports_model(checked_model(size)):
         return None
     _prepared.append(PreparedWorkload(backend, workload, size, threads, effort))
     return _prepared[0].plan

@@ -131,7 +131,7 @@ def _measure_frameworks(
 
     names = _backend_names(backends) if backends else list(FRAMEWORKS)
     if others := [name for name in names if name.partition(":")[0] not in FRAMEWORKS]:
-        raise InputValueError(f"{others[0]} is a plug-in; compare {', '.join(FRAMEWORKS)}")
+        raise InputValueError(f"{others[0]} has no levels; compare {', '.join(FRAMEWORKS)}")
     sizes = _sizes(size) if size else SIZES[:2] if rules else SIZES
     with progress_bar("Timing") as update:
         return compare_frameworks(
@@ -194,10 +194,13 @@ def exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
 
 
 def _backend_names(options: list[str] | None) -> list[str]:
-    from bml.backend.registry import backend_names
+    from bml.backend.registry import backend_names, backends_with
 
     known = backend_names()
-    names = split_names(options) or known
+    names = split_names(options)
+    if not names:
+        slow = backends_with("compiles_slowly")
+        return [name for name in known if name not in slow]
     for name in names:
         if name.partition(":")[0] not in known:
             raise InputValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")

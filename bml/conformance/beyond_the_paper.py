@@ -6,9 +6,19 @@ from functools import partial
 import numpy as np
 
 from bml._util.checks import LOG, SPARSE
+from bml.backend.checking.case import (
+    Advance,
+    Call,
+    Case,
+    ContractCase,
+    Keep,
+    Record,
+    RecordAt,
+    SplitCase,
+    step_by_step,
+)
 from bml.backend.contract import Start
-from bml.conformance import case
-from bml.conformance.case import Advance, Call, Case, Keep, Record, RecordAt, step_by_step
+from bml.conformance.run_cases import EnsembleCase, RunCase
 from bml.conformance.states import drawn
 from bml.model import Model
 from bml.model.extremes import borderline_chances, fastest_influence
@@ -38,32 +48,32 @@ def _rectangles() -> Iterator[Case]:
     for index, shape in enumerate(_SHAPES):
         lattices = partial(drawn, shape, 0.3, 0.7, 0.15)
         name = "rectangle-{}x{}".format(*shape)
-        yield case.ContractCase(name=name, lattices=lattices, start_time=index % 2, calls=calls)
+        yield ContractCase(name=name, lattices=lattices, start_time=index % 2, calls=calls)
     for time, shape in enumerate(_HALO_SHAPES):
-        yield case.ContractCase(
+        yield ContractCase(
             name="rectangle-halo-{}x{}".format(*shape),
             lattices=partial(fastest_influence, shape),
             start_time=time,
             calls=[Record(16, 2), Advance(19)],
         )
-    yield case.ContractCase(
+    yield ContractCase(
         name="rectangle-2584x4181",
         lattices=partial(drawn, (2584, 4181), 0.33),
         calls=[Record(18, 1), Advance(3)],
         slow_to_emulate=True,
     )
     start = Start(Model((5, 33)), 0, Recipe(0.35), np.array([0, 1, 2**62]), seed=2**100)
-    yield case.DrawnCase(name="rectangle-drawn", lattices=start.lattices, start=start)
+    yield ContractCase(name="rectangle-drawn", lattices=start)
     flowing = partial(drawn, (12, 36), 0.05)
-    yield case.RunCase(name="rectangle-free-flow", lattices=flowing, duration=10**12 + 1, every=LOG)
+    yield RunCase(name="rectangle-free-flow", lattices=flowing, duration=10**12 + 1, every=LOG)
 
 
 def _periods() -> Iterator[Case]:
-    run = partial(case.RunCase, lattices=partial(drawn, (5, 8), 0.4), duration=10**12 + 3)
+    run = partial(RunCase, lattices=partial(drawn, (5, 8), 0.4), duration=10**12 + 3)
     yield run(name="period-unsampled", every=None)
     yield run(name="period-log-odd", every=LOG, start_time=1)
     lattices = partial(drawn, 6, *(0.3, 0.45, 0.6) * 4)
-    yield case.EnsembleCase(name="period-batch", lattices=lattices, duration=241, every=5)
+    yield EnsembleCase(name="period-batch", lattices=lattices, duration=241, every=5)
 
 
 def _noise() -> Iterator[Case]:
@@ -84,7 +94,7 @@ def _noise() -> Iterator[Case]:
         ("tiles", (150, 225), 0.1, 0.4, 1),
     ):
         lattices = partial(drawn, shape, 0.15, 0.4, 0.7)
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"noise-{name}",
             lattices=lattices,
             parameters={"skip": skip, "turn": turn},
@@ -92,14 +102,14 @@ def _noise() -> Iterator[Case]:
             calls=calls,
         )
     lattices = partial(drawn, (33, 70), 0.2, 0.3, 0.4)
-    yield case.SplitCase(
+    yield SplitCase(
         name="noise-split",
         lattices=lattices,
         parameters={"skip": 0.1, "turn": 0.1},
         calls=[Record(3, 3)],
     )
     lattices = partial(drawn, (6, 9), *(0.0, 0.2, 0.8, 0.5, 1.0) * 4)
-    yield case.EnsembleCase(
+    yield EnsembleCase(
         name="noise-settling-batch",
         lattices=lattices,
         parameters={"skip": 0.3},
@@ -114,7 +124,7 @@ def _noise_digits() -> Iterator[Case]:
             "small" if each.chance < 0.5 else "large",
             "event" if each.has_event else "none",
         )
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"noise-digit-{each.parameter}-{size}-{event}",
             lattices=partial(each.lattices, (2, 3)),
             parameters={each.parameter: each.chance},
@@ -134,7 +144,7 @@ def _sparse_noise() -> Iterator[Case]:
         ("both", {"skip": 0.0015, "turn": 0.2}, 5),
         ("open", {"skip": 0.01, "inflow": 0.5}, 1),
     ):
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"noise-sparse-{name}",
             lattices=partial(drawn, (40, 150), 0.15, 0.4, 0.3),
             parameters={**chances, "noise": SPARSE},

@@ -7,13 +7,25 @@ import numpy as np
 
 from bml._util.arrays import Cells
 from bml._util.checks import LOG
+from bml.backend.checking.case import (
+    Advance,
+    Call,
+    Case,
+    ContractCase,
+    Keep,
+    Record,
+    RecordAt,
+    step_by_step,
+)
 from bml.backend.contract import Start
-from bml.conformance import beyond_the_paper, case, open_edges, rules, states, worked_example
-from bml.conformance.case import Advance, Call, Case, Keep, Record, RecordAt, step_by_step
+from bml.conformance import beyond_the_paper, open_edges, rules, states, worked_example
+from bml.conformance.run_cases import EnsembleCase, RunCase
 from bml.conformance.states import drawn
 from bml.model import Model
 from bml.model.extremes import fastest_influence
 from bml.model.random_start import Recipe
+from bml.sweeps.parameters import Point
+from bml.sweeps.workers.summary_check import summary_case
 
 # Either side of each width of a word, a vector or a tile, with primes and ragged sizes between.
 _SIZES = sorted(
@@ -61,7 +73,7 @@ def _sizes() -> Iterator[Case]:
             calls, densities = [Record(1, 1), Record(2, 2), Advance(5)], (0.3,)
         for parity, time in _PARITIES.items():
             if time == size % 2 or size <= 129:
-                yield case.ContractCase(
+                yield ContractCase(
                     name=f"size-{size}-{parity}",
                     lattices=partial(drawn, size, *densities),
                     start_time=time,
@@ -80,7 +92,7 @@ def _states() -> Iterator[Case]:
     for name, lattices in stacks.items():
         calls = step_by_step(6) if name.startswith("all") else [*step_by_step(24), Advance(150)]
         for parity, time in _PARITIES.items():
-            yield case.ContractCase(
+            yield ContractCase(
                 name=f"{name}-{parity}",
                 lattices=lattices,
                 start_time=time + 2**40,
@@ -100,13 +112,13 @@ def _drawn_starts() -> Iterator[Case]:
         ("large", 545, Recipe(0.25), np.array([5, 6])),
     ):
         start = Start(Model.square(size), 0, recipe, instances, seed=2**100)
-        yield case.DrawnCase(name=f"drawn-{name}", lattices=start.lattices, start=start)
+        yield ContractCase(name=f"drawn-{name}", lattices=start)
 
 
 def _halos() -> Iterator[Case]:
     for size in 96, 500, 600:
         for parity, time in _PARITIES.items():
-            yield case.ContractCase(
+            yield ContractCase(
                 name=f"halo-{size}-{parity}",
                 lattices=partial(fastest_influence, size),
                 start_time=time,
@@ -115,39 +127,35 @@ def _halos() -> Iterator[Case]:
 
 
 def _log_sampled() -> Iterator[Case]:
-    run = partial(case.RunCase, duration=10**12, every=LOG)
+    run = partial(RunCase, duration=10**12, every=LOG)
     yield run(name="log-free-flow", lattices=partial(drawn, 48, 0.2))
     yield run(name="log-jam-odd", lattices=partial(drawn, 64, 0.45), start_time=1)
     yield run(name="log-intermediate", lattices=partial(drawn, 89, 0.36), duration=2501)
     lattices = partial(drawn, 20, *(0.15, 0.45, 0.25, 0.35) * 12)
-    yield case.EnsembleCase(name="log-batch", lattices=lattices, duration=1203, every=LOG)
+    yield EnsembleCase(name="log-batch", lattices=lattices, duration=1203, every=LOG)
 
 
 def _runs() -> Iterator[Case]:
     flowing, jamming = partial(drawn, 48, 0.1), partial(drawn, 48, 0.6)
-    yield case.RunCase(name="free-flow", lattices=flowing, duration=10**12)
-    yield case.RunCase(
-        name="free-flow-unsampled", lattices=flowing, duration=10**12 + 1, every=None
-    )
-    yield case.RunCase(name="jam", lattices=jamming, duration=10**12, every=1, start_time=1)
-    yield case.RunCase(
-        name="jam-between-samples", lattices=jamming, duration=10**12, every=10**6 + 1
-    )
-    yield case.RunCase(
-        name="intermediate", lattices=partial(drawn, 89, 0.36), duration=3000, every=7
-    )
+    yield RunCase(name="free-flow", lattices=flowing, duration=10**12)
+    yield RunCase(name="free-flow-unsampled", lattices=flowing, duration=10**12 + 1, every=None)
+    yield RunCase(name="jam", lattices=jamming, duration=10**12, every=1, start_time=1)
+    yield RunCase(name="jam-between-samples", lattices=jamming, duration=10**12, every=10**6 + 1)
+    yield RunCase(name="intermediate", lattices=partial(drawn, 89, 0.36), duration=3000, every=7)
     for name, held_as in _HELD_AS.items():
-        yield case.RunCase(
+        yield RunCase(
             name=f"input-{name}",
             lattices=partial(drawn, 65, 0.3),
             held_as=held_as,
             duration=21,
         )
     mixed = (0.0, 0.05, 0.7, 0.15, 0.5, 0.25, 1.0, 0.35)
-    ensemble = partial(case.EnsembleCase, duration=1001, lattices=partial(drawn, 24, *mixed * 5))
+    ensemble = partial(EnsembleCase, duration=1001, lattices=partial(drawn, 24, *mixed * 5))
     yield ensemble(name="settling-batch")
     yield ensemble(name="settling-batch-odd", start_time=1, every=3, threads=3)
     yield ensemble(name="settling-batch-small", lattices=partial(drawn, 9, *mixed), duration=150)
+    point = Point(Model.square(24), Recipe(0.2), seed=0, steps=0, every=2)
+    yield summary_case(point, range(8), name="sums")
 
 
 def _few_blocked_cars() -> Iterator[Case]:
@@ -155,22 +163,22 @@ def _few_blocked_cars() -> Iterator[Case]:
     calls: list[Call] = [Advance(131), Record(1, 140), *step_by_step(4), Record(2, 70)]
     calls += [Record(129, 1), Advance(130)]
     for size, density in (256, 0.01), (257, 0.06), (383, 0.03):
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"sparse-{size}",
             lattices=partial(drawn, size, density),
             start_time=size % 2,
             calls=calls,
         )
     crowds = partial(states.converging_crowds, 322)
-    yield case.ContractCase(name="sudden-crowding", lattices=crowds, calls=[Record(2, 400)])
+    yield ContractCase(name="sudden-crowding", lattices=crowds, calls=[Record(2, 400)])
     crossings = partial(states.busy_crossings, 350)
     calls = [Record(2, 2), Record(2, 300)]
-    yield case.ContractCase(name="slow-crowding", lattices=crossings, calls=calls)
+    yield ContractCase(name="slow-crowding", lattices=crossings, calls=calls)
 
 
 def _long_runs() -> Iterator[Case]:
-    run = partial(case.RunCase, duration=10**9, long=True)
-    yield case.ContractCase(
+    run = partial(RunCase, duration=10**9, long=True)
+    yield ContractCase(
         name="moves-past-32-bits",
         lattices=partial(states.densest_free_flow, 1023),
         calls=[Record(12400, 1)],
@@ -181,7 +189,7 @@ def _long_runs() -> Iterator[Case]:
     yield run(name="jam-512", lattices=partial(drawn, 512, 0.45))
     yield run(name="near-critical-512", lattices=partial(drawn, 512, 0.31), duration=60_000)
     yield run(name="relax-1024", lattices=partial(drawn, 1024, 0.25), every=None)
-    yield case.EnsembleCase(
+    yield EnsembleCase(
         name="relax-batch-300",
         lattices=partial(drawn, 300, 0.05, 0.5, 0.2, 0.1, 0.25),
         duration=20_000,
@@ -189,7 +197,7 @@ def _long_runs() -> Iterator[Case]:
         long=True,
     )
     for size in 2048, 4093, 4096:
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"tiles-{size}",
             lattices=partial(drawn, size, 0.35),
             calls=[Record(2, 150), Advance(301), Record(1, 131), Record(257, 2)],
@@ -197,7 +205,7 @@ def _long_runs() -> Iterator[Case]:
             long=True,
         )
     yield run(name="log-relax-1000", lattices=partial(drawn, 1000, 0.25), every=LOG)
-    yield case.EnsembleCase(
+    yield EnsembleCase(
         name="log-batch-128",
         lattices=partial(drawn, 128, *(0.25, 0.35, 0.45) * 13),
         duration=10_000,
@@ -205,7 +213,7 @@ def _long_runs() -> Iterator[Case]:
         long=True,
     )
     for parity, time in _PARITIES.items():
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"halo-2050-threads-{parity}",
             lattices=partial(fastest_influence, 2050),
             start_time=time,
@@ -213,14 +221,14 @@ def _long_runs() -> Iterator[Case]:
             threads=4,
             long=True,
         )
-    yield case.ContractCase(
+    yield ContractCase(
         name="halo-4100",
         lattices=partial(fastest_influence, 4100),
         start_time=1,
         calls=[Record(64, 1), Advance(64)],
         long=True,
     )
-    yield case.ContractCase(
+    yield ContractCase(
         name="sudden-crowding-threads",
         lattices=partial(states.converging_crowds, 2049),
         calls=[Record(6, 500)],

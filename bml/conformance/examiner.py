@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 
-from bml.backend.contract import Backend, supports
+import numpy as np
+
+from bml.backend.checking.case import Case, Observation
+from bml.backend.checking.compare import first_difference, trace_back
+from bml.backend.contract import Backend
 from bml.backend.registry import NO_SHORTCUTS, SPEC, backend_names, get_backend, status
 from bml.conformance import worked_example
-from bml.conformance.case import Case, Observation
-from bml.conformance.compare import first_difference, trace_back
 from bml.conformance.report import Comparison
 
 REFERENCE = "numba-cuda"
@@ -48,7 +50,7 @@ class Examiner:
             return self._verdict(case, name, "known answers", _against_answers(case, backend))
         if name == SPEC or (name == NO_SHORTCUTS and case.long):
             return None
-        if not supports(backend, case.model):
+        if not backend.supports_model(case.model):
             return Comparison(case.name, name, "skip", detail=_UNSUPPORTED)
         if not self.runs_slow_cases and (reason := _reason_to_skip(case, backend)):
             return Comparison(case.name, name, "skip", detail=reason)
@@ -77,7 +79,7 @@ class Examiner:
         if self._standard is None or self._standard.case is not case:
             name = NO_SHORTCUTS if case.long else SPEC
             backend = get_backend(name)
-            observations = list(replace(case, threads=1).observe(backend))
+            observations = list(case.expected(backend))
             self._standard = _Expected(case, name, backend, observations)
         return self._standard
 
@@ -120,11 +122,11 @@ def _is_too_slow(case: Case, backend: Backend) -> bool:
     """Judge by trials, which grow because a short one may only have waited for a shared device."""
     steps = min(case.steps, _TYPICAL_CYCLES_TO_SETTLE * case.model.cycle)
     try:
-        batch = case.load(backend)
-        batch.record(2, 1)  # Compiles.
+        batch, _ = backend.start_batch(case.start(), case.threads)
+        batch.record_at(np.array([2]))  # Compiles.
         for trial_steps in _TRIAL_STEPS:
             began = perf_counter()
-            batch.record(2, trial_steps // 2)
+            batch.record_at(np.arange(2, trial_steps + 1, 2))
             seconds = perf_counter() - began
             if seconds / trial_steps * steps <= _LONG_CASE_SECONDS:
                 return False

@@ -7,9 +7,18 @@ import numpy as np
 
 from bml import rules
 from bml._util.checks import SPARSE
+from bml.backend.checking.case import (
+    Advance,
+    Call,
+    Case,
+    ContractCase,
+    Keep,
+    Record,
+    RecordAt,
+    step_by_step,
+)
 from bml.backend.contract import Start
-from bml.conformance import case
-from bml.conformance.case import Advance, Call, Case, Keep, Record, RecordAt, step_by_step
+from bml.conformance.run_cases import EnsembleCase
 from bml.model.extremes import with_all_layers
 from bml.model.model import checked_model
 from bml.model.random_start import Recipe
@@ -46,7 +55,7 @@ def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Ite
     calls += [Advance(19), RecordAt((1, 4, 9))]
     for shape in shapes:
         lattices = partial(with_all_layers, checked_model(shape, parameters), 3)
-        contract = partial(case.ContractCase, lattices=lattices, start_time=2**32 - 6)
+        contract = partial(ContractCase, lattices=lattices, start_time=2**32 - 6)
         yield contract(
             name="{}-{}x{}".format(name, *shape),
             parameters=parameters,
@@ -57,7 +66,7 @@ def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Ite
             name=f"{name}-sparse", parameters=parameters | {"noise": SPARSE}, calls=calls
         )
     for size in _LARGE_SIZES:
-        yield case.ContractCase(
+        yield ContractCase(
             name=f"{name}-{size}",
             lattices=partial(with_all_layers, checked_model((size, size), parameters), 1),
             parameters=parameters,
@@ -65,10 +74,8 @@ def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Ite
             calls=[RecordAt((1, 3))],
         )
     start = Start(checked_model(shapes[-1], parameters), 0, Recipe(0.3), np.arange(2), seed=7)
-    yield case.DrawnCase(
-        name=f"{name}-drawn", lattices=start.lattices, parameters=parameters, start=start
-    )
+    yield ContractCase(name=f"{name}-drawn", lattices=start)
     small = partial(with_all_layers, checked_model(shapes[0], parameters), 6)
-    yield case.EnsembleCase(
+    yield EnsembleCase(
         name=f"{name}-batch", lattices=small, parameters=parameters, duration=61, every=3
     )

@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from bml.backend.checking.case import (
+    LATTICE,
+    ContractCase,
+    Observation,
+    Record,
+)
 from bml.backend.counts import OpenCounts
-from bml.conformance.case import LATTICE, ContractCase, Observation, Record, RunCase
+from bml.conformance.run_cases import RunCase
 
 _START = [[0, 0, 2, 0, 2], [1, 2, 0, 0, 0], [0, 0, 0, 1, 1], [2, 0, 0, 0, 1], [0, 0, 0, 1, 0]]
 _END = [[0, 0, 0, 0, 0], [0, 1, 2, 0, 0], [1, 2, 0, 1, 0], [2, 0, 0, 0, 1], [0, 0, 0, 1, 2]]

@@ -9,8 +9,8 @@ import numpy as np
 from bml._util.arrays import Cells, Flags, Ints
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.user_code import blaming
-from bml.model.events import require_fine_enough
 from bml.model.noise import Words
+from bml.model.rounding import require_fine_enough
 from bml.model.rule import BINARY_OPERATORS, CAR_PLANES, STREAMS, Grid, Plane, planes_of_moves
 from bml.model.traced_rule import TracedRule
 

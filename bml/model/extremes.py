@@ -9,7 +9,8 @@ from bml._util.arrays import Cells
 from bml._util.checks import Size, lattice_shape
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.model import Model, count_planes
-from bml.model.noise import CERTAIN, SKIPPING, TURNING, noise_keys, numbers
+from bml.model.noise import CERTAIN, noise_keys, numbers
+from bml.model.program import SKIPPING, TURNING
 from bml.model.random_start import Recipe, draw, random_lattice
 
 DIGIT_SEED, DIGIT_INSTANCE = 7, 3

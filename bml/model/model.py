@@ -4,13 +4,18 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import total_ordering
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from bml._util import checks
 from bml._util.checks import PER_CELL, SPARSE, NoiseName
 from bml._util.errors import InputValueError
-from bml.model.parameters import CHANCES, OPT_IN, among, as_columns, check_fields, stated
+from bml.model.paper_program import paper_program
+from bml.model.parameters import CHANCES, among, as_columns, check_fields, stated
+from bml.model.program import Program
 from bml.model.traced_rule import TracedRule, checked_rule
+
+if TYPE_CHECKING:
+    from bml.model.event_source import EventSource
 
 ModelKind = Literal["square", "rectangle", "noisy", "open", "sparse", "rule"]
 
@@ -102,6 +107,21 @@ class Model:
         """Whether this is a torus without noise. Open edges always count as random."""
         return not self.is_open and not is_noisy(self)
 
+    @property
+    def program(self) -> Program:
+        """The `Program` of the model's rule, with its noise and its edges."""
+        if self.rule:
+            return self.rule.runnable.program
+        return paper_program(self.skip, self.turn, self.inflow)
+
+    def event_source(self, time: int, slot: int) -> "EventSource":
+        """Return the `EventSource` of the program's "sample" node with this slot at `time`."""
+        from bml.model.event_source import ENTRANCES, EventSource  # `bml --help` needs no NumPy.
+
+        code, order, chances = self.program
+        generator = ENTRANCES if code.is_entrance(slot) else self.noise
+        return EventSource(generator, code.streams[slot], chances[time % len(order)][slot])
+
     def steps_in(self, cycles: object, name: str = "cycles") -> int:
         """Convert cycles, which an error calls `name`, to the nearest number of steps."""
         steps = checks.cycles(name, cycles) * self.cycle
@@ -181,12 +201,6 @@ def period_unit(model: Model) -> int:
 def count_planes(model: Model) -> int:
     """Return the number of bits that a cell uses: two for the cars, and one for each layer."""
     return 2 + len(model.rule.layers) if model.rule else 2
-
-
-def features_of(model: Model) -> set[str]:
-    """Return the names that a backend must list in `model_features` to be given this model."""
-    uses = {"rule": model.rule, "noise": model.noise != PER_CELL}
-    return {*among(OPT_IN, chances(model)), *filter(uses.__getitem__, uses)}
 
 
 def describe_model(model: Model) -> str:

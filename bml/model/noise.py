@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Cells, Ints
+from bml.model.program import ENTERING
 
 Words = NDArray[np.uint32]
 
-TURNING, SKIPPING, ENTERING = range(3)
 CERTAIN = 2**32
 
 PHILOX_ROUNDS = 10

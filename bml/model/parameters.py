@@ -33,7 +33,7 @@ class Parameter(NamedTuple):
     symbol: str = ""
     """The parameter's abbreviation in file names and short tables, or "" to use its name."""
     is_opt_in: bool = True
-    """Whether tables omit the parameter when unused, and a backend must declare such a chance."""
+    """Whether tables, and a checkpoint's identity, omit the parameter when it is unused."""
 
     @property
     def flag(self) -> str:

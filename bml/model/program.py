@@ -11,28 +11,50 @@ from typing import NamedTuple, NoReturn, Self
 from bml._util.errors import InputTypeError, InputValueError
 from bml.model.rule import LONGEST_REACH, Grid, Plane, planes_of_moves
 
-PLANE, AT, SAMPLE = "plane", "at", "sample"
+PLANE, AT, SAMPLE, EDGE = "plane", "at", "sample", "edge"
+FIRST_COLUMN, FIRST_ROW, LAST_COLUMN, LAST_ROW = range(4)
+TURNING, SKIPPING, ENTERING = range(3)
+"""The streams of the paper's model, which are the purposes in the generators' counters."""
 _MOST_NODES = 2000
 
 
 class Node(NamedTuple):
-    """One operation on planes. Its `operator` is `PLANE`, `AT`, `SAMPLE`, "&", "|", "^" or "~"."""
+    """One operation of a `Step`, whose value is a plane: one bit for every cell.
+
+    Attributes:
+        operator: One of "plane", "at", "sample", "edge", "&", "|", "^" and "~".
+        inputs: The indices of the earlier nodes that are its operands.
+        numbers: Its constants: the index of a "plane", the rows down and columns right of an "at",
+            the slot of a "sample", or the side of an "edge".
+
+    Examples:
+        >>> bml.Model((4, 6)).program.step_at(0).nodes[2]
+        Node(operator='|', inputs=(0, 1), numbers=())
+    """
 
     operator: str
     inputs: tuple[int, ...] = ()
-    """The indices of the earlier nodes that are this operation's operands."""
     numbers: tuple[int, ...] = ()
-    """The constants: a `PLANE`'s index, an `AT`'s offsets, or the index of a `SAMPLE`'s chance."""
 
 
 class Step(NamedTuple):
-    """One traced step of a rule: its operations, and which of them give its planes and counts."""
+    """One step of a `Program`: its operations, and which of them give its planes and counts.
+
+    Attributes:
+        nodes: The operations, each after its operands.
+        planes: For each plane, the index of the node that gives its new value.
+        counts: For each count, the indices of the nodes whose set bits are summed. The counts
+            are `moves` and, with open edges, `exits` and `free_moves`.
+
+    Examples:
+        >>> step = bml.Model((4, 6)).program.step_at(0)
+        >>> list(step.changed), step.reach(0), step.reach(1)
+        ([0], 0, 1)
+    """
 
     nodes: tuple[Node, ...]
     planes: tuple[int, ...]
-    """For each plane, the index of the node that gives its new value."""
     counts: tuple[tuple[int, ...], ...]
-    """For each count (the moves come first), the indices of the nodes whose set bits are summed."""
 
     @property
     def changed(self) -> dict[int, int]:
@@ -49,17 +71,6 @@ class Step(NamedTuple):
                 offsets.setdefault(each, set()).update(ends)
         return max(abs(offset) for ends in offsets.values() for offset in ends)
 
-    def followed_by(self, other: "Step") -> "Step":
-        """Return a single step that does this step and then `other`, and adds up their counts."""
-        recorder = Recorder(self.nodes)
-        new: list[int] = []
-        for operator, inputs, numbers in other.nodes:
-            node = Node(operator, tuple(new[each] for each in inputs), numbers)
-            new.append(self.planes[numbers[0]] if operator == PLANE else recorder.add(node))
-        counts = zip(self.counts, other.counts, strict=True)
-        joined = [[*one, *(new[n] for n in two)] for one, two in counts]
-        return recorder.finish([new[n] for n in other.planes], joined)
-
 
 @dataclass(frozen=True, eq=False)
 class Code:
@@ -75,6 +86,19 @@ class Code:
     def planes(self) -> int:
         return len(self.steps[0].planes)
 
+    def is_entrance(self, slot: int) -> bool:
+        """Whether the events of this slot decide where cars enter an open lattice."""
+        return self.is_exclusive and self.streams[slot] == ENTERING
+
+    def double_step(self, first: Step, second: Step) -> Step:
+        """Return one step that does both of these, which have no events, and sums their counts."""
+        both = composed(first, second)
+        if not self.is_exclusive:
+            return both
+        # The cars of the two steps arrive in different cells, so one plane holds all the moves.
+        recorder = Recorder(both.nodes)
+        return recorder.finish(both.planes, [[recorder.add(Node("|", both.counts[0]))]])
+
     @cached_property
     def digest(self) -> str:
         text = json.dumps([self.steps, self.streams, self.is_exclusive])
@@ -88,12 +112,31 @@ class Code:
 
 
 class Program(NamedTuple):
-    """A traced rule: its `Code`, and which step and chances apply at each time of its period."""
+    """A model's step at each time, as operations on planes. It is all that a backend must compile.
+
+    Attributes:
+        code: A hashable value that is equal for programs whose `steps` are the same.
+        order: For each time of the period, the index of its step in `steps`.
+        chances: For each time of the period, the chance of each slot, or 0 if it is not used then.
+
+    Examples:
+        >>> program = bml.Model((4, 6), rule=bml.rules.LightPeriod(3)).program
+        >>> len(program.steps), program.order
+        (2, (0, 0, 0, 1, 1, 1))
+    """
 
     code: Code
     order: tuple[int, ...]
     chances: tuple[tuple[float, ...], ...]
-    """The chances of the `SAMPLE` nodes, indexed [time, slot]. An unused slot holds 0."""
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The distinct steps."""
+        return self.code.steps
+
+    def step_at(self, time: int) -> Step:
+        """Return the step that leads from `time` to `time + 1`."""
+        return self.steps[self.order[time % len(self.order)]]
 
 
 class Recorder:
@@ -124,6 +167,18 @@ class Recorder:
 
         nodes = (self.nodes[old]._replace(inputs=renumbered(self.nodes[old].inputs)) for old in new)
         return Step(tuple(nodes), renumbered(planes), tuple(map(renumbered, counts)))
+
+
+def composed(first: Step, second: Step) -> Step:
+    """Return a single step that does `first` and then `second`, and adds up their counts."""
+    recorder = Recorder(first.nodes)
+    new: list[int] = []
+    for operator, inputs, numbers in second.nodes:
+        node = Node(operator, tuple(new[each] for each in inputs), numbers)
+        new.append(first.planes[numbers[0]] if operator == PLANE else recorder.add(node))
+    counts = zip(first.counts, second.counts, strict=True)
+    joined = [[*one, *(new[n] for n in two)] for one, two in counts]
+    return recorder.finish([new[n] for n in second.planes], joined)
 
 
 class TracedPlane(Plane):

@@ -78,7 +78,7 @@ def avalanches(
     running = RunningBatch(choice.backend, start, threads)
     if not running.cars.any():
         raise InputValueError("the lattice has no car to hold back; give one with some cars")
-    if is_odd or any(running.batch.record(0, 1)[:2]):
+    if is_odd or any(running.batch.record_at(np.array([0]))[:2]):
         raise InputValueError(
             "the lattice is not in free flow at an even time. Run it with "
             "bml.simulate(lattice, cycles=100), without noise or inflow, and pass on the run's "

@@ -12,9 +12,9 @@ from bml._util.errors import InputValueError
 from bml._util.machine import default_cores, require_memory
 from bml.backend.auto import Choice, Job, choose_backend
 from bml.backend.contract import Backend, Start
-from bml.model.events import check_rounding
 from bml.model.lattice import ANY_CAR, as_lattice, checked_shape
 from bml.model.model import checked_model, count_planes, size_text
+from bml.model.rounding import check_rounding
 from bml.model.standing import Standing, standing_of, time_of
 from bml.runs.evolution import Evolution
 from bml.runs.rule_checks import ready_for

@@ -8,10 +8,10 @@ from bml._util.arrays import Cells, Flags, Ints
 from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import NO_SAMPLE, Summary
 from bml.model import Model
-from bml.model.events import chance_used
 from bml.model.lattice import EMPTY, H_CAR, V_CAR
 from bml.model.model import has_free_flow
 from bml.model.noise import threshold
+from bml.model.rounding import chance_used
 from bml.runs.running import RunningBatch
 
 Outcome = Literal["free-flow", "jammed", "unsettled"]
@@ -72,7 +72,7 @@ class SettlingDetector:
 
     def look_past_the_end(self) -> None:
         """Step the batch beyond the end time, to confirm jams that formed in the last steps."""
-        self._find_jams(self._running.batch.record(2, 1).moves[:, 0] == 0)
+        self._find_jams(self._running.batch.record_at(np.array([2])).moves[:, 0] == 0)
 
     def _find_jams(self, stood_for_two_steps: Flags) -> None:
         if (running := self._running).model.is_open:

@@ -36,7 +36,7 @@ class Stepper:
 
     def measure_after(self, steps: int) -> AnyCounts:
         self.pacer.start_call()
-        counts = self._batch.record(steps, 1)
+        counts = self._batch.record_at(np.array([steps]))
         if steps:
             self.pacer.end_call(steps)
         self.time += steps

@@ -75,7 +75,7 @@ def tail_of(running: RunningBatch, outcomes: Ints, counts: AnyCounts, sample_tim
     d_perp = counts.d_perp[settled][:, [-1, -1]]
     if not flowing.all() and ((sample_times - time) % 2).any():
         jams = running.copy(running.fetch(outcomes == JAMMED), time + 1)
-        d_perp[~flowing, (time + 1) % 2] = jams.record(0, 1).d_perp[:, 0]
+        d_perp[~flowing, (time + 1) % 2] = jams.record_at(np.array([0])).d_perp[:, 0]
     d_parallel, is_open = counts.d_parallel[settled, -1], running.model.is_open
     moving_cars = running.cars[:, members] * (flowing & (not is_open))
     return Tail(members, time, d_parallel, d_perp, moving_cars, bool(flowing.all()), is_open)

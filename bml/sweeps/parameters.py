@@ -15,7 +15,6 @@ from bml._util.checks import PER_CELL, Every, NoiseName
 from bml._util.errors import InputTypeError, InputValueError
 from bml.backend.contract import Start
 from bml.model import Model
-from bml.model.events import chance_used, check_rounding
 from bml.model.model import chances, checked_model, size_text
 from bml.model.parameters import (
     AXES,
@@ -27,6 +26,7 @@ from bml.model.parameters import (
     require_few_points,
 )
 from bml.model.random_start import Recipe, draws_alike
+from bml.model.rounding import chance_used, check_rounding
 from bml.model.traced_rule import TracedRule, checked_rule
 from bml.runs.schedule import Schedule
 from bml.sweeps.observers import NO_OBSERVERS, Observers

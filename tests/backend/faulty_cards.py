@@ -37,8 +37,8 @@ class Halving(bml.Batch):
     def __init__(self, batch, is_wrong):
         self._batch, self._is_wrong = batch, is_wrong
 
-    def record(self, every, samples):
-        counts = self._batch.record(every, samples)
+    def record_at(self, steps):
+        counts = self._batch.record_at(steps)
         return counts._replace(d_perp=counts.d_perp >> self._is_wrong(len(counts.d_perp)))
 
     def keep(self, indices):

@@ -5,14 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import lru_cache, partial
 
+import numpy as np
 import pytest
 
 import bml
 from bml._util.process import ChildProcess
 from bml._util.release import release
-from bml.backend import gpu_check, registry
+from bml.backend import registry
 from bml.backend.auto import Job, chooser, timing_cache
 from bml.backend.auto.timings import Timing
+from bml.backend.checking.case import ContractCase, Record
+from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.process import WrongResultError
 from bml.backend.registry import check_on_gpu
 from bml.bench.prepared import PreparedWorkload
@@ -21,6 +24,7 @@ from bml.runs.preparation import checked_schedule, checked_start, prepare
 from bml.sweeps.workers import processes
 from bml.sweeps.workers.tasks import Task, point_of
 from bml.viewer.live_run import LiveRun
+from bml_backends.numba_cpu import NumbaCpuBackend
 from tests.backend import faulty_cards as cards
 from tests.backend.faulty_cards import SIZE
 from tests.bench.samples import BRIEF
@@ -43,7 +47,7 @@ def install(monkeypatch, tmp_path):
     monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(chooser, "DEFAULT", "cpu")
     # These cards pass it at the sizes for a GPU too, but that takes the spec a second.
-    monkeypatch.setattr("bml.backend.self_test._GPU_SIZES", [5])
+    monkeypatch.setattr("bml.backend.checking.self_test._GPU_SIZES", [5])
 
     def install(card):
         install_plugins(monkeypatch, tmp_path, {"gpu": card, "cpu": cards.Cpu}, alone=True)
@@ -102,9 +106,9 @@ def test_the_last_plans_are_not_checked_on_lattices_that_already_flow_freely(siz
 @pytest.mark.parametrize(
     ("card", "what"),
     [
-        (cards.DrawsWrongly, "the number of cars"),
+        (cards.DrawsWrongly, "cars at the start"),
         (cards.UploadsWrongly, "(d_p.*|moves)"),
-        (cards.LosesACell, "the lattice"),
+        (cards.LosesACell, "checksum"),
     ],
 )
 def test_drawing_uploading_and_fetching_are_checked(card, what):
@@ -120,7 +124,7 @@ def test_the_late_digits_of_the_noise_are_checked(parameter, digits, other):
     for cut in cuts_after(digits).values():
         card = FaultyNoise(parameter, cut)
         card.on_gpu = card.needs_self_test = True
-        with refused("the noise"):
+        with refused("moves"):
             check_on_gpu(card, model, 1)
 
 
@@ -141,22 +145,33 @@ def test_sizes_of_one_class_share_a_check():
     assert {start.model for start in card.starts} == {MODEL}
 
 
-def test_the_spec_is_given_no_large_lattice_unless_numba_cpu_cannot_run(monkeypatch, caplog):
-    shapes, start_batch = set(), gpu_check.NumpyBackend.start_batch
+def test_the_spec_is_given_no_large_lattice_even_if_numba_cpu_cannot_run(monkeypatch):
+    shapes, start_batch = set(), NumpyBackend.start_batch
 
     def noted(backend, start, threads):
         shapes.add(start.model.shape)
         return start_batch(backend, start, threads)
 
-    model = bml.Model((130, 140), skip=0.1)
-    bml.simulate(LATTICE, 1, skip=0.1, backend=registry.NO_SHORTCUTS)  # It may test itself.
-    monkeypatch.setattr(gpu_check.NumpyBackend, "start_batch", noted)
+    model = bml.Model((800, 700), skip=0.1)
+    monkeypatch.setattr(NumpyBackend, "start_batch", noted)
     check_on_gpu(cards.Card(), model, 1)
-    assert shapes == {(2, 2)}
-    monkeypatch.setattr(registry, "NO_SHORTCUTS", "numba-cpu:absent")
+    monkeypatch.setattr(registry, "_FAST_STANDARDS", ["numba-cpu:absent", "numpy-arrays"])
     with refused():
         check_on_gpu(wrong_if(lambda *_: True), model, 1)
-    assert "with the spec, which is slow" in caplog.text
+    assert model.shape not in shapes
+
+
+def test_a_backend_is_never_its_own_standard(monkeypatch):
+    start_batch = NumbaCpuBackend.start_batch
+
+    def halving(backend, start, threads):
+        batch, cars = start_batch(backend, start, threads)
+        return cards.Halving(batch, lambda lattices: True), cars
+
+    monkeypatch.setattr(NumbaCpuBackend, "start_batch", halving)
+    start = bml.Start(bml.Model.square(1024), 0, bml.Recipe(0.3), np.arange(1))
+    with refused():
+        registry.check_case(NumbaCpuBackend(), ContractCase(lattices=start, calls=[Record(40, 1)]))
 
 
 def test_a_difference_is_remembered_for_every_model():

@@ -7,24 +7,28 @@ import numpy as np
 
 from bml import Backend, BackendUnavailableError, Counts
 from bml.backend.numpy_backend import NumpyBackend, NumpyBatch
+from tests.batches import cars_of
 
 TROUBLE = 48
 """The size at which the faulty ones misbehave; the self-test never uses it."""
 
 
-class Honest(NumpyBackend):
+class Honest(Backend):
+    def batch(self, lattices, time):
+        return NumpyBatch(lattices, time)
+
+    def start_batch(self, start, threads):
+        return self.batch(start.lattices(), start.time), cars_of(start.lattices())
+
+
+class AnyModel(NumpyBackend):
     needs_self_test = True
-
-
-class AnyModel(Honest):
-    def supports_model(self, model):
-        return True
 
 
 class Emulated(Honest):
     emulated = True
 
-    def load(self, lattices, time, threads):
+    def batch(self, lattices, time):
         raise AssertionError("an emulated backend was run")
 
 
@@ -34,18 +38,18 @@ class Unavailable(Honest):
 
 
 class _Miscounting(NumpyBatch):
-    def record(self, every, samples):
-        counts = super().record(every, samples)
+    def record_at(self, steps):
+        counts = super().record_at(steps)
         return counts._replace(d_perp=counts.d_perp + 1)
 
 
 class FailsSelfTest(Honest):
-    def load(self, lattices, time, threads):
+    def batch(self, lattices, time):
         return _Miscounting(lattices, time)
 
 
 class _Troubled(Honest):
-    def load(self, lattices, time, threads):
+    def batch(self, lattices, time):
         batch = self.trouble if lattices.shape[-1] == TROUBLE else NumpyBatch
         return batch(lattices, time)
 
@@ -58,6 +62,25 @@ class SkipsSteps(_Troubled):
     class trouble(NumpyBatch):
         def advance(self, steps):
             super().advance(steps - 2)
+
+
+class WrongLate(Honest):
+    """Calls `fault(batch, counts)` after each measurement that begins at t = 70 or later."""
+
+    def __init__(self, fault):
+        self._fault = fault
+
+    def batch(self, lattices, time):
+        batch = NumpyBatch(lattices, time)
+
+        def record_at(steps):
+            is_late, counts = batch.t >= 70, NumpyBatch.record_at(batch, steps)
+            if is_late:
+                self._fault(batch, counts)
+            return counts
+
+        batch.record_at = record_at
+        return batch
 
 
 class Crashes(_Troubled):
@@ -86,34 +109,34 @@ class _Deferring(NumpyBatch):
         super().advance(steps)
         self.queued = True
 
-    def record(self, every, samples):
+    def record_at(self, steps):
         time.sleep(self.WAIT * self.queued)
         self.queued = False
-        return super().record(every, samples)
+        return super().record_at(steps)
 
 
 class Defers(Honest):
-    def load(self, lattices, time, threads):
+    def batch(self, lattices, time):
         return _Deferring(lattices, time)
 
 
 class _Paced(NumpyBatch):
     """Sleeps instead of computing, so that its speed is known; its lattices never settle."""
 
-    def record(self, every, samples):
-        self.advance(every * samples)
-        return Counts(*np.ones((3, len(self.H), samples), np.int64))
+    def record_at(self, steps):
+        self.advance(steps[-1])
+        return Counts(*np.ones((3, len(self.H), len(steps)), np.int64))
 
     def advance(self, steps):
         time.sleep(self.H.size * steps / self.rate)
 
 
-class _PacedBackend(Backend):
+class _PacedBackend(Honest):
     """For calibration alone: it does not compute the model."""
 
     needs_self_test = False
 
-    def load(self, lattices, time, threads):
+    def batch(self, lattices, time):
         batch = _Paced(lattices, time)
         batch.rate = self.rate(lattices.shape[-1])
         return batch

@@ -8,10 +8,14 @@ from pathlib import Path
 import pytest
 
 import bml
+from bml.backend.numpy_backend import NumpyBackend
+from bml.backend.process import WrongResultError
 from bml.bench import frameworks
 from bml.bench.framework_report import conclusions
 from bml.bench.results import load_benchmark
 from tests.bench.samples import BRIEF
+from tests.conformance import broken
+from tests.plugins import install_plugins
 
 STORED = Path(__file__).with_name("version_3.json")
 
@@ -52,10 +56,19 @@ def test_a_rule_of_ones_own(cli):
     assert (row["rule"], row["status"]) == ("LightPeriod(green=2)", "ok")
 
 
-def test_a_wrong_row_gets_no_time(monkeypatch):
-    monkeypatch.setattr(frameworks, "_expected", lambda model: "another lattice")
-    found = frameworks.compare_frameworks(["numpy"], [16], 1, BRIEF)
-    assert [(row.status, row.rate) for row in found.frameworks] == [("wrong", 0)] * 2
+def test_a_wrong_plain_kernel_is_found(monkeypatch):
+    monkeypatch.setattr("bml.bench.plain.in_numpy.advance", lambda cells, steps: cells)
+    with pytest.raises(WrongResultError, match="lattice differs from the spec"):
+        frameworks._check(NumpyBackend(), frameworks.Entry("numpy", "plain", bml.Model((9, 9))), 1)
+
+
+def test_a_wrong_row_gets_no_time(monkeypatch, tmp_path):
+    install_plugins(monkeypatch, tmp_path, {"theirs": broken.MirrorsAtSixteen})
+    monkeypatch.setitem(frameworks.FRAMEWORKS, "theirs", frameworks.FRAMEWORKS["numpy"])
+    tuned = frameworks.Entry("theirs", "tuned", bml.Model.square(16))
+    monkeypatch.setattr(frameworks, "entries", lambda *_: [tuned])
+    found = frameworks.compare_frameworks(["theirs"], [16], 1, BRIEF)
+    assert [(row.status, row.rate) for row in found.frameworks] == [("wrong", 0)]
     assert "Nothing is recommended" in conclusions(found)[0]
 
 

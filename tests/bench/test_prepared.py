@@ -10,7 +10,6 @@ from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.process import WrongResultError
 from bml.bench.memory import peak_memory, reset_peak_memory
 from bml.bench.prepared import PreparedWorkload
-from bml.bench.verify import verify
 from bml.bench.workloads import WORKLOADS
 from bml.sweeps.workers.local import run_ensemble
 from tests.bench import doubles
@@ -57,7 +56,7 @@ def test_a_slow_backend_gets_a_shorter_run(workload):
 
 @pytest.mark.parametrize("workload", WORKLOADS)
 def test_wrong_counts_are_caught_before_timing(workload):
-    with pytest.raises(WrongResultError, match="d_perp at t = 0"):
+    with pytest.raises(WrongResultError, match="at step 0, d_perp"):
         PreparedWorkload(doubles.Miscounts(), WORKLOADS[workload], doubles.TROUBLE, 1, BRIEF)
 
 
@@ -74,20 +73,27 @@ def test_work_left_queued_on_a_device_is_timed():
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("fault", "message"),
     [
-        (lambda run, end: run.moves.put(1, 0), "moves at t = 2"),
-        (lambda run, end: run.d_parallel.put(-1, 0), "the last sample"),
-        (lambda run, end: end.put(np.flatnonzero(end == 1)[0], 0), "a row"),
-        (lambda run, end: end.put(np.flatnonzero(end == 2)[0], 0), "a column"),
+        (lambda batch, counts: counts.moves.put(0, 0), "moves differs"),
+        (lambda batch, counts: counts.d_parallel.put(-1, 0), "d_parallel differs"),
+        (lambda batch, counts: batch.H.put(np.flatnonzero(batch.H)[0], 0), "differs"),
     ],
 )
-def test_each_check_can_fail(spoil, message):
-    start, run = bml.random_lattice(32, 0.35), spec_run(32, 0.35, 100)
-    verify(start, run)
-    spoil(run, run.lattice)
+def test_a_fault_late_in_the_run_is_caught(fault, message):
     with pytest.raises(WrongResultError, match=message):
-        verify(start, run)
+        PreparedWorkload(doubles.WrongLate(fault), WORKLOADS["measured"], 32, 1, PATIENT)
+
+
+@pytest.mark.parametrize(("species", "message"), [("H", "a row"), ("V", "a column")])
+def test_cars_lost_after_the_compared_steps_are_caught(monkeypatch, species, message):
+    def lose_a_car(batch, counts):
+        cars = getattr(batch, species)
+        cars.put(np.flatnonzero(cars)[:1], 0)
+
+    monkeypatch.setattr("bml.bench.prepared._MOST_COMPARED_UPDATES", 0)
+    with pytest.raises(WrongResultError, match=message):
+        PreparedWorkload(doubles.WrongLate(lose_a_car), WORKLOADS["measured"], 32, 1, PATIENT)
 
 
 def test_peak_memory_remembers_what_was_freed():

@@ -15,8 +15,8 @@ from benchmarks import publish, targets
 from benchmarks.rivals import Yardstick
 from benchmarks.textbook import TextbookBackend
 from benchmarks.yardsticks import Program
-from bml.backend.self_test import run_self_test
-from bml.bench.verify import digest
+from bml.backend.checking.self_test import run_self_test
+from bml.bench.checking import digest
 from bml.model.noise import noise_keys, threshold
 from bml_backends.numba_cpu.simd import HAS_AVX2
 from tests.bench.samples import BRIEF, made_up

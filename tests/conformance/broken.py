@@ -9,12 +9,13 @@ from bml import Backend, BackendUnavailableError
 from bml.backend.numpy_backend import NumpyBatch
 from bml.model import spec
 from bml_backends.numba_cpu import NumbaCpuBackend
+from tests.batches import cars_of
 
 
 def built_on_the_spec(batch_class):
     class Broken(Backend):
-        def load(self, lattices, time, threads):
-            return batch_class(lattices, time)
+        def start_batch(self, start, threads):
+            return batch_class(start.lattices(), start.time), cars_of(start.lattices())
 
     Broken.__qualname__ = batch_class.__name__
     Broken.__module__ = __name__
@@ -50,8 +51,8 @@ class SwappedParity(NumpyBatch):
 class WrongPerp(NumpyBatch):
     """Uses the even-time term at odd times too."""
 
-    def record(self, every, samples):
-        counts = super().record(every, samples)
+    def record_at(self, steps):
+        counts = super().record_at(steps)
         counts.d_perp[:, -1] = spec.d_perp(self.H, self.V, 0)
         return counts
 
@@ -70,6 +71,15 @@ class LateSlip(NumpyBatch):
 
 
 @built_on_the_spec
+class MirrorsAtSixteen(NumpyBatch):
+    """The self-test never uses that size."""
+
+    def lattices(self):
+        cells = super().lattices()
+        return cells[..., ::-1].copy() if cells.shape[1] == 16 else cells
+
+
+@built_on_the_spec
 class KeepsTheWrongOnes(NumpyBatch):
     def keep(self, indices):
         super().keep(np.arange(len(indices)))
@@ -77,8 +87,8 @@ class KeepsTheWrongOnes(NumpyBatch):
 
 @built_on_the_spec
 class NarrowIntegers(NumpyBatch):
-    def record(self, every, samples):
-        counts = super().record(every, samples)
+    def record_at(self, steps):
+        counts = super().record_at(steps)
         return counts._replace(moves=counts.moves.astype(np.int32))
 
 
@@ -93,13 +103,13 @@ class Overflowing(NumbaCpuBackend):
 
     def start_batch(self, start, threads):
         batch, cars = super().start_batch(start, threads)
-        record = batch.record
+        record = batch.record_at
 
-        def wrapped(every, samples):
-            counts = record(every, samples)
+        def wrapped(steps):
+            counts = record(steps)
             return counts._replace(moves=counts.moves % 2**32)
 
-        batch.record = wrapped
+        batch.record_at = wrapped
         return batch, cars
 
 
@@ -108,20 +118,20 @@ class Fragile(Correct):
 
     is_spoilt = False
 
-    def load(self, lattices, time, threads):
-        if lattices.shape[1] == 3:
+    def start_batch(self, start, threads):
+        if start.model.size == 3:
             os._exit(7)
-        Fragile.is_spoilt |= lattices.shape[1] == 5
+        Fragile.is_spoilt |= start.model.size == 5
         if Fragile.is_spoilt:
             raise RuntimeError("an illegal address")
-        return super().load(lattices, time, threads)
+        return super().start_batch(start, threads)
 
 
 class WrongAndThenStuck(WrongPerp):
-    def load(self, lattices, *others):
-        if lattices.shape[1] > 5:
+    def start_batch(self, start, threads):
+        if start.model.size > 5:
             time.sleep(100)
-        return super().load(lattices, *others)
+        return super().start_batch(start, threads)
 
 
 class Absent(Correct):

@@ -4,6 +4,7 @@ import numpy as np
 
 from bml.backend.numpy_backend import NoisyNumpyBatch, NumpyBackend
 from bml.model import noise, spec
+from bml.model.program import SKIPPING, TURNING
 
 
 def cuts_after(digits):
@@ -36,8 +37,8 @@ class FaultyNoise(NumpyBackend):
                 batch.H,
                 batch.V,
                 batch.t,
-                self._events(batch, "turn", noise.TURNING),
-                self._events(batch, "skip", noise.SKIPPING),
+                self._events(batch, "turn", TURNING),
+                self._events(batch, "skip", SKIPPING),
             )
         return batch, cars
 

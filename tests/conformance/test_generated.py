@@ -5,9 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bml.backend.checking.case import (
+    Advance,
+    ContractCase,
+    Record,
+    RecordAt,
+)
+from bml.backend.checking.compare import first_difference
 from bml.backend.registry import SPEC, backend_names, get_backend, status
-from bml.conformance.case import Advance, ContractCase, Record, RecordAt
-from bml.conformance.compare import first_difference
 from tests.model.oracle import lattices
 
 calls = st.lists(

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from bml.backend.checking.compare import first_difference
 from bml.backend.numpy_backend import NumpyBackend
 from bml.conformance.catalogue import all_cases
-from bml.conformance.compare import first_difference
 from bml.conformance.suite import check
+from tests.batches import record
 from tests.conformance.digits import FaultyNoise, cuts_after, stuck
 
 CASES = [case for case in all_cases() if case.name.startswith("noise-digit-")]
@@ -14,7 +15,10 @@ both = pytest.mark.parametrize("parameter", ["skip", "turn"])
 
 
 def test_the_least_change_of_the_chance_decides_whether_the_car_moves():
-    moves = {case.name: case.load(NumpyBackend()).record(1, 1).moves.item() for case in CASES}
+    moves = {
+        case.name: record(NumpyBackend().start_batch(case.start(), 1)[0], 1, 1).moves.item()
+        for case in CASES
+    }
     assert len(moves) == 8
     assert moves == {name: name.endswith("-none") for name in moves}
     chances = np.array([sum(case.parameters.values()) for case in CASES]) * 2**32

@@ -9,6 +9,7 @@ from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.workers.batch import run_batch
 from bml_backends.cuda_common.row_batch import RowBatch
+from tests.batches import record
 from tests.emulator import emulated_backends
 from tests.emulator.memory import Array
 
@@ -28,7 +29,7 @@ def assert_agrees(backend, lattices, time, calls, **rule):
     for call in calls:
         if isinstance(call, tuple):
             assert_array_equal(
-                batch.record(*call), spec.record(*call), f"record{call}", strict=True
+                record(batch, *call), record(spec, *call), f"record{call}", strict=True
             )
         elif isinstance(call, list):
             batch.keep(np.array(call))
@@ -56,7 +57,7 @@ def tiled(name):
     """An emulated backend that steps squares of every size with its row kernel."""
     backend = emulated_backends()[name]
     if name == "cupy":
-        backend.new_batch = lambda start, _: RowBatch(backend.gpu, start)
+        backend.new_batch = lambda start: RowBatch(backend.gpu, start)
     return backend
 
 

@@ -12,7 +12,8 @@ from unittest import mock
 
 import numpy as np
 
-from bml.backend.contract import Backend, Batch, Counts, batch_length
+from bml.backend.contract import Backend, Batch, batch_length
+from bml.backend.counts import Counts
 from bml.backend.registry import get_backend
 from bml.model import Model
 from bml.model.model import describe_model
@@ -63,9 +64,6 @@ class ShadowedBatch(Batch):
         self._on_card, self._on_cpu, self._originals = on_card, on_cpu, originals
         self._cells, self._clock = cells, clock
 
-    def record(self, every, samples):
-        return self.record_at(every * np.arange(1, samples + 1))
-
     def record_at(self, steps):
         self._on_card.record_at(steps)
         with self._clock.stopped():
@@ -111,9 +109,6 @@ class ShadowedBackend(Backend):
         gpu.launch, gpu.zeros = clock.charged(lambda launch: None), clock.charged(gpu.zeros)
         gpu.upload = clock.charged(gpu.upload, lambda array: array.nbytes)
         gpu.download = clock.charged(gpu.download, lambda array: array.nbytes)
-
-    def load(self, lattices, time, threads):
-        raise NotImplementedError("a sweep only calls start_batch")
 
     def start_batch(self, start, threads):
         on_card, _ = self._cupy.start_batch(start, threads)

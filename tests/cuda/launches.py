@@ -56,7 +56,7 @@ def _outlined_batch(name, size, lattices, **card):
     instances = np.arange(lattices or batch_length(backend, model))
     # The host would draw the lattices of a rule with a `start`, which takes time and memory.
     with mock.patch("bml_backends.cuda_common.batch.recipe_for_a_device", lambda s: s.source):
-        return backend.new_batch(Start(model, 0, Recipe(0.3), instances), 1), launches
+        return backend.new_batch(Start(model, 0, Recipe(0.3), instances)), launches
 
 
 def assembled(name, launch, capability):

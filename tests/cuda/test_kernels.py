@@ -14,6 +14,7 @@ from bml.model.extremes import fastest_influence
 from bml.model.random_start import Recipe
 from bml.rules import FaultyLights, NagelSchreckenberg
 from bml_backends.cuda_common import row_batch, spans, tiling
+from tests.batches import batch_of, record
 from tests.cuda.compare import assert_agrees, assert_totals_are_wide, lattices_of, tiled
 from tests.cuda.tools import require
 from tests.emulator import emulated_backends
@@ -105,7 +106,7 @@ def test_full_diagonals_do_not_overflow_their_counts(name, size):
 
 def test_dropped_lattices_cost_nothing(name):
     backend, traffic = emulated_backends()[name], []
-    lattices = backend.load(lattices_of(32, 960), 0, 1)
+    lattices = batch_of(backend, lattices_of(32, 960))
     backend.gpu.on_launch = lambda launch, moved: traffic.append((launch.blocks, moved))
     lattices.advance(4)
     lattices.keep(np.arange(0, 960, 10))
@@ -135,9 +136,9 @@ def test_many_lattices_share_a_launch(name):
 @pytest.mark.slow
 def test_tiles_move_under_a_quarter_of_the_bytes_of_a_one_step_kernel(name):
     backend, traffic = tiled(name), []
-    batch = backend.load(lattices_of(1100, 1), 0, 1)
+    batch = batch_of(backend, lattices_of(1100, 1))
     backend.gpu.on_launch = lambda launch, moved: traffic.append(moved)
-    batch.record(2, 15)
+    record(batch, 2, 15)
     # That one reads both species and writes the one that moved: three bits for an update.
     assert 0 < sum(traffic) < 0.25 * 3 / 8 * 1100**2 * 30
 
@@ -166,7 +167,7 @@ def test_batches_fit_the_free_memory(name):
 
 def test_running_out_of_memory_names_the_fix(name):
     with pytest.raises(BackendError, match=r"out of memory on lattices of size 256.*Fix: close"):
-        emulated_backends(memory=1000)[name].load(lattices_of(256, 1), 0, 1)
+        batch_of(emulated_backends(memory=1000)[name], lattices_of(256, 1))
 
 
 def test_more_cars_leave_through_a_tile_than_it_began_with(name):

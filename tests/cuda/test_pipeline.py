@@ -14,6 +14,7 @@ from bml_backends.cuda_common.gpu import WARP
 from bml_backends.cuda_common.spans import UPDATES_PER_MULTIPROCESSOR
 from bml_backends.cupy_raw import pipeline_batch
 from bml_backends.cupy_raw import pipeline_plan as plan
+from tests.batches import batch_of, record
 from tests.cuda.compare import assert_agrees, lattices_of
 from tests.cuda.figures import pipeline_traffic, pipeline_use
 from tests.cuda.tools import require
@@ -81,10 +82,10 @@ def test_a_depth_that_is_fast_but_wrong_is_refused(timed, monkeypatch):
         return launch._replace(numbers=tuple(launch.numbers - 16 * is_halo))
 
     monkeypatch.setattr(plan, "launch_for", with_a_short_halo)
-    batch = timed[0].load(lattices_of(257, 1), 0, 1)
-    batch.record(2, 1)
+    batch = batch_of(timed[0], lattices_of(257, 1))
+    record(batch, 2, 1)
     with pytest.raises(BackendUnavailableError, match="blocks of 1 and of 2 warps disagree"):
-        batch.record(32, 1)
+        record(batch, 32, 1)
 
 
 @pytest.mark.parametrize("multiprocessors", [22, 128, 132])
@@ -103,9 +104,9 @@ def test_one_large_lattice_gives_every_scheduler_a_warp(multiprocessors):
 
 def test_the_traffic_in_the_figures_is_what_the_kernel_moves():
     backend, launches = emulated_backends(multiprocessors=1)["cupy"], []
-    batch = backend.load(lattices_of(1024, 2), 0, 1)
+    batch = batch_of(backend, lattices_of(1024, 2))
     backend.gpu.on_launch = lambda *launch_and_bytes: launches.append(launch_and_bytes)
-    batch.record(16, 1)
+    record(batch, 16, 1)
     [(launch, moved)] = launches
     assert pipeline_traffic(launch) == pytest.approx(moved, rel=0.02)
 

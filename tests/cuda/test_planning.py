@@ -12,7 +12,6 @@ from bml.model.rule import LONGEST_PERIOD, LONGEST_REACH, MOST_LAYERS
 from bml_backends.cuda_common.gpu import WORD_BITS
 from bml_backends.cuda_common.spans import UPDATES_PER_MULTIPROCESSOR, spans, steps_per_launch
 from bml_backends.cuda_common.tiling import best_tiling
-from bml_backends.programs.paper import program_of
 from tests.cuda.figures import CARDS
 from tests.cuda.launches import planned_launches
 from tests.emulator import emulated_backends
@@ -54,7 +53,7 @@ AT_EVERY_LIMIT = Model(
 
 def spread(model, axis, steps):
     """How far a change can travel in that many steps, from the worst time of the period."""
-    program = program_of(model)
+    program = model.program
     reaches = [step.reach(axis) for step in program.code.steps]
     in_order = [reaches[number] for number in program.order] * (steps + 1)
     return max(sum(in_order[t : t + steps]) for t in range(len(program.order)))
@@ -106,7 +105,7 @@ def test_every_model_has_launches_that_fit_every_card(model, name, multiprocesso
 def test_the_counts_of_a_team_cannot_overflow(model):
     tiling = best_tiling(model)
     rows, columns = tiling.rows.window, tiling.words.window * WORD_BITS
-    counted = max(len(step.counts[0]) for step in program_of(model).code.steps)
+    counted = max(len(step.counts[0]) for step in model.program.code.steps)
     assert counted * rows * columns * steps_per_launch(model, tiling, 1, 128) < 2**31
     assert not tiling.counts_diagonals or rows * -(-columns // tiling.diagonals) < 2**16
 

@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bml.backend.checking.compare import first_difference
+from bml.backend.checking.self_test import run_self_test
 from bml.backend.contract import BackendError, BackendUnavailableError
 from bml.backend.numpy_backend import NumpyBackend
-from bml.backend.self_test import run_self_test
 from bml.conformance.catalogue import all_cases
-from bml.conformance.compare import first_difference
 from bml.model import Model
 from bml.model.extremes import fastest_influence
-from bml.model.noise import CERTAIN, SKIPPING, noise_keys, numbers
+from bml.model.noise import CERTAIN, noise_keys, numbers
+from bml.model.program import SKIPPING
 from bml.rules import NagelSchreckenberg
 from bml_backends import numba_cuda
 from bml_backends.cuda_common import row_batch

@@ -44,7 +44,7 @@ def test_a_sweeps_batch(point):
 def test_wrong_sums_are_refused(monkeypatch):
     monkeypatch.setattr(summary_check, "_passed", {})
     monkeypatch.setattr(summary, "_with_carries", lambda parts: parts[..., :2])
-    with pytest.raises(BackendUnavailableError, match="differ from the host's at L = 5"):
+    with pytest.raises(BackendUnavailableError, match="sum differs from the spec at L = 5"):
         assert_sweeps_agree(emulated_backends()["cupy"], point_of(Model((5, 5)), 0.3, 2, 2), 200)
 
 

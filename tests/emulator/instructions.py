@@ -104,7 +104,7 @@ class _Translator:
 
     def _writer(self, register):
         dtype = self._register_type(register)
-        return lambda threads, values: threads.assign(register, values.astype(dtype, copy=False))
+        return lambda threads, values: threads.assign(register, values, dtype)
 
     def _address(self, space, operand):
         base, _, offset = operand.strip("[]").partition("+")
@@ -113,8 +113,16 @@ class _Translator:
         return lambda threads: read(threads) + offset
 
     def _compute(self, result, function, inputs):
-        write = self._writer(result)
-        return lambda threads: write(threads, function(*[read(threads) for read in inputs]))
+        dtype = self._register_type(result)
+        # Most of the emulator's time goes here, so the usual numbers of operands are spelt out.
+        match inputs:
+            case [a]:
+                return lambda t: t.assign(result, function(a(t)), dtype)
+            case [a, b]:
+                return lambda t: t.assign(result, function(a(t), b(t)), dtype)
+            case [a, b, c]:
+                return lambda t: t.assign(result, function(a(t), b(t), c(t)), dtype)
+        return lambda t: t.assign(result, function(*[read(t) for read in inputs]), dtype)
 
     def _load(self, space, dtype, results, address):
         addresses, writers = self._address(space, address), [self._writer(r) for r in results]

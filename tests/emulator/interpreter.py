@@ -108,18 +108,15 @@ class _Scheduler:
             threads.active = None if everyone else present
             if instruction.guard:
                 threads.active = present & instruction.guard(threads)
-            if not instruction.guard or threads.active.any():
-                self._execute(instruction)
+            try:
+                if not instruction.guard or np.count_nonzero(threads.active):
+                    instruction.run(threads)
+            except EmulatorError as error:
+                raise type(error)(f"{error}, in `{instruction.text}`") from None
             at += 1
             if at in self._ready:
                 self._send(at, present)
                 return
-
-    def _execute(self, instruction):
-        try:
-            instruction.run(self._threads)
-        except EmulatorError as error:
-            raise type(error)(f"{error}, in `{instruction.text}`") from None
 
     def _meet(self, at, arriving):
         """Return the threads whose warps or blocks are now all here. The rest wait."""

@@ -91,17 +91,18 @@ class Region:
             history[cells] = stamps
             self._refuse_unordered(WRITE, WRITE, history[cells], stamps)
             return
-        before = _unordered(history[cells], stamps)
+        other_thread, other_block = _unordered(history[cells], stamps)
         history[cells] = stamps
         # Where threads met in one cell in this very instruction, only one stamp has stuck.
-        now = _unordered(history[cells], stamps)
-        other_thread, other_block = before[0] | now[0], before[1] | now[1]
+        if np.count_nonzero((stuck := history[cells]) != stamps):
+            now = _unordered(stuck, stamps)
+            other_thread, other_block = other_thread | now[0], other_block | now[1]
         history[cells[other_thread]] = stamps[other_thread] | _SEVERAL_THREADS
         history[cells[other_block]] = _SEVERAL_BLOCKS
 
     def _refuse_unordered(self, kind, other, earlier, stamps):
         other_thread, other_block = _unordered(earlier, stamps)
-        if (other_thread | other_block).any():
+        if np.count_nonzero(other_thread | other_block):
             who = "within a block" if other_thread.any() else "between blocks"
             raise RaceError(f"{kind} races with {other} {who} on {self.name}")
 

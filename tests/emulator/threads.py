@@ -37,7 +37,9 @@ class Threads:
         """Which threads run the present instruction; None for all."""
         self.global_bytes = 0
 
-    def assign(self, register, values):
+    def assign(self, register, values, dtype):
+        if values.dtype is not dtype:
+            values = values.astype(dtype, copy=False)
         if self.active is not None and register in self.registers:
             values = np.where(self.active, values, self.registers[register])
         self.registers[register] = values
@@ -61,7 +63,7 @@ class Threads:
         number = (int(addresses[0]) >> REGION_BITS[space]) - 1
         if not 0 <= number < len(self._regions[space]):
             raise OutOfBoundsError(f"address {addresses[0]:#x} is in no {space} array")
-        if (addresses & (width - 1)).any():
+        if np.count_nonzero(addresses & (width - 1)):
             raise OutOfBoundsError(f"misaligned access of {width} bytes")
         if space == "global":
             self.global_bytes += width * len(addresses)

@@ -11,6 +11,7 @@ import pytest
 from bml import BackendError, BackendUnavailableError
 from bml_backends.cuda_common import driver
 from bml_backends.jax_jit import JaxBackend
+from tests.batches import batch_of
 from tests.cuda.stub_driver import StubDriver
 
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -44,11 +45,11 @@ def test_without_jax_the_fix_is_named():
     assert 'pip install ".[jax]"' in out
 
 
-def test_the_cpu_says_so_and_needs_no_self_test(jax):
+def test_the_cpu_says_so_and_is_checked_too(jax):
     backend = JaxBackend("cpu")
     assert backend.device.startswith("CPU")
     assert not backend.on_gpu
-    assert not backend.needs_self_test
+    assert backend.needs_self_test
 
 
 @pytest.mark.parametrize(("name", "index"), [(None, 0), ("gpu", 0), ("1", 1)])
@@ -125,4 +126,4 @@ def test_out_of_memory_names_the_fix(jax, monkeypatch, is_repeated_call):
     error = kind("RESOURCE_EXHAUSTED: Out of memory")
     monkeypatch.setattr(jax, "device_put", raising(error))
     with pytest.raises(BackendError, match=r"ran out of memory at L = 4\. Fix: close"):
-        JaxBackend("cpu").load(np.zeros((1, 4, 4), np.uint8), 0, 1)
+        batch_of(JaxBackend("cpu"), np.zeros((1, 4, 4), np.uint8))

@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 
 import bml
+from bml.backend.checking.compare import first_difference
+from bml.backend.checking.self_test import run_self_test
 from bml.backend.contract import Start
 from bml.backend.numpy_backend import NumpyBackend
 from bml.backend.registry import check_on_gpu
-from bml.backend.self_test import run_self_test
 from bml.conformance.catalogue import all_cases
-from bml.conformance.compare import first_difference
 from bml.model import Model
 from bml.model.lattice import count_cars
 from bml.model.random_start import Recipe, draw
+from tests.batches import batch_of, record
 
 jax = pytest.importorskip("jax", reason="needs the jax extra")
 
@@ -25,21 +26,21 @@ from bml_backends.jax_jit import JaxBackend, run  # noqa: E402
 
 def as_on_a_gpu():
     backend = JaxBackend("cpu")
-    backend.on_gpu = backend.needs_self_test = True
+    backend.on_gpu = True
     return backend
 
 
 def load(size, count=1, time=0, backend=None):
     lattices = draw(Model.square(size), Recipe(0.35), 1, np.arange(count))
-    return (backend or JaxBackend("cpu")).load(lattices, time, 1)
+    return batch_of((backend or JaxBackend("cpu")), lattices, time)
 
 
 def assert_matches_spec(size, count, time, calls):
     batch, spec = load(size, count, time), load(size, count, time, NumpyBackend())
     for every, samples in calls:
-        counts = batch.record(every, samples)
+        counts = record(batch, every, samples)
         assert all(each.dtype == np.int64 for each in counts)
-        np.testing.assert_array_equal(counts, spec.record(every, samples))
+        np.testing.assert_array_equal(counts, record(spec, every, samples))
     np.testing.assert_array_equal(batch.lattices(), spec.lattices())
 
 
@@ -53,7 +54,7 @@ def assert_draws_right(start):
 def compiled_shapes(monkeypatch):
     """The shape of the planes each time the kernel is traced."""
     shapes, measure = [], run.measure
-    monkeypatch.setattr(run, "measure", lambda *a: shapes.append(a[2][0][0].shape) or measure(*a))
+    monkeypatch.setattr(run, "measure", lambda *a: shapes.append(a[2][0].shape) or measure(*a))
     run.run.clear_cache()
     return shapes
 
@@ -68,7 +69,7 @@ def test_moves_that_nobody_asked_for_are_not_counted():
     batch, spec = load(31, 2), load(31, 2, backend=NumpyBackend())
     batch.advance(3)
     spec.advance(3)
-    np.testing.assert_array_equal(batch.record(1, 1), spec.record(1, 1))
+    np.testing.assert_array_equal(record(batch, 1, 1), record(spec, 1, 1))
 
 
 def test_more_samples_than_one_call_holds():
@@ -82,11 +83,11 @@ def test_exact_under_the_users_settings_and_leaves_them_alone(x64):
     with jax.enable_x64(x64), strict[0], strict[1]:
         assert_matches_spec(37, 2, 1, [(0, 1), (3, 4)])
         assert_draws_right(Start(Model.square(37), 0, Recipe(0.3), np.arange(2)))
-        calls = [load(37, 2, 1, each).record(70, 2) for each in (as_on_a_gpu(), NumpyBackend())]
+        calls = [record(load(37, 2, 1, each), 70, 2) for each in (as_on_a_gpu(), NumpyBackend())]
         np.testing.assert_array_equal(*calls)
         noisy = Start(Model((4, 38), 0.2, 0.3), 2**33, Recipe(0.3), np.arange(2))
         batches = (each.start_batch(noisy, 1)[0] for each in (JaxBackend("cpu"), NumpyBackend()))
-        np.testing.assert_array_equal(*(batch.record(3, 2) for batch in batches))
+        np.testing.assert_array_equal(*(record(batch, 3, 2) for batch in batches))
         assert jax.config.jax_enable_x64 == x64
 
 
@@ -94,14 +95,14 @@ def test_moves_pass_32_bits():
     # Full V, full H and empty diagonals in turn flow freely.
     size, steps = 255, 200_000
     lattice = np.array([2, 1, 0], np.uint8)[np.add.outer(range(size), range(size)) % 3]
-    moves = JaxBackend("cpu").load(lattice[np.newaxis], 0, 1).record(steps, 1).moves
+    moves = record(batch_of(JaxBackend("cpu"), lattice[np.newaxis]), steps, 1).moves
     assert moves[0, 0] == steps * size**2 // 3 > 2**32
 
 
 def test_new_counts_and_times_do_not_recompile(compiled_shapes):
     for count, time in (1, 0), (3, 1), (4, 6):
         batch = load(31, count, time)
-        batch.record(7, 5)
+        record(batch, 7, 5)
         batch.advance(90)
     assert len(compiled_shapes) == 1
 
@@ -112,7 +113,7 @@ def test_a_shrinking_batch_stays_right_and_compiles_only_when_it_halves(compiled
         kept = np.delete(np.arange(left), left // 3)
         batch.keep(kept)
         spec.keep(kept)
-        np.testing.assert_array_equal(batch.record(2, 1), spec.record(2, 1))
+        np.testing.assert_array_equal(record(batch, 2, 1), record(spec, 2, 1))
     np.testing.assert_array_equal(batch.lattices(), spec.lattices())
     assert [shape[0] for shape in compiled_shapes] == [64, 32]
 

@@ -232,6 +232,21 @@ class Driver:
         self._queue(stream).require(target, size)
         ctypes.memset(target, narrow(value), size)
 
+    # CuPy's own arrays are uploaded through pinned memory, whose reuse waits for an event.
+
+    def cudaPointerGetAttributes(self, out, *_):
+        put(out, 0)
+
+    def cudaHostAlloc(self, out, size, *_):
+        memory = ctypes.create_string_buffer(size)
+        self._new_handle(out, memory)
+        put(out, ctypes.addressof(memory), c_uint64)
+
+    def cudaEventCreateWithFlags(self, out, *_):
+        self._new_handle(out, None)
+
+    cudaFreeHost = cudaEventRecord = cudaEventQuery = cudaEventDestroy = _succeed
+
     # Kernels
 
     def cuModuleLoadData(self, out, *_):

@@ -202,3 +202,32 @@ def test_the_plain_kernels_of_the_benchmark(name, environment):
     pytest.importorskip("cupy", minversion="14.3")
     command = [sys.executable, "-c", PLAIN, name]
     subprocess.run(command, env=os.environ | environment, cwd=HERE.parents[1], check=True)
+
+
+ARRAYS = """
+import numpy as np, bml, bml.backend.registry
+from tests.mock_driver.__main__ import Machine, Setup
+(machine := Machine(Setup(cards=2))).install()
+launches = []
+machine.driver._find_kernel = lambda symbol: (symbol, None)
+machine.driver._launch = lambda *_: launches.append(machine.driver.current)
+backend = bml.backend.registry.get_backend("cupy-arrays:1", self_test=False)
+for model in bml.Model((64, 64)), bml.Model((5, 70), skip=0.1, inflow=0.2):
+    start = bml.Start(model, 0, bml.Recipe(0.3), np.arange(2))
+    batch, _ = backend.start_batch(start, 1)
+    assert batch.record_at(np.array([0, 3])).moves.shape == (2, 2)
+    batch.keep(np.array([1]))
+    assert batch.lattices().shape == (1, *model.shape)
+assert (backend.on_gpu, set(launches), machine.faults) == (True, {1}, [])
+"""
+
+
+@pytest.mark.release
+def test_cupy_arrays_compiles_its_kernels_and_launches_them_on_the_named_card(environment):
+    """The interpreter cannot run CuPy's own kernels, so no value is checked."""
+    pytest.importorskip("cupy", minversion="14.3")
+    command = [sys.executable, "-c", ARRAYS]
+    without_cub = {"CUPY_ACCELERATORS": ""}  # Its sums do not go through the mock.
+    subprocess.run(
+        command, env=os.environ | environment | without_cub, cwd=HERE.parents[1], check=True
+    )

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import bml
 from bml.model import noise, spec
+from bml.model.program import SKIPPING, TURNING
 from tests.model import oracle
 from tests.runs.test_periods import EXAMPLE
 
@@ -16,9 +17,9 @@ def test_philox_gives_its_known_answer():
 
 
 def test_the_known_numbers_of_cells():
-    first = noise.numbers((1, 2), noise.noise_keys(0, np.array([0])), 0, noise.TURNING)
+    first = noise.numbers((1, 2), noise.noise_keys(0, np.array([0])), 0, TURNING)
     assert first.tolist() == [[[3781638326, 2154411284]]]
-    other = noise.numbers((3, 40), noise.noise_keys(7, np.array([3])), 5, noise.SKIPPING)
+    other = noise.numbers((3, 40), noise.noise_keys(7, np.array([3])), 5, SKIPPING)
     assert other[0, 2, 37] == 182090828
 
 

@@ -9,6 +9,7 @@ import bml
 from bml.backend.numpy_backend import NumpyBackend
 from bml.conformance import states
 from bml.model.lattice import count_cars, free_moves
+from tests.batches import batch_of, record
 from tests.model import oracle
 
 parities = st.integers(0, 1)
@@ -20,8 +21,8 @@ def simulate(lattice, steps, **options):
 
 @given(oracle.lattices(), parities)
 def test_one_step_matches_moving_each_car(lattice, t):
-    batch = NumpyBackend().load(lattice[np.newaxis], t, 1)
-    counts = batch.record(1, 1)
+    batch = batch_of(NumpyBackend(), lattice[np.newaxis], t)
+    counts = record(batch, 1, 1)
     expected, moves = oracle.step(lattice, t)
     assert np.array_equal(batch.lattices()[0], expected)
     assert [values.item() for values in counts] == [*oracle.distances(expected, t + 1), moves]
@@ -37,10 +38,10 @@ def test_rows_keep_their_h_cars_and_columns_their_v_cars(lattice, t):
 @pytest.mark.parametrize("t", [0, 1])
 def test_d_is_zero_exactly_when_no_car_is_ever_blocked(t):
     lattices, cycle = states.every_state(3), 6
-    batch = NumpyBackend().load(lattices, t, 1)
-    now = batch.record(0, 1)
+    batch = batch_of(NumpyBackend(), lattices, t)
+    now = record(batch, 0, 1)
     # A cycle without a blocked car returns to its start, and so repeats for ever.
-    never_blocked = batch.record(cycle, 1).moves[:, 0] == free_moves(
+    never_blocked = record(batch, cycle, 1).moves[:, 0] == free_moves(
         *count_cars(lattices), 0, cycle
     )
     assert never_blocked.any()
@@ -62,7 +63,7 @@ def test_free_flow_exists_at_density_two_thirds():
 def test_h_cars_alone_follow_rule_184(cars):
     lattice = np.zeros((1, 20, 20), np.uint8)
     lattice[0, 3, :cars] = 1
-    moves = NumpyBackend().load(lattice, 0, 1).record(2, 40).moves[0, -1]
+    moves = record(batch_of(NumpyBackend(), lattice), 2, 40).moves[0, -1]
     density = cars / 20
     assert moves / cars == pytest.approx(min(1, (1 - density) / density))
 

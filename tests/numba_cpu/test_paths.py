@@ -10,14 +10,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bml.backend.checking.case import (
+    Advance,
+    ContractCase,
+    Keep,
+    Record,
+    RecordAt,
+)
+from bml.backend.checking.compare import first_difference
 from bml.backend.registry import get_backend
 from bml.conformance import states
-from bml.conformance.case import Advance, ContractCase, Keep, Record, RecordAt
 from bml.conformance.catalogue import all_cases
-from bml.conformance.compare import first_difference
 from bml_backends.numba_cpu import NumbaCpuBackend, progress
 from bml_backends.numba_cpu.simd import HAS_AVX2, HAS_AVX512
 from bml_backends.numba_cpu.tuning import Tuning
+from tests.batches import batch_of, record
 
 CASES = {case.name: case for case in all_cases()}
 
@@ -152,18 +159,18 @@ def test_any_group_of_small_lattices_follows_the_spec(size, count, time, cache_b
 def test_a_lattice_never_writes_to_its_neighbours_memory(size, slack):
     backend = NumbaCpuBackend()
     backend.tuning = Tuning(cache_bytes=2**12, cells_per_event=25, list_slack=slack)
-    batch = backend.load(states.drawn(size, 0.2, 0.2, 0.2), 0, 1)
+    batch = batch_of(backend, states.drawn(size, 0.2, 0.2, 0.2))
     batch.keep(np.array([1]))
     arrays = batch.dense.planes, batch.sparse.planes, batch.sparse.spare, batch.sparse.events
     before = [array[[0, 2]] for array in arrays]
-    batch.record(3, 2000)
+    record(batch, 3, 2000)
     assert batch.status[1, 0, progress.SPARSE_STEPS]
     assert all(np.array_equal(a[[0, 2]], b) for a, b in zip(arrays, before, strict=True))
 
 
 def test_turns_lost_between_two_samples_may_pass_32_bits():
     full = states.striped(1024, (1, 2))
-    assert get_backend("numba-cpu").load(full, 0, 1).record(2**14, 1).moves.tolist() == [[0]]
+    assert record(batch_of(get_backend("numba-cpu"), full), 2**14, 1).moves.tolist() == [[0]]
 
 
 @pytest.mark.parametrize("species", [1, 2])
@@ -171,7 +178,7 @@ def test_a_long_column_may_hold_more_cars_than_its_bytes_can_count(species):
     size = 8704  # At least 34 words with AVX2.
     lattices = np.full((1, size, size), species, np.uint8)
     lattices[:, 0] = 3 - species
-    counts = get_backend("numba-cpu").load(lattices, 0, 1).record_at(np.array([0, 2]))
+    counts = batch_of(get_backend("numba-cpu"), lattices).record_at(np.array([0, 2]))
     assert counts.d_parallel.tolist() == [[size * (size - 1)] * 2]
     assert counts.d_perp.tolist() == [[2 * size] * 2]
     assert counts.moves.tolist() == [[0, 0]]

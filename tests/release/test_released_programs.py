@@ -4,6 +4,7 @@ The programs have had the changelog's upgrade steps, and `upgraded` applies thos
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ def upgraded(released):
     if not isinstance(released, dict):
         return released
     values = {key.replace("steady_", "late_"): upgraded(x) for key, x in released.items()}
+    values.pop("summarised", None)  # Only a plug-in of that release knew it.
     if "cycles_to_free_flow" in values and values["unsettled"] > values.get("periodic", 0):
         # Some runs were undecided. Whether they still are depends on the search for periods.
         return {key: x for key, x in values.items() if not key.startswith("cycles_to_free_flow")}
@@ -52,7 +54,10 @@ def differences(found, released, where=""):
 )
 def test_a_released_program_gives_the_same_values(release, part, tmp_path):
     command = [sys.executable, release / "program.py", part]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    environment = os.environ | {"PYTHONPATH": str(release.parent)}  # For the stand-in plug-ins.
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stderr
     assert list(differences(json.loads(done.stdout), upgraded(RELEASES[release][part]))) == []
 

@@ -24,6 +24,7 @@ def cases(name, quick, slower, all_of_them):
     ("name", "number"),
     [
         *cases("numba-cpu", 3, 8, 48),
+        *cases("numpy-arrays", 14, 14, 96),
         *cases("jax", 1, 3, 12),
         *cases("cupy", 1, 6, 24),
         *cases("numba-cuda", 0, 1, 12),
@@ -48,6 +49,13 @@ def test_a_sample_after_a_whole_launch_reads_no_spoilt_part_of_a_side_halo(name,
     assert_follows_the_spec(lambda s: backend.start_batch(s, 1)[0], model, 1, calls=[every_step])
 
 
+@pytest.mark.parametrize("shape", [(256, 256), (300, 70)])
+@pytest.mark.parametrize("rule", [ExtremeRule(right=-1), bml.rules.NagelSchreckenberg(7, 0)])
+def test_a_whole_block_of_arrays_reads_no_spoilt_part_of_its_halo(rule, shape):
+    backend, model = get_backend("numpy-arrays"), bml.Model(shape, rule=rule)
+    assert_follows_the_spec(lambda s: backend.start_batch(s, 1)[0], model, 1, calls=[[32, 70]])
+
+
 class AlwaysMoving(bml.Rule):
     def step(self, grid, t):
         return [grid.h | ~grid.h, grid.h, ~grid.v.at(t, 0)]
@@ -66,8 +74,9 @@ class EverLonger(bml.Rule):
         return grid.h
 
 
-def test_the_longest_period():
-    backend, model = get_backend("numba-cpu"), bml.Model((9, 70), rule=EverLonger())
+@pytest.mark.parametrize("name", ["numba-cpu", "numpy-arrays"])
+def test_the_longest_period(name):
+    backend, model = get_backend(name), bml.Model((9, 70), rule=EverLonger())
     assert_follows_the_spec(
         lambda s: backend.start_batch(s, 1)[0], model, 2, 990, ([9, 40], [1030])
     )

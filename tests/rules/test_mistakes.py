@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 
 import bml
-from bml.backend.contract import supports
-from bml.backend.numpy_backend import NumpyBackend
 from bml.rules import Overpasses
 
 
@@ -64,18 +62,6 @@ def test_a_start_that_cannot_be_repeated():
 
     with pytest.raises(ValueError, match="differs from one call to the next"):
         bml.sweep(8, 0.2, rules=rule_of(lambda g: g.h, start=start))
-
-
-@pytest.mark.parametrize("model", [{"rule": Overpasses(0.5)}, {"skip": 0.1, "noise": "sparse"}])
-def test_a_released_plug_in_is_never_handed_what_it_cannot_know(model):
-    class Released(NumpyBackend):
-        model_features = ("inflow",)
-
-        def supports_model(self, model):
-            return True
-
-    assert supports(NumpyBackend(), bml.Model((4, 4), **model))
-    assert not supports(Released(), bml.Model((4, 4), **model))
 
 
 def losing(grid):

@@ -18,8 +18,8 @@ def test_each_frame_is_the_lattice_of_a_run_to_its_time(every, options):
 
 
 def test_the_state_stays_on_the_backend_and_frames_are_the_callers(monkeypatch):
-    load, loads = NumpyBackend.load, []
-    monkeypatch.setattr(NumpyBackend, "load", lambda *a: loads.append(a) or load(*a))
+    load, loads = NumpyBackend.start_batch, []
+    monkeypatch.setattr(NumpyBackend, "start_batch", lambda *a: loads.append(a) or load(*a))
     for _, cells in bml.frames(LATTICE, cycles=2, backend="numpy"):
         last = cells.copy()
         cells[:] = 0

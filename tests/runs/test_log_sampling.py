@@ -14,7 +14,8 @@ from bml.backend.numpy_backend import NumpyBatch
 from bml.backend.registry import status
 from bml.runs.pacing import Pacer
 from bml.runs.schedule import Schedule
-from tests.backend.test_contract import OldPlugIn
+from tests.batches import record
+from tests.conformance.broken import Correct
 from tests.plugins import install_plugins
 
 SERIES = "d_parallel", "d_perp", "moves", "D_parallel", "D_perp", "D"
@@ -59,13 +60,13 @@ def test_a_run_has_the_samples_of_every_second_step(size, density, steps, start,
         assert np.array_equal(getattr(run, name)[: len(shared)], shared)
     if later:  # Its last sample may lie beyond the end of the other series.
         batch = NumpyBatch(lattice[np.newaxis], start)
-        last = np.ravel(batch.record(run.settled_at - start, 1))
+        last = np.ravel(record(batch, run.settled_at - start, 1))
         assert last.tolist() == [run.d_parallel[-1], run.d_perp[-1], run.moves[-1]]
 
 
-@pytest.mark.parametrize("backend", ["numpy", "numba-cpu", "jax", "old"])
+@pytest.mark.parametrize("backend", ["numpy", "numba-cpu", "jax", "own"])
 def test_a_sweep_has_the_means_of_every_second_step(backend, monkeypatch, tmp_path):
-    install_plugins(monkeypatch, tmp_path, {"old": OldPlugIn})
+    install_plugins(monkeypatch, tmp_path, {"own": Correct})
     if not (found := status(backend, self_test=False)).available:
         pytest.skip(found.reason)
     arguments = {"sizes": 24, "densities": 0.42, "instances": 30, "cycles": 26.1}

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bml
-from bml.backend.numpy_backend import NumpyBackend
 from bml.model import noise
+from bml.model.program import ENTERING
+from tests.conformance import broken
 from tests.model import oracle
 from tests.plugins import install_plugins
 
@@ -35,7 +36,7 @@ def by_hand(lattice, steps, start_time=0, seed=0, instance=0, **chances):
 
 
 def test_the_known_numbers_of_the_first_entrances():
-    found = noise.numbers((1, 2), noise.noise_keys(0, np.array([0])), 0, noise.ENTERING)
+    found = noise.numbers((1, 2), noise.noise_keys(0, np.array([0])), 0, ENTERING)
     assert found.tolist() == [[[1919168058, 2832678703]]]
 
 
@@ -106,19 +107,15 @@ def test_bad_arguments_are_refused(options, error, message):
         bml.simulate([[0]], 2, **options)
 
 
-class TakesAnyModel(NumpyBackend):
-    model_features = bml.Backend.model_features
-
-
 @pytest.mark.parametrize("inflow", [0, 0.1])
-def test_a_plug_in_that_has_not_opted_in_is_refused_and_passed_over(monkeypatch, tmp_path, inflow):
-    install_plugins(monkeypatch, tmp_path, {"older": TakesAnyModel}, alone=True)
+def test_a_plug_in_that_declines_them_is_refused_and_passed_over(monkeypatch, tmp_path, inflow):
+    install_plugins(monkeypatch, tmp_path, {"tori": broken.Correct}, alone=True)
     monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path))
     with pytest.raises(bml.BackendUnavailableError, match="does not support"):
-        bml.simulate([[0]], 2, inflow=inflow, backend="older")
+        bml.simulate([[0]], 2, inflow=inflow, backend="tori")
     with pytest.raises(bml.BackendUnavailableError, match="does not support"):
-        bml.sweep(4, 0, inflows=[None, inflow], backend="older")
-    assert bml.simulate([[0]], 2).backend == "older"
+        bml.sweep(4, 0, inflows=[None, inflow], backend="tori")
+    assert bml.simulate([[0]], 2).backend == "tori"
     assert bml.simulate([[0]], 2, inflow=inflow).backend == "numpy"
 
 

@@ -11,6 +11,7 @@ from bml.backend.registry import get_backend
 from bml.model.lattice import count_cars
 from bml.runs import preparation, series
 from bml.runs.pacing import Pacer
+from tests.batches import batch_of
 from tests.model import oracle
 
 BACKENDS = ["numpy", "numba-cpu"]
@@ -49,7 +50,7 @@ def test_running_a_then_b_equals_running_a_plus_b(lattice, a, b, start):
 def test_a_settled_run_is_fast_forwarded(density, outcome, every):
     lattice = bml.random_lattice(20, density)
     run = bml.simulate(lattice, 10**12 + 13, every=every)
-    batch = get_backend("numpy").load(lattice[np.newaxis], 0, 1)
+    batch = batch_of(get_backend("numpy"), lattice[np.newaxis])
     batch.advance(4000 + 13)  # Both are whole cycles and 13 steps.
     assert run.outcome == outcome
     assert np.array_equal(run.lattice, batch.lattices()[0])
@@ -57,7 +58,7 @@ def test_a_settled_run_is_fast_forwarded(density, outcome, every):
 
 def test_fast_forwarding_works_across_strips():
     lattice = bml.simulate(bml.random_lattice(1031, 0.02), cycles=50).lattice
-    batch = get_backend("numba-cpu:dense").load(lattice[np.newaxis], 0, 1)
+    batch = batch_of(get_backend("numba-cpu:dense"), lattice[np.newaxis])
     batch.advance(777)
     assert np.array_equal(bml.simulate(lattice, 777).lattice, batch.lattices()[0])
 

@@ -28,31 +28,31 @@ class Cards(NumpyBackend):
     def batch_size(self, size):
         return 5
 
-    def load(self, lattices, time, threads):
-        loaded[self.device] += len(lattices)
-        return super().load(lattices, time, threads)
+    def start_batch(self, start, threads):
+        loaded[self.device] += len(start.instances)
+        return super().start_batch(start, threads)
 
 
 class Failing(Cards):
-    def load(self, lattices, time, threads):
+    def start_batch(self, start, threads):
         if loaded[self.device]:
             raise BackendError("it fell off the bus")
-        return super().load(lattices, time, threads)
+        return super().start_batch(start, threads)
 
 
 class Stuck(Cards):
-    def load(self, lattices, time, threads):
+    def start_batch(self, start, threads):
         release.wait()
-        return super().load(lattices, time, threads)
+        return super().start_batch(start, threads)
 
 
 class FirstIsBroken(Cards):
     needs_self_test = True
 
-    def load(self, lattices, time, threads):
+    def start_batch(self, start, threads):
         if self.device.endswith("0"):
             raise BackendUnavailableError("it is broken")
-        return super().load(lattices, time, threads)
+        return super().start_batch(start, threads)
 
 
 class Noting(NumpyBackend):
@@ -67,8 +67,8 @@ class Noting(NumpyBackend):
     def batch_size(self, size):
         return 5
 
-    def load(self, lattices, time, threads):
-        if time == 0:
+    def start_batch(self, start, threads):
+        if start.time == 0:
             with Path(os.environ["NOTES"]).open("a") as notes:
                 print(os.getpid(), file=notes)
         if self._is_worker and "DIE_ONCE" in os.environ:
@@ -77,7 +77,7 @@ class Noting(NumpyBackend):
                 os._exit(9)
         if self._trouble == "die":
             os._exit(9)
-        return 1 / 0 if self._trouble == "raise" else super().load(lattices, time, threads)
+        return 1 / 0 if self._trouble == "raise" else super().start_batch(start, threads)
 
 
 class NotingCard(Noting):

@@ -16,6 +16,7 @@ from bml.sweeps.parameters import MAX_INSTANCES, Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.means import ensemble_means
 from bml.sweeps.statistics.summary import wilson_interval
+from tests.batches import record
 from tests.sweeps.support import assert_same, small_sweep, use_batches_of
 
 
@@ -23,7 +24,7 @@ def never_stopping(lattice, density, steps, every):
     """A `Run` with every sample simulated, also after the lattice has settled."""
     batch, samples = NumpyBatch(lattice[np.newaxis], 0), steps // every
     d_parallel, d_perp, moves = np.concatenate(
-        [np.array(batch.record(0, 1)), np.array(batch.record(every, samples))], axis=2
+        [np.array(record(batch, 0, 1)), np.array(record(batch, every, samples))], axis=2
     )[:, 0]
     run = bml.simulate(lattice, steps, every=every, backend="numpy", density=density)
     series = {"d_parallel": d_parallel, "d_perp": d_perp, "moves": moves.cumsum()}

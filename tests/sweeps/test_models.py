@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bml
-from tests.backend.test_contract import OldPlugIn
+from tests.conformance.broken import Correct
 from tests.plugins import install_plugins
 from tests.sweeps.support import assert_same, small_sweep, use_batches_of
 
@@ -15,7 +15,7 @@ GRID = {"sizes": [6, (4, 9)], "skips": [0, 0.2], "turns": [0, 0.1], "h_share": 0
 GRID |= {"instances": 5, "densities": 0.45, "seed": 9}
 
 
-class IgnoresNoise(OldPlugIn):
+class IgnoresNoise(Correct):
     def supports_model(self, model):
         return True
 
@@ -69,9 +69,9 @@ def test_impossible_models_are_refused_before_any_work(tmp_path, wrong):
 
 
 def test_a_backend_that_lacks_a_model_or_gets_it_wrong_is_named(tmp_path, monkeypatch):
-    install_plugins(monkeypatch, tmp_path, {"old": OldPlugIn, "deaf": IgnoresNoise})
-    with pytest.raises(bml.BackendUnavailableError, match=r"'old' does not support .*4x9"):
-        small_sweep(sizes=[8, (4, 9)], backend="old", out=tmp_path / "new")
+    install_plugins(monkeypatch, tmp_path, {"own": Correct, "deaf": IgnoresNoise})
+    with pytest.raises(bml.BackendUnavailableError, match=r"'own' does not support .*4x9"):
+        small_sweep(sizes=[8, (4, 9)], backend="own", out=tmp_path / "new")
     assert not (tmp_path / "new").exists()
     with pytest.raises(bml.BackendUnavailableError, match=r"'deaf'.* self-test.* skip 0.3"):
         bml.simulate([[1, 0]], 1, skip=0.5, backend="deaf")

@@ -96,14 +96,14 @@ def test_stopping_ends_the_runs_in_flight():
 
 
 def test_a_failing_backend_stops_the_sweep_and_keeps_the_rest(tmp_path, monkeypatch):
-    load = NumpyBackend.load
+    load = NumpyBackend.start_batch
 
-    def failing(self, lattices, time, threads):
-        if lattices.shape[-1] == 9:
+    def failing(self, start, threads):
+        if start.model.size == 9:
             raise bml.BackendError("out of order")
-        return load(self, lattices, time, threads)
+        return load(self, start, threads)
 
-    monkeypatch.setattr(NumpyBackend, "load", failing)
+    monkeypatch.setattr(NumpyBackend, "start_batch", failing)
     with pytest.raises(bml.BackendError, match="out of order"):
         small_sweep(sizes=[8, 9], out=tmp_path, workers=1)
     partial = bml.open_sweep(tmp_path)
@@ -115,16 +115,16 @@ def test_a_failing_backend_stops_the_sweep_and_keeps_the_rest(tmp_path, monkeypa
 @pytest.fixture
 def loads(monkeypatch):
     """The threads that each batch was given, and how many batches existed at that moment."""
-    load, alive, seen = NumpyBackend.load, weakref.WeakSet(), []
+    load, alive, seen = NumpyBackend.start_batch, weakref.WeakSet(), []
 
-    def watched(self, lattices, time, threads):
-        batch = load(self, lattices, time, threads)
-        if time == 0:  # Later ones are copies, on which a period is checked.
+    def watched(self, start, threads):
+        batch, cars = load(self, start, threads)
+        if start.time == 0:  # Later ones are copies, on which a period is checked.
             alive.add(batch)
             seen.append((threads, len(alive)))
-        return batch
+        return batch, cars
 
-    monkeypatch.setattr(NumpyBackend, "load", watched)
+    monkeypatch.setattr(NumpyBackend, "start_batch", watched)
     return seen
 
 

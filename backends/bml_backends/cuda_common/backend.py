@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from functools import cached_property
 
+from bml._util.arrays import Ints
+from bml.backend.contract import Backend, Batch, Start
 from bml.model import Model
-from bml_backends.built_in import BuiltInBackend
 from bml_backends.cuda_common.availability import choose_card
-from bml_backends.cuda_common.batch import working_on
+from bml_backends.cuda_common.batch import CudaBatch, working_on
 from bml_backends.cuda_common.driver import Card, Driver, ask_for_blocking_waits
 from bml_backends.cuda_common.gpu import Gpu
 
@@ -19,7 +20,7 @@ _BYTES_PER_CELL = 2
 _BYTES_PER_LATTICE = 4096
 
 
-class CudaBackend(BuiltInBackend):
+class CudaBackend(Backend):
     on_gpu = True
     batches_at_once = 3
 
@@ -33,6 +34,16 @@ class CudaBackend(BuiltInBackend):
     @abstractmethod
     def open(self, driver: Driver, card: Card) -> Gpu:
         """Import the CUDA library and return a `Gpu`, or raise `BackendUnavailableError`."""
+
+    @abstractmethod
+    def new_batch(self, start: Start) -> CudaBatch: ...
+
+    def supports_model(self, model: Model) -> bool:
+        return True
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        batch = self.new_batch(start)
+        return batch, batch.cars
 
     def sweep_devices(self) -> list[str]:
         return [str(card.number) for card in self._cards]

@@ -7,13 +7,12 @@ from contextlib import AbstractContextManager, contextmanager
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import BackendError, Start, recipe_for_a_device
-from bml.backend.self_test import FIX_FOR_A_FAULT
+from bml.backend.checking.compare import FIX_FOR_A_FAULT
+from bml.backend.contract import BackendError, Batch, Start, recipe_for_a_device
 from bml.model.lattice import count_cars
 from bml.model.model import size_text
 from bml.model.random_start import Recipe, philox_arguments
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu, Launch, ceil_div
-from bml_backends.slotted import SlottedBatch
 
 THREADS = 256
 _CELLS_PER_DRAWING_THREAD = 512
@@ -40,7 +39,7 @@ def working_on(gpu: Gpu, task: str) -> Iterator[None]:
         ) from error
 
 
-class CudaBatch(SlottedBatch):
+class CudaBatch(Batch):
     """A batch of lattices in GPU memory. A subclass provides the kernels that step them."""
 
     def __init__(self, gpu: Gpu, start: Start, packed_shape: tuple[int, ...]) -> None:
@@ -64,6 +63,9 @@ class CudaBatch(SlottedBatch):
         with self._working():
             self._slots_on_card = self._gpu.upload(self._slots)
             self._gpu.synchronize()
+
+    def lattices(self) -> Cells:
+        return self.some_lattices(np.arange(len(self._slots)))
 
     def some_lattices(self, indices: Ints) -> Cells:
         with self._working():

@@ -13,8 +13,7 @@ from bml_backends.cuda_common.gpu import DeviceArray, Gpu, Launch, ceil_div, who
 from bml_backends.cuda_common.spans import Span, spans, steps_per_launch
 from bml_backends.cuda_common.tiling import best_tiling
 from bml_backends.programs.kernel_code import chance_tables
-from bml_backends.programs.paper import program_of
-from bml_backends.row_words import coprime_d_perp
+from bml_backends.row_kernels import coprime_d_perp
 
 _MOST_DIAGONAL_COUNTS = 2**22
 
@@ -31,7 +30,7 @@ class RowBatch(CudaBatch):
         noisy_instances = start.instances[:1] if model.is_deterministic else start.instances
         with self._working():
             self._keys = gpu.upload(noise_keys(start.seed, noisy_instances))
-            tables = chance_tables(program_of(model), tiling.kernel.code)
+            tables = chance_tables(model.program, tiling.kernel.code)
             self._tables = tuple(map(gpu.upload, tables))
             self._diagonal_counts = gpu.zeros((1, tiling.diagonals), np.int64)
             gpu.synchronize()

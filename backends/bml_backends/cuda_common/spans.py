@@ -7,7 +7,6 @@ from bml._util.arrays import Ints
 from bml.model import Model
 from bml_backends.cuda_common.gpu import WORD_BITS
 from bml_backends.cuda_common.tiling import Tiling
-from bml_backends.programs.paper import program_of
 
 # Under half a second at a fortieth of the counted speed; a display's watchdog allows two.
 UPDATES_PER_MULTIPROCESSOR = 2**32
@@ -30,7 +29,7 @@ class Span(NamedTuple):
 def steps_per_launch(model: Model, tiling: Tiling, lattices: int, multiprocessors: int) -> int:
     """Return the most steps that one launch may take. It is even, as step pairs are fastest."""
     updates = lattices * tiling.tiles * tiling.team_size * tiling.patch_rows * WORD_BITS
-    chances = [max(slot) for slot in zip(*program_of(model).chances, strict=True)]
+    chances = [max(slot) for slot in zip(*model.program.chances, strict=True)]
     is_sparse = tiling.kernel.code.draws_sparsely
     noise = (
         _COST_OF_A_SPARSE_EVENT * x if is_sparse(k) else _COST_OF_NOISE

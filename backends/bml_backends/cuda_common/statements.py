@@ -9,9 +9,8 @@ vertical shift needs no exchange of its own.
 from collections import Counter
 from collections.abc import Iterator
 
-from bml.model.program import AT, PLANE, SAMPLE, Node, Step
+from bml.model.program import AT, EDGE, PLANE, SAMPLE, Node, Step
 from bml_backends.programs.kernel_code import KernelCode
-from bml_backends.programs.paper import EDGE, is_entrance
 from bml_backends.programs.rewriting import IN_USE
 
 Statement = tuple[str, *tuple[object, ...]]
@@ -146,7 +145,7 @@ class StepWriter:
 
     def _sample(self, array: str, slot: int) -> Iterator[Statement]:
         arguments = f"patch, noise, clock, {slot}"
-        if is_entrance(self._code.code, slot):
+        if self._code.code.is_entrance(slot):
             yield "call", f"keep_entering({arguments}, {int(self._is_odd)}, {array})"
             return
         arguments += f", {self._code.code.streams[slot]}"

@@ -1,6 +1,6 @@
 """How the row kernels cut lattices into tiles, and assign the tiles to threads and blocks.
 
-The words are those of bml_backends/row_words.py. A thread holds a patch, which is one word of each
+The words are those of bml/model/packing.py. A thread holds a patch, which is one word of each
 of several consecutive rows. A team of threads holds a tile, and a block holds one team or more.
 
 Each tile is stepped as a torus of its own. Where it is only a part of the lattice, that spoils its
@@ -19,11 +19,10 @@ from bml._util.checks import PER_CELL
 from bml.backend.counts import QUANTITIES, OpenCounts
 from bml.model import Model
 from bml.model.model import has_free_flow, is_noisy
+from bml.model.packing import words_in
 from bml_backends.cuda_common.generation import GeneratedKernel, generated_kernel
 from bml_backends.cuda_common.gpu import WARP, WORD_BITS, ceil_div, whole_warps
 from bml_backends.programs.kernel_code import kernel_code_of, reach_of
-from bml_backends.programs.paper import program_of
-from bml_backends.row_words import words_in
 
 MOST_SHARED_BYTES = 48 * 1024
 MOST_STEPS = 2**12
@@ -124,7 +123,7 @@ def best_tiling(model: Model) -> Tiling:
 def _tilings(model: Model, is_transposed: bool) -> Iterator[Tiling]:
     """For each width of a tile, yield the tiling with the tallest tiles that fit a thread block."""
     rows, columns = reversed(model.shape) if is_transposed else model.shape
-    kernel, program = generated_kernel(kernel_code_of(model)), program_of(model)
+    kernel, program = generated_kernel(kernel_code_of(model)), model.program
     most_threads, diagonals = kernel.most_threads, model.diagonals + model.is_open
     if diagonals > program.code.is_exclusive:  # A bin has 16 bits for each species.
         on_a_diagonal = kernel.rows * ceil_div(WORD_BITS, diagonals)
@@ -147,7 +146,7 @@ def _tilings(model: Model, is_transposed: bool) -> Iterator[Tiling]:
 def _steps_in_halo(model: Model, kernel: GeneratedKernel, has_side_halos: bool) -> int:
     """Return the steps that tiles can take before the spoilt part of a halo reaches a sample."""
     is_dear = model.is_open or (is_noisy(model) and model.noise == PER_CELL)
-    program, steps = program_of(model), _NOISY_STEPS_IN_HALO if is_dear else _STEPS_IN_HALO
+    program, steps = model.program, _NOISY_STEPS_IN_HALO if is_dear else _STEPS_IN_HALO
     # Counting by diagonal shifts row r of a patch by r, which draws in that much of the halo.
     columns = WORD_BITS - kernel.rows if has_side_halos else math.inf
     while reach_of(program, 0, steps) > _MOST_ROWS_REACHED or reach_of(program, 1, steps) > columns:

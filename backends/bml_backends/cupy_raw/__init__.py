@@ -21,7 +21,7 @@ from bml_backends.cuda_common.tiling import best_tiling
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
 from bml_backends.cupy_raw.pipeline_plan import SIZES, likely_best_warps, strips_for
 from bml_backends.cupy_raw.summary import SummarisingBatch
-from bml_backends.row_words import needs_rows
+from bml_backends.row_kernels import needs_rows
 
 
 class _SummarisingRowBatch(RowBatch, SummarisingBatch):
@@ -35,7 +35,7 @@ class CupyBackend(CudaBackend):
 
         return CupyGpu(card)
 
-    def new_batch(self, start: Start, threads: int) -> CudaBatch:
+    def new_batch(self, start: Start) -> CudaBatch:
         if _takes_the_pipeline(start.model):
             return PipelineBatch(self.gpu, start, self._timed_warps)
         return _SummarisingRowBatch(self.gpu, start)

@@ -6,8 +6,9 @@ from time import perf_counter
 import numpy as np
 
 from bml._util.arrays import Ints
-from bml.backend.contract import Counts, Start
-from bml.backend.self_test import FIX_FOR_A_FAULT, MismatchError
+from bml.backend.checking.compare import FIX_FOR_A_FAULT, MismatchError
+from bml.backend.contract import Start
+from bml.backend.counts import Counts
 from bml.model.lattice import free_moves, steps_by_species
 from bml_backends.cuda_common.gpu import DeviceArray, Gpu
 from bml_backends.cupy_raw import pipeline_plan as plan

@@ -1,4 +1,4 @@
-// The small kernels that serve rows.cu. bml_backends/row_words.py describes the words.
+// The small kernels that serve rows.cu. bml/model/packing.py describes the words.
 
 // A block works out d_perp from one line of `diagonal_counts`, and then clears the line. An element
 // has the cars of a diagonal that move next in its low half, and those that wait in its high half.

@@ -2,11 +2,10 @@
 
 from collections.abc import Hashable
 
-from bml.backend.contract import BackendUnavailableError, Start
+from bml._util.arrays import Ints
+from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start
 from bml.model import Model
-from bml_backends.built_in import BuiltInBackend
-from bml_backends.row_words import words_in
-from bml_backends.slotted import SlottedBatch
+from bml.model.packing import words_in
 
 _CPU_BATCH_CELLS = 2**19
 _GPU_BATCH_CELLS = 2**28
@@ -15,7 +14,7 @@ _DEVICE_BYTES_PER_CELL = 4
 """The device memory to allow per cell. Most of it is for generating the random start."""
 
 
-class JaxBackend(BuiltInBackend):
+class JaxBackend(Backend):
     """The backend `jax`. It imports JAX only in its methods, so it can report JAX as missing."""
 
     compiles_for_each_shape = True
@@ -32,13 +31,17 @@ class JaxBackend(BuiltInBackend):
         self._device = devices.find_device(device)
         devices.keep_programs_on_disk()
         self.device = devices.describe(self._device)
-        self.on_gpu = self.needs_self_test = self._device.platform != "cpu"
+        self.on_gpu = self._device.platform != "cpu"
 
-    def new_batch(self, start: Start, threads: int) -> SlottedBatch:
+    def supports_model(self, model: Model) -> bool:
+        return True
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """Start a batch. `threads` has no effect, as XLA has one pool for the whole process."""
         from bml_backends.jax_jit.batch import JaxBatch
 
-        return JaxBatch(start, self._device, self.on_gpu)
+        batch = JaxBatch(start, self._device, self.on_gpu)
+        return batch, batch.cars
 
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:
         """Return the lattice shape and padded batch size, since XLA compiles anew for each."""

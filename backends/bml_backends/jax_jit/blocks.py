@@ -4,17 +4,17 @@ from functools import lru_cache
 from itertools import takewhile
 from typing import NamedTuple
 
+from bml.backend.arrays.halos import Frame
+from bml.backend.arrays.measuring import Gauge
+from bml.backend.counts import counts_type
 from bml.model import Model
-from bml_backends.jax_jit.halos import Frame
-from bml_backends.jax_jit.kernel import StepBlock
-from bml_backends.programs.kernel_code import WORD_BITS, kernel_code_of, reach_of
-from bml_backends.programs.paper import program_of
+from bml.model.packing import WORD_BITS
+from bml_backends.programs.kernel_code import KernelCode, kernel_code_of, reach_of
 
 _LONGEST_BLOCK = 16
 _NODES_IN_A_BLOCK = 200
 _CELLS_WORTH_A_LONG_BLOCK = 2**15
 _ROWS_PER_ROW_OF_HALO = 8
-_ROWS_WORTH_SHEARING = 32
 _FEWEST_CELLS = 2**14
 """The cells up to which a small batch is padded, since a call on fewer would be no faster."""
 
@@ -25,11 +25,23 @@ def padded_count(count: int, model: Model) -> int:
     return 1 << (count - 1).bit_length()
 
 
+class StepBlock(NamedTuple):
+    """The steps of a `PlannedBlock`, in a form that is equal whenever their compiled code is."""
+
+    code: KernelCode
+    frame: Frame
+    steps: tuple[int, ...]
+    """The indices of the block's steps in `code.steps`."""
+    duration: int
+    is_counted: bool
+
+
 class Repertoire(NamedTuple):
     """All that the program for a model's batch is compiled from. It holds none of the chances."""
 
-    frame: Frame
-    geometry: Model
+    gauge: Gauge
+    quantities: int
+    """The number of counts in a sample."""
     order: tuple[int, ...]
     """The index of the step to take at each time of the period."""
     wholes: tuple[StepBlock, ...]
@@ -39,16 +51,9 @@ class Repertoire(NamedTuple):
     on_gpu: bool
 
 
-def frame_of(model: Model) -> Frame:
-    rows, columns = model.shape
-    # Events belong to the cells as they lie, and a sheared column must wrap onto its own row.
-    can_shear = model.is_deterministic and columns % rows == 0
-    return Frame(rows, columns, can_shear and rows >= _ROWS_WORTH_SHEARING)
-
-
 @lru_cache(maxsize=256)
 def repertoire_of(model: Model, lattices: int, on_gpu: bool) -> Repertoire:
-    code, order, frame = kernel_code_of(model), program_of(model).order, frame_of(model)
+    code, order, frame = kernel_code_of(model), model.program.order, Frame.of(model)
     period = (len(code.steps) - 1,) if code.has_double_step else order
     duration = 2 if code.has_double_step else len(order)
 
@@ -62,13 +67,15 @@ def repertoire_of(model: Model, lattices: int, on_gpu: bool) -> Repertoire:
     if most > 1 and lattices * model.cells >= _CELLS_WORTH_A_LONG_BLOCK:
         wholes = [block(most, is_counted=False), block(most, is_counted=True), *wholes]
     singles = [StepBlock(code, frame, (k,), 1, True) for k in range(len(code.code.steps))]
-    geometry = Model(model.shape, inflow=0 if model.is_open else None)
-    return Repertoire(frame, geometry, order, tuple(wholes), tuple(singles), on_gpu)
+    quantities = len(counts_type(model)._fields)
+    return Repertoire(
+        Gauge.of(model, is_traced=True), quantities, order, tuple(wholes), tuple(singles), on_gpu
+    )
 
 
 def _most_periods(model: Model, duration: int, nodes: int) -> int:
     """Return how many periods, of `duration` steps and `nodes` operations, fit in one block."""
-    program, is_sheared = program_of(model), frame_of(model).is_sheared
+    program, is_sheared = model.program, Frame.of(model).is_sheared
 
     def fits(periods: int) -> bool:
         steps = periods * duration

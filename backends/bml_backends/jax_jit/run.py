@@ -1,18 +1,31 @@
-"""The one program that XLA compiles for a batch: a loop that takes blocks of steps, and samples."""
+"""The one program that XLA compiles for a batch: a loop that takes blocks of steps, and samples.
+
+All of it is traced with 64-bit types switched on, and every array has an explicit type.
+"""
 
 from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bml.backend.counts import counts_type
-from bml_backends.jax_jit.blocks import Repertoire
-from bml_backends.jax_jit.events import Draws
-from bml_backends.jax_jit.kernel import Barrier, State, barrier_on_a_cpu, take_blocks
-from bml_backends.jax_jit.measuring import measure
+from bml.backend.arrays.measuring import measure
+from bml.backend.arrays.planning import planned
+from bml.backend.arrays.stepping import Barrier, evaluate
+from bml_backends.jax_jit.blocks import Repertoire, StepBlock
+from bml_backends.jax_jit.events import Draws, sampled
+from bml_backends.jax_jit.library import TRACED, barrier_on_a_cpu
+from bml_backends.programs.rewriting import with_shifts_first
+
+
+class State(NamedTuple):
+    planes: tuple[Array, ...]
+    counts: Array
+    """The moves and any further counts since the last sample, indexed by count and lattice."""
+
 
 _Result = tuple[tuple[Array, ...], Array]
 """The planes, and the table of samples."""
@@ -34,7 +47,7 @@ def run(
     If `is_sampled`, the table has the counts by stop, quantity and lattice. Its other rows are 0.
     """
     stored = lax.optimization_barrier if repertoire.on_gpu else barrier_on_a_cpu(times[0])
-    lattices, quantities = len(planes[0]), len(counts_type(repertoire.geometry)._fields)
+    lattices, quantities = len(planes[0]), repertoire.quantities
     no_counts = jnp.zeros((len(repertoire.singles[0].code.steps[0].counts), lattices), jnp.int64)
 
     def reach_stop(row: Array, result: _Result) -> _Result:
@@ -42,7 +55,7 @@ def run(
         approach = partial(_approach, repertoire, stored, draws, is_sampled, stop)
         first = times[row], State(planes, no_counts)
         _, state = lax.while_loop(lambda now: now[0] < stop, approach, first)
-        take_sample = partial(measure, repertoire.frame, repertoire.geometry, state, stop)
+        take_sample = partial(measure, TRACED, repertoire.gauge, *state, stop % 2 == 1, stored)
         sample = lax.cond(is_sampled, take_sample, lambda: jnp.zeros_like(table[0]))
         return state.planes, table.at[row].set(sample)
 
@@ -80,3 +93,24 @@ def _approach(
 
     later: _Moment = lax.while_loop(lambda now: now[0] < end, take_singles, (time, state))
     return later
+
+
+def take_blocks(
+    block: StepBlock, stored: Barrier, draws: Draws, time: Array, repeats: Array, state: State
+) -> State:
+    """Run a block of steps `repeats` times, starting at `time`, and return the new state."""
+    steps = tuple(with_shifts_first(block.code.steps[number]) for number in block.steps)
+    plan = planned(steps, block.frame, block.is_counted, is_traced=True)
+
+    def take(k: Array, state: State) -> State:
+        def sample(index: int, slot: int, cells: Array) -> Array:
+            now = time + k * block.duration + index
+            parities = block.code.by_parity
+            is_odd = parities is not None and block.steps[index] == parities[1]
+            return sampled(block.code, block.frame, draws, slot, now, is_odd, cells)
+
+        planes, counts = evaluate(TRACED, plan, state.planes, sample, stored)
+        return State(planes, state.counts + counts)
+
+    final: State = lax.fori_loop(0, repeats, take, state)
+    return final

@@ -1,4 +1,4 @@
-"""Puts the initial lattices on a JAX device, or generates random ones there."""
+"""Draws random starts on a JAX device."""
 
 from functools import partial
 
@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from bml._util.arrays import Ints
-from bml.backend.contract import Start, recipe_for_a_device
+from bml.backend.arrays.halos import Frame
+from bml.backend.contract import Start
 from bml.model.model import count_planes
-from bml.model.random_start import philox_arguments
-from bml_backends.jax_jit.halos import Frame
-from bml_backends.programs.kernel_code import WORD_BITS
-from bml_backends.row_words import cars_in, pack_rows
+from bml.model.packing import WORD_BITS
+from bml.model.random_start import Recipe, philox_arguments
 
 _CELLS_PER_COUNTER = 8
 _PARTS = 32
@@ -23,20 +22,16 @@ _KEY_STEPS = np.array([0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B], np.uint64)
 _LOW_HALF = 0xFFFFFFFF
 
 
-def planes_of(
-    start: Start, count: int, frame: Frame, device: jax.Device, draw_there: bool
+def drawn_planes(
+    start: Start, recipe: Recipe, length: int, device: jax.Device
 ) -> tuple[tuple[Array, ...], Ints]:
-    """Return the planes of `start` on the device, padded to `count` lattices, and their cars."""
-    model, spare = start.model, (0, count - len(start.instances))
-    if draw_there and (recipe := recipe_for_a_device(start)):
-        words, counters = philox_arguments(model, recipe, start.seed, start.instances)
-        arguments = jax.device_put((words, np.pad(counters, [spare, (0, 0)])), device)
-        (h, v), cars = _draw(*arguments, frame)
-        layers = [np.zeros(h.shape, h.dtype) for _ in range(count_planes(model) - 2)]
-        return (h, v, *jax.device_put(layers, device)), np.asarray(cars)
-    packed = pack_rows(start.lattices(), count_planes(model))
-    planes = (np.pad(x, [spare, (0, 0), (0, 0)]) for x in np.moveaxis(packed, -1, 0))
-    return jax.device_put(tuple(map(frame.from_rows, planes)), device), cars_in(packed)
+    """Draw the planes of `start` on the device, padded to `length` lattices, and count the cars."""
+    model, count = start.model, len(start.instances)
+    words, counters = philox_arguments(model, recipe, start.seed, start.instances)
+    arguments = jax.device_put((words, np.pad(counters, [(0, length - count), (0, 0)])), device)
+    (h, v), cars = _draw(*arguments, Frame.of(model))
+    layers = [np.zeros(h.shape, h.dtype) for _ in range(count_planes(model) - 2)]
+    return (h, v, *jax.device_put(layers, device)), np.asarray(cars)[:, :count]
 
 
 @partial(jax.jit, static_argnums=2)

@@ -5,11 +5,11 @@ from functools import partial
 
 import numba
 
+from bml._util.arrays import Ints
 from bml._util.jit import check_once
-from bml.backend.contract import BackendUnavailableError, Start
-from bml.backend.self_test import compare_with_spec, run_self_test
+from bml.backend.checking.self_test import check_short_run, run_self_test
+from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start
 from bml.model import Model
-from bml_backends.built_in import BuiltInBackend
 from bml_backends.numba_cpu.batch import CpuBatch
 from bml_backends.numba_cpu.dense import waves
 from bml_backends.numba_cpu.progress import EPOCH
@@ -20,7 +20,7 @@ from bml_backends.numba_cpu.simd import LANES
 from bml_backends.numba_cpu.sparse import epochs as sparse_epochs
 from bml_backends.numba_cpu.sparse.layout import SMALLEST_SIZE
 from bml_backends.numba_cpu.tuning import Tuning
-from bml_backends.row_words import needs_rows
+from bml_backends.row_kernels import needs_rows
 
 _CELLS_PER_BATCH = 2**21
 _CELLS_PER_LARGE_BATCH = 2**23
@@ -28,7 +28,7 @@ _CELLS_PER_LARGE_BATCH = 2**23
 _LATTICES_PER_BATCH = 2048
 
 
-class _UntestedBackend(BuiltInBackend):
+class _UntestedBackend(Backend):
     def __init__(self, device: str | None = None) -> None:
         if numba.config.DISABLE_JIT:
             raise BackendUnavailableError(
@@ -42,10 +42,12 @@ class _UntestedBackend(BuiltInBackend):
         self.tuning = Tuning(cells_per_event=math.inf) if device else Tuning()
         self.device = f"CPU, {64 * LANES}-bit vectors"
 
-    def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
-        if needs_rows(start.model):
-            return CpuRowBatch(start, threads, self.tuning)
-        return CpuBatch(start.lattices(), start.time, threads, self.tuning)
+    def supports_model(self, model: Model) -> bool:
+        return True
+
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
+        batch = (CpuRowBatch if needs_rows(start.model) else CpuBatch)(start, threads, self.tuning)
+        return batch, batch.cars
 
     def batch_size(self, size: int) -> int:
         cells = _CELLS_PER_LARGE_BATCH if size >= SMALLEST_SIZE else _CELLS_PER_BATCH
@@ -57,7 +59,7 @@ class NumbaCpuBackend(_UntestedBackend):
 
     needs_self_test = False  # Each engine is tested on its own, once for each compilation.
 
-    def new_batch(self, start: Start, threads: int) -> CpuBatch | CpuRowBatch:
+    def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         try:
             if needs_rows(start.model):
                 check_once(row_epochs.advance, _test_row_engine)
@@ -73,16 +75,17 @@ class NumbaCpuBackend(_UntestedBackend):
                 f"backend 'numba-cpu' cannot run with Numba {numba.__version__}: {cause}",
                 "install another version of Numba, or choose the backend numpy or jax",
             ) from error
-        return super().new_batch(start, threads)
+        return super().start_batch(start, threads)
 
 
 def _test_row_engine() -> None:
     for model in Model((1, 2)), Model((1, 2), inflow=1):
         run_self_test(_UntestedBackend(), model)
-    compare_with_spec(_UntestedBackend(), [Model((34, 70))], 64)  # Far enough for displacement.py.
+    check_short_run(_UntestedBackend(), Model((34, 70)), 64)  # Far enough for displacement.py.
 
 
 def _test_sparse_engine() -> None:
     backend = _UntestedBackend()
     backend.tuning = Tuning(cells_per_event=1)  # Any lattice then turns sparse after one epoch.
-    compare_with_spec(backend, map(Model.square, (SMALLEST_SIZE, SMALLEST_SIZE + 1)), 2 * EPOCH)
+    for size in SMALLEST_SIZE, SMALLEST_SIZE + 1:
+        check_short_run(backend, Model.square(size), 2 * EPOCH)

@@ -5,8 +5,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Counts
-from bml.model import Model
+from bml.backend.contract import Batch, Start
+from bml.backend.counts import Counts
 from bml.model.lattice import free_moves
 from bml.model.noise import Words
 from bml_backends.numba_cpu import conversion, progress, simd
@@ -20,7 +20,6 @@ from bml_backends.numba_cpu.sparse.layout import SparsePlanes
 from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.numba_cpu.tuning import Tuning
-from bml_backends.slotted import SlottedBatch
 
 # Python sees Ctrl-C only between kernel calls, so this bounds the length of one.
 _UPDATES_PER_CALL = 2**35
@@ -29,11 +28,13 @@ _SPARE_EVENTS = 100  # Short lists fluctuate the most.
 _NEVER = np.array([np.iinfo(np.int64).max])
 
 
-class CpuBatch(SlottedBatch):
+class CpuBatch(Batch):
     """A batch of square lattices, each stepped by the dense or the sparse engine as is faster."""
 
-    def __init__(self, lattices: Cells, time: int, threads: int, tuning: Tuning) -> None:
-        self._model, self._tuning = Model(lattices.shape[1:]), tuning
+    cars: Ints
+
+    def __init__(self, start: Start, threads: int, tuning: Tuning) -> None:
+        self._model, self._tuning, lattices = start.model, tuning, start.lattices()
         self._threads = Threads(threads)
         size, cells = self._model.size, self._model.cells
         room = min(cells // tuning.cells_per_segment, size // tuning.columns_per_segment)
@@ -42,7 +43,7 @@ class CpuBatch(SlottedBatch):
         has_sparse_engine = size >= sparse_layout.SMALLEST_SIZE
         self._break_even = cells / tuning.cells_per_event * has_sparse_engine
         # Counted from the even time at which column 0 of both species was diagonal 0.
-        self._time = time % 2
+        self._time = start.time % 2
         self._pack(lattices)
 
     def record_at(self, steps: Ints) -> Counts:
@@ -79,6 +80,9 @@ class CpuBatch(SlottedBatch):
         self._assign(slots)
         if len(slots) <= per_group // 2 and self._geometry(len(slots)).per_group < per_group:
             self._pack(self.lattices())
+
+    def lattices(self) -> Cells:
+        return self.some_lattices(np.arange(len(self._slots)))
 
     def some_lattices(self, indices: Ints) -> Cells:
         slots = self._slots[indices]

@@ -28,7 +28,7 @@ class NumbaCudaBackend(CudaBackend):
 
         return NumbaGpu(card)
 
-    def new_batch(self, start: Start, threads: int) -> RowBatch:
+    def new_batch(self, start: Start) -> RowBatch:
         return RowBatch(self.gpu, start)
 
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 from numba import cuda, int32, int64, uint32
 from numba.cuda import libdevice
 
-from bml.model.noise import ENTERING, PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
+from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
+from bml.model.program import ENTERING, FIRST_COLUMN, FIRST_ROW
 from bml.model.sparse_noise import DRAW_STEP, MOST_BLOCK_STEPS, ROW_OFFSET
 from bml_backends.cuda_common.generation import SHORT_PATCH
 from bml_backends.cuda_common.gpu import DeviceArray
 from bml_backends.numba_cuda.jit import Bits, device
 from bml_backends.numba_cuda.patch import Patch, in_use, show
 from bml_backends.programs.kernel_code import BLOCK_BITS, IS_STEADY, THRESHOLD
-from bml_backends.programs.paper import FIRST_COLUMN, FIRST_ROW
 
 
 class Clock(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from numba import cuda, int32, uint32
 from numba.cuda import libdevice
 
+from bml.model.program import FIRST_COLUMN, FIRST_ROW
 from bml_backends.cuda_common.generation import TALL_PATCH
 from bml_backends.cuda_common.gpu import DeviceArray
 from bml_backends.numba_cuda.jit import Bits, device
@@ -22,7 +23,6 @@ from bml_backends.numba_cuda.patch import (
     funnel_left,
     in_use,
 )
-from bml_backends.programs.paper import FIRST_COLUMN, FIRST_ROW
 
 _DIGITS = 5
 """The number of bits needed to count a thread's cars on one diagonal, which are at most 16."""

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from numba import cuda, int32, uint32
 
+from bml.model.program import FIRST_COLUMN, FIRST_ROW, LAST_COLUMN, LAST_ROW
 from bml_backends.cuda_common.gpu import DeviceArray
 from bml_backends.cuda_common.tiling import Cut
 from bml_backends.numba_cuda.jit import device
 from bml_backends.numba_cuda.patch import Patch, sign_of_bit
-from bml_backends.programs.paper import FIRST_COLUMN, FIRST_ROW, LAST_COLUMN, LAST_ROW
 
 
 class Place(NamedTuple):

@@ -10,12 +10,10 @@ from bml._util.arrays import Ints
 from bml._util.checks import SPARSE
 from bml.model import Model
 from bml.model.noise import threshold
-from bml.model.program import SAMPLE, Code, Node, Program, Recorder, Step
+from bml.model.packing import WORD_BITS
+from bml.model.program import SAMPLE, Code, Program, Step
 from bml.model.sparse_noise import block_steps, survival_table
-from bml_backends.programs.paper import is_entrance, program_of
 from bml_backends.programs.rewriting import longest_shift, with_shifts_first, with_short_shifts
-
-WORD_BITS = 32
 
 THRESHOLD, BLOCK_BITS, IS_STEADY = range(3)
 """Indices into the last axis of `ChanceTables.slots`.
@@ -49,18 +47,14 @@ class KernelCode:
         even, odd = (self.code.steps[k] for k in self.by_parity)
         if longest_shift(odd, 1):  # Its neighbours would be needed after the first half.
             return self.code.steps
-        both = even.followed_by(odd)
-        if self.code.is_exclusive:
-            recorder = Recorder(both.nodes)
-            both = recorder.finish(both.planes, [[recorder.add(Node("|", both.counts[0]))]])
-        return *self.code.steps, both
+        return *self.code.steps, self.code.double_step(even, odd)
 
     @property
     def has_double_step(self) -> bool:
         return len(self.steps) > len(self.code.steps)
 
     def draws_sparsely(self, slot: int) -> bool:
-        return self.is_sparse and not is_entrance(self.code, slot)
+        return self.is_sparse and not self.code.is_entrance(slot)
 
     def with_fitting_shifts(self, step: Step) -> Step:
         """Rewrite a step so that each sideways shift reads only a word and its neighbour."""
@@ -86,7 +80,7 @@ def _widest(code: Code) -> int:
 
 
 def kernel_code_of(model: Model) -> KernelCode:
-    return kernel_code(program_of(model), model)
+    return kernel_code(model.program, model)
 
 
 @lru_cache(maxsize=256)

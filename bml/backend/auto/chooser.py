@@ -21,14 +21,14 @@ from typing import NamedTuple
 from bml._util.errors import InputError
 from bml.backend.auto.job import Job, JobCategory, Runner
 from bml.backend.auto.timings import Timing, TimingCache
-from bml.backend.contract import Backend, BackendError, BackendUnavailableError, supports
+from bml.backend.contract import Backend, BackendError, BackendUnavailableError
 from bml.backend.registry import (
     SPEC,
     backend_names,
+    backends_with,
     get_backend,
     get_backend_for,
     get_real_backend,
-    gpu_backend_names,
 )
 
 log = logging.getLogger("bml")
@@ -78,7 +78,7 @@ class Chooser:
             if sum(self._expected_seconds(default.name, job) for job in jobs) < _WORTH_SHARING:
                 return [best]
             # Every backend would reach the same cards, so the first that has any gets them all.
-            for name in [best.name] if best.backend.on_gpu else gpu_backend_names():
+            for name in [best.name] if best.backend.on_gpu else backends_with("on_gpu"):
                 if cards := self._cards(name, jobs):
                     cpu = [choice for choice in (best, default) if not choice.backend.on_gpu][:1]
                     return cards + cpu
@@ -196,7 +196,7 @@ class Chooser:
             self._refused[name] = getattr(error, "reason", str(error))
             return None
         work = [(job.model, job.instances) for job in jobs]
-        if not all(supports(backend, model) for model, _ in work):
+        if not all(backend.supports_model(model) for model, _ in work):
             return None
         try:
             return get_backend_for(name, work)

@@ -12,9 +12,9 @@ from bml._util.arrays import Ints
 from bml._util.checks import PER_CELL, SPARSE, Every
 from bml.backend.contract import Backend, Start
 from bml.model import Model
-from bml.model.events import named_chances
 from bml.model.model import ModelKind, has_free_flow, is_noisy, kind_of
 from bml.model.random_start import Recipe
+from bml.model.rounding import named_chances
 
 # A rough fit to ensembles at L = 16 to 1024, used only to guess how long a job will take. Between
 # these two densities a run need never settle, and small lattices blur those bounds.

@@ -5,10 +5,10 @@ import logging
 import numpy as np
 
 from bml._util.arrays import Floats
-from bml.model.events import chance_used
 from bml.model.lattice import steps_by_species
 from bml.model.model import period_unit, size_text
 from bml.model.parameters import PARAMETERS, stated
+from bml.model.rounding import chance_used
 from bml.runs.settling import JAMMED, UNSETTLED
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums

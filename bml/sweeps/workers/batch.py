@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -31,16 +31,7 @@ from bml.sweeps.workers.summary_check import check_summaries
 
 _STALLS_PER_BATCH = 2000
 
-_semaphores: dict[tuple[int, int], threading.Semaphore] = {}
-
-
-def draws_on_host(backend: Backend) -> bool:
-    return type(backend).start_batch is Backend.start_batch
-
-
-def batches_in_hand(backend: Backend) -> int:
-    """Return how many batches to keep in progress: the GPU's, plus one if the host draws starts."""
-    return backend.batches_at_once + draws_on_host(backend)
+_semaphores: dict[int, threading.Semaphore] = {}
 
 
 def longest_batch(backend: Backend, point: Point) -> int:
@@ -49,10 +40,11 @@ def longest_batch(backend: Backend, point: Point) -> int:
     return min(most, -(-_STALLS_PER_BATCH // point.stalls)) if point.stalls else most
 
 
-def _admission(backend: Backend, among: int) -> AbstractContextManager[object]:
+def _admission(backend: Backend) -> AbstractContextManager[object]:
+    """Return a context that admits only as many batches as a GPU runs side by side."""
     if not backend.on_gpu:
         return nullcontext()
-    return _semaphores.setdefault((id(backend), among), threading.Semaphore(among))
+    return _semaphores.setdefault(id(backend), threading.Semaphore(backend.batches_at_once))
 
 
 def run_batch(
@@ -71,32 +63,26 @@ def run_batch(
     start, observed = point.start(instances), ObservedValues(point, instances)
     fields: dict[str, NDArray[Any]] = {}
     recounts_cars = point.model.rule is not None and point.model.rule.keeps_cars
-    with ExitStack() as admissions:
-        if backend.on_gpu and draws_on_host(backend):
-            # Further threads wait here, where they hold no lattices.
-            admissions.enter_context(_admission(backend, batches_in_hand(backend)))
-            on_progress(0, len(instances))
-            start = replace(start, source=start.lattices())
-        with _admission(backend, backend.batches_at_once):
-            on_progress(0, len(instances))
-            if point.relax:
-                waiting = partial(on_progress, 0, len(instances))
-                start, fields["relaxed"] = relaxed(backend, point, start, threads, waiting)
-            evolution = Evolution(
-                backend,
-                start,
-                point.schedule,
-                threads,
-                keep_lattices=point.stalls > 0 or recounts_cars,
-                show_at=observed.times,
-                show=observed.observe,
-            )
-            del start
-            require_movable(point.model, evolution.running.cars)
-            if summarises(evolution.running):
-                check_summaries(backend, point, instances)
-            collector = Collector(point, instances, evolution.running.cars)
-            endings = evolution.run(collector.add, on_progress, collector)
+    with _admission(backend):
+        on_progress(0, len(instances))
+        if point.relax:
+            waiting = partial(on_progress, 0, len(instances))
+            start, fields["relaxed"] = relaxed(backend, point, start, threads, waiting)
+        evolution = Evolution(
+            backend,
+            start,
+            point.schedule,
+            threads,
+            keep_lattices=point.stalls > 0 or recounts_cars,
+            show_at=observed.times,
+            show=observed.observe,
+        )
+        del start
+        require_movable(point.model, evolution.running.cars)
+        if summarises(evolution.running):
+            check_summaries(backend, point, instances)
+        collector = Collector(point, instances, evolution.running.cars)
+        endings = evolution.run(collector.add, on_progress, collector)
     if recounts_cars:
         lattices = np.stack([evolution.final_lattices.pop(k) for k in range(len(instances))])
         require_cars_kept(point.model, evolution.running.cars, lattices)

@@ -24,7 +24,6 @@ from bml.backend.auto.job import Job
 from bml.backend.contract import BackendUnavailableError, batch_length
 from bml.backend.registry import AUTO
 from bml.sweeps.parameters import Missing, Point
-from bml.sweeps.workers.batch import batches_in_hand
 from bml.sweeps.workers.cluster_monitor import (
     ANSWER_SECONDS,
     ClusterMonitor,
@@ -307,5 +306,5 @@ def run_task(parcel: Parcel, backend: str, expected: str) -> Finished:
     if not choice.backend.on_gpu:
         return finished
     cells = max(batch_length(choice.backend, job.model) * job.model.cells for job in jobs)
-    card = GpuWorker(get_worker().address, cells, batches_in_hand(choice.backend))
+    card = GpuWorker(get_worker().address, cells, choice.backend.batches_at_once)
     return finished._replace(card=card)

@@ -24,7 +24,7 @@ from bml.runs.schedule import steps_needed
 from bml.sweeps.observers import NO_OBSERVERS
 from bml.sweeps.parameters import Missing, Point
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums
-from bml.sweeps.workers.batch import batches_in_hand, run_batch
+from bml.sweeps.workers.batch import run_batch
 from bml.sweeps.workers.dispatch import Dispatch
 from bml.sweeps.workers.forecast import Forecast
 from bml.sweeps.workers.parcels import OtherCodeError
@@ -93,7 +93,7 @@ class LocalWorkers:
         self.choice = choice
         self._jobs = jobs_for(missing, cores)
         self._plans = plan_batches(self._jobs, choice.backend, cores)
-        self._cores = batches_in_hand(choice.backend) if choice.backend.on_gpu else cores
+        self._cores = choice.backend.batches_at_once if choice.backend.on_gpu else cores
         self._runner, self._forecast = TaskRunner(choice.backend), Forecast(self._jobs, self._cores)
         self._processes: WorkerProcesses | None = None
         self._may_use_processes = choice.name != UNNAMED and not choice.backend.emulated

@@ -12,7 +12,7 @@ from bml.backend.contract import Backend
 from bml.model import Model
 from bml.sweeps import footprint
 from bml.sweeps.parameters import Point
-from bml.sweeps.workers.batch import batches_in_hand, longest_batch
+from bml.sweeps.workers.batch import longest_batch
 from bml.sweeps.workers.tasks import task_length
 
 _LONG_SECONDS, _LONG_SECONDS_PER_CORE = 15.0, 3.0
@@ -49,7 +49,7 @@ def plan_batches(jobs: Mapping[Point, Job], backend: Backend, cores: int) -> dic
         lengths[point] = task_length(job.instances, longest_batch(backend, point), parts)
         tasks[point.model] += -(-job.instances // lengths[point])
     memory, plans = available_memory(), {}
-    at_once = batches_in_hand(backend) if backend.on_gpu else cores
+    at_once = backend.batches_at_once if backend.on_gpu else cores
     for point, length in lengths.items():
         spare = memory - footprint.point_memory(point, jobs[point].instances)
         fitting = spare // footprint.task_memory(point, length)

@@ -1,11 +1,14 @@
-"""Compares the sums that a backend makes on its device with those of the host."""
+"""The conformance case for the sums that a backend makes on its device."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from bml.backend.contract import Backend, BackendUnavailableError
-from bml.backend.self_test import FIX_FOR_A_FAULT
+import numpy as np
+
+from bml.backend.checking.case import Case, Observation
+from bml.backend.checking.compare import require_conforming
+from bml.backend.contract import Backend
 from bml.model import Model
-from bml.model.model import describe_model
 from bml.runs.evolution import Evolution
 from bml.sweeps.parameters import Instances, Point
 from bml.sweeps.statistics import sums
@@ -16,23 +19,44 @@ _passed: dict[tuple[int, Model], int] = {}
 """The largest batch that has passed the check, keyed by the backend's `id` and the model."""
 
 
-def check_summaries(backend: Backend, point: Point, instances: Instances) -> None:
-    """Raise `BackendUnavailableError` if a short run's sums differ between device and host."""
-    key = id(backend), point.model
-    if not backend.needs_self_test or len(instances) < 2 * _passed.get(key, 0):
-        return
-    short = replace(point, steps=_STEPS, every=_EVERY, stalls=0, relax=0)
+@dataclass(frozen=True, kw_only=True)
+class SummaryCase(Case):
+    """A case that sums a point's runs with `record_summary`. Its standard sums on the host."""
 
-    def stored(on_device: bool) -> tuple[bytes, bytes]:
-        evolution = Evolution(backend, short.start(instances), short.schedule)
-        collector = Collector(short, instances, evolution.running.cars)
+    point: Point
+
+    @property
+    def steps(self) -> int:
+        return self.point.steps
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        return self._stored(backend, on_device=True)
+
+    def expected(self, standard: Backend) -> Iterator[Observation]:
+        return self._stored(standard, on_device=False)
+
+    def _stored(self, backend: Backend, on_device: bool) -> Iterator[Observation]:
+        start = self.start()
+        evolution = Evolution(backend, start, self.point.schedule)
+        collector = Collector(self.point, tuple(start.instances.tolist()), evolution.running.cars)
         endings = evolution.run(collector.add, ensemble=collector if on_device else None)
         ensemble = collector.finish(endings)
-        return sums.shortest(ensemble.sums).tobytes(), ensemble.rows.tobytes()
+        stored = {name: ensemble.rows[name] for name in ensemble.rows.dtype.names or ()}
+        for name, values in {"sum": sums.shortest(ensemble.sums)[np.newaxis], **stored}.items():
+            rows = values.reshape(len(values), -1)
+            yield Observation(name, np.full(rows.shape[1], self.steps), rows)
 
-    if stored(on_device=True) != stored(on_device=False):
-        raise BackendUnavailableError(
-            f"its sums on {backend.device} differ from the host's at {describe_model(point.model)}",
-            FIX_FOR_A_FAULT,
-        )
-    _passed[key] = len(instances)
+
+def summary_case(point: Point, instances: Instances, name: str = "") -> SummaryCase:
+    """Return the case for a short run of these instances of a point."""
+    short = replace(point, steps=_STEPS, every=_EVERY, stalls=0, relax=0)
+    return SummaryCase(name=name, lattices=short.start(instances), point=short)
+
+
+def check_summaries(backend: Backend, point: Point, instances: Instances) -> None:
+    """Raise `MismatchError` if a short run's sums differ between the device and the host."""
+    key = id(backend), point.model
+    if backend.needs_self_test and len(instances) >= 2 * _passed.get(key, 0):
+        # Its samples have been checked already, and no CPU could repeat the batch as quickly.
+        require_conforming(backend, summary_case(point, instances), standard=backend)
+        _passed[key] = len(instances)

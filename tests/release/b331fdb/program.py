@@ -196,8 +196,6 @@ def commands():
 
 
 def plugin():
-    import open_plugin
-
     start, found = bml.random_lattice((6, 40), 0.3), {}
     for name in "open", "open:card":
         options = SMALL | {"backend": name, "inflows": [None, 0.3], "workers": 1}
@@ -205,7 +203,7 @@ def plugin():
             of_run(bml.simulate(start, 41, every=3, backend=name, **OPEN)),
             of_sweep(bml.sweep(6, 0.3, **options)),
         ]
-    return found | {"summarised": bool(open_plugin.SUMMARIES)}
+    return found
 
 
 def checkpoints():

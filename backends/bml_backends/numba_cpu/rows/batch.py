@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from bml._util.arrays import Cells, Ints
-from bml.backend.contract import Counts, Start
-from bml.backend.counts import AnyCounts
-from bml.model.noise import Words, noise_keys, threshold
+from bml.backend.contract import Batch, Start
+from bml.backend.counts import AnyCounts, Counts
+from bml.model.noise import Words, threshold
+from bml.model.packing import cars_in, pack_rows, unpack_rows
 from bml_backends.numba_cpu.rows import epochs, layout
 from bml_backends.numba_cpu.rows.compiled import NOTHING, compiled_for, demands_of, torus_program
 from bml_backends.numba_cpu.rows.layout import POSITIONS
@@ -16,8 +17,7 @@ from bml_backends.numba_cpu.threads import Threads
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.numba_cpu.tuning import Tuning
 from bml_backends.programs.kernel_code import chance_tables
-from bml_backends.row_words import cars_in, coprime_d_perp, from_edges, pack_rows, unpack_rows
-from bml_backends.slotted import SlottedBatch
+from bml_backends.row_kernels import coprime_d_perp, from_edges
 
 _WORTH_ARRANGING = 0.9
 """After lattices are dropped, the batch is repacked if that cuts its cost to this fraction."""
@@ -25,8 +25,10 @@ _WORTH_ARRANGING = 0.9
 _SAMPLES_PER_EPOCH = 16
 
 
-class CpuRowBatch(SlottedBatch):
+class CpuRowBatch(Batch):
     _cost: int
+
+    _slots: Ints
 
     def __init__(self, start: Start, threads: int, tuning: Tuning) -> None:
         self._model, self._time, self._tuning = start.model, start.time, tuning
@@ -40,7 +42,7 @@ class CpuRowBatch(SlottedBatch):
         self._work_in_a_step = layout.work_in_a_step(start.model)
         self._keys = np.zeros((len(start.instances), 2), np.uint32)
         if not start.model.is_deterministic:
-            self._keys = noise_keys(start.seed, start.instances)
+            self._keys = start.keys()
         self._arrange(words := pack_rows(start.lattices(), self._demands.rule_planes))
         self.cars = cars_in(words)
 
@@ -97,6 +99,9 @@ class CpuRowBatch(SlottedBatch):
         self.cars = self.cars[:, indices]
         if self._best_banding(len(indices)).cost(len(indices)) <= _WORTH_ARRANGING * self._cost:
             self._arrange(layout.gather(self.stored, self._slots))
+
+    def lattices(self) -> Cells:
+        return self.some_lattices(np.arange(len(self._slots)))
 
     def some_lattices(self, indices: Ints) -> Cells:
         rows, columns = self._model.shape

@@ -1,7 +1,6 @@
 """Compiles a program for the row engine, into machine code and tables of when to call it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from bml._util.arrays import Ints
 from bml._util.checks import SPARSE
 from bml._util.jit import kernel, specialised
 from bml.model import Model
+from bml.model.paper_program import paper_program
 from bml.model.program import Program
 from bml_backends.numba_cpu.rows import logic
 from bml_backends.numba_cpu.rows.displacement import wrap_counting_pass
@@ -18,7 +18,6 @@ from bml_backends.numba_cpu.rows.layout import CHAINS, Bands, Demands
 from bml_backends.numba_cpu.rows.passes import Drawing, LogicPass, passes_of
 from bml_backends.numba_cpu.tracing import INTEGER, SUMS, WORDS, Value, function_address
 from bml_backends.programs.kernel_code import KernelCode, kernel_code, reach_of
-from bml_backends.programs.paper import paper_program
 
 # The columns of the table of passes. A pass without a NUMBER in the generated code is a drawing.
 NUMBER, LEAD, LAG, BLOCK_ROWS, SOURCE, TARGET, SLOT = range(7)
@@ -30,7 +29,7 @@ def torus_program(model: Model) -> Program:
     if model.rule:
         return model.rule.runnable.program
     # Sparse events are there for all cells anyway, and sampling first spares a shift.
-    return paper_program(replace(model, inflow=None), samples_first=model.noise == SPARSE)
+    return paper_program(model.skip, model.turn, None, samples_first=model.noise == SPARSE)
 
 
 class PassTables(NamedTuple):

@@ -4,7 +4,7 @@ A move adds 1 to an H car's column or a V car's row, unless the car wraps round.
 distant samples the steps count only the cars that wrap, each as the length of the side it crossed.
 """
 
-from bml.model.program import Recorder
+from bml.model.program import Recorder, composed
 from bml_backends.numba_cpu.bit_counts import BitCounts
 from bml_backends.numba_cpu.rows.layout import (
     BLOCK,
@@ -29,7 +29,7 @@ def wrap_counting_pass(code: KernelCode) -> WrapCountingPass | None:
     if BLOCK > 1 or not (code.code.is_exclusive and code.has_double_step):
         return None
     even, odd = code.code.steps
-    both = even.followed_by(odd)
+    both = composed(even, odd)
     h_arriving, v_arriving = both.counts[0]
     counted = *both.nodes[h_arriving].inputs, v_arriving
     [logic] = passes_of(code, Recorder(both.nodes).finish(both.planes, [counted]))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from bml._util.arrays import Ints
 from bml._util.jit import expanded, inline, kernel, subroutine
-from bml.model.noise import ENTERING, Words
+from bml.model.noise import Words
+from bml.model.program import ENTERING
 from bml_backends.numba_cpu import threads
 from bml_backends.numba_cpu.rows import edges, events, layout, measuring, stored_rows, waves
 from bml_backends.numba_cpu.rows.displacement import add_positions

@@ -17,11 +17,11 @@ from bml._util.checks import PER_CELL
 from bml.model import Model
 from bml.model.model import is_noisy
 from bml.model.noise import Words
+from bml.model.packing import words_in
 from bml.model.sparse_noise import MOST_BLOCK_STEPS
 from bml_backends.numba_cpu import simd
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.numba_cpu.tuning import Tuning
-from bml_backends.row_words import words_in
 
 BLOCK = 4 if simd.HAS_AVX512 else 1
 """The number of lattice rows that the generated code holds in registers at once."""

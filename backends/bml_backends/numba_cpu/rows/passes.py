@@ -6,8 +6,9 @@ What one pass hands to a later one is kept in further planes, after those of the
 from functools import cached_property
 from typing import NamedTuple
 
+from bml.model.packing import WORD_BITS
 from bml.model.program import AT, PLANE, SAMPLE, Node, Recorder, Step
-from bml_backends.programs.kernel_code import WORD_BITS, KernelCode
+from bml_backends.programs.kernel_code import KernelCode
 from bml_backends.programs.rewriting import IN_USE, rewritten, with_clean_words, with_short_shifts
 
 

@@ -1,0 +1,1 @@
+"""Runs any model in any library of the array API standard. See docs/array-kernel.md."""

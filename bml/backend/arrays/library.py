@@ -1,0 +1,100 @@
+"""The `Library` class: an array library, with the few operations that its standard lacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from bml._util.arrays import Ints
+from bml.model.packing import WORD_BITS
+
+Array = Any
+"""An array of whichever library is in use."""
+T = TypeVar("T")
+
+ALL_BITS = 2**WORD_BITS - 1
+
+
+@dataclass(frozen=True, eq=False)  # Not every library can hash its devices.
+class Library:
+    xp: Any
+    """The library's namespace."""
+    device: Any
+    is_signed: bool
+    """Whether words are int32, which every library can shift, and not uint32."""
+    is_traced: bool
+    """Whether a compiler traces the operations, in place of the library running each at once."""
+    count_bits: Callable[[Array], Array]
+
+    @property
+    def word(self) -> Any:
+        """The library's type for a word of 32 cells."""
+        return self.xp.int32 if self.is_signed else self.xp.uint32
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def as_words(self, integers: Array) -> Array:
+        """Return the lowest 32 bits of each integer."""
+        return self.xp.astype(integers, self.word, copy=False)
+
+    def shifted_right(self, words: Array, bits: int) -> Array:
+        """Shift words towards their lowest bit, and fill in zeros even if they are signed."""
+        shifted = words >> bits
+        if self.is_signed:
+            shifted &= ALL_BITS >> bits
+        return shifted
+
+    def joined(self, lower: Array, higher: Array, bits: int) -> Array:
+        """Return the words that begin `bits` into the words `lower`, and go on in `higher`."""
+        words = self.shifted_right(lower, bits)
+        words |= higher << WORD_BITS - bits
+        return words
+
+    def looked_up(self, table: Array, indices: Array) -> Array:
+        """Return `table[indices]`, or its last entry for an index beyond it."""
+        last = self.zeros((1,), indices.dtype) + (table.shape[0] - 1)
+        inside = self.xp.minimum(self.xp.reshape(indices, (-1,)), last)
+        return self.xp.reshape(self.xp.take(table, inside), indices.shape)
+
+    def repeat(self, times: int, function: Callable[[Any, T], T], state: T) -> T:
+        """Return `state` after `state = function(k, state)` for each k in `range(times)`."""
+        for k in range(times):
+            state = function(k, state)
+        return state
+
+    def upload(self, array: np.ndarray) -> Array:
+        """Put a NumPy array on the device, which may then share its memory."""
+        if self.is_signed and array.dtype == np.uint32:
+            array = array.view(np.int32)
+        return self.xp.asarray(array, device=self.device)
+
+    def download(self, array: Array) -> np.ndarray:
+        """Return an array as a NumPy array, which may share its memory."""
+        return np.from_dlpack(array, device="cpu")
+
+    def take(self, array: Array, indices: Ints) -> Array:
+        """Return the elements at `indices` along the first axis."""
+        return self.xp.take(array, self.upload(indices), axis=0)
+
+    def fetch(self, array: Array, indices: Ints) -> np.ndarray:
+        """Download the elements at `indices` along the first axis."""
+        return self.download(self.take(array, indices))
+
+
+class Engine(NamedTuple):
+    """What a batch needs of its `ArrayBackend`."""
+
+    library: Library
+    compiled: Callable[..., Callable[..., Any]]
+    """Binds a function's first arguments, the library and some constants, and compiles the rest."""
+    words_at_once: int
+    """The length of an array on which the library works efficiently."""
+
+    def padded_length(self, lattices: int) -> int:
+        """Return the length of a batch on the device, where a compiler must meet few lengths."""
+        return 1 << (lattices - 1).bit_length() if self.library.is_traced else lattices

@@ -1,0 +1,92 @@
+"""The arithmetic of both generators of events, bit for bit as in noise.py and sparse_noise.py.
+
+Each 32-bit number is held in an int64, since the standard has no other way to a wide product.
+"""
+
+from typing import NamedTuple
+
+from bml.backend.arrays.halos import Frame
+from bml.backend.arrays.library import ALL_BITS, Array, Library
+from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
+from bml.model.packing import WORD_BITS
+
+NEXT_DIGITS = 2**16
+"""The step in `PhiloxCounter.first` from one call of the per-cell generator to the next."""
+
+
+class PhiloxCounter(NamedTuple):
+    """The counter and the key of Philox for each word of a plane, as arrays that broadcast."""
+
+    first: Array
+    row: Array
+    time: Array
+    key_0: Array
+    key_1: Array
+
+
+def counter_of(
+    library: Library, keys: Array, stream: int, rows: Array, words: int, time: Array
+) -> PhiloxCounter:
+    """Return a stream's first counter, indexed [lattice, row, word]. `time` may vary by row."""
+    row, time = (library.xp.reshape(each, (1, -1, 1)) for each in (rows, time))
+    first = library.arange(words)[None, None, :] + (stream << 24)
+    return PhiloxCounter(first, row, time, keys[:, :1, None], keys[:, 1:, None])
+
+
+def philox(counter: PhiloxCounter) -> list[Array]:
+    """Return the four random words of Philox4x32-10. Only their lowest 32 bits mean anything."""
+    first, row, time, key_0, key_1 = counter
+    x0, x1, x2, x3 = first, row, time, time >> WORD_BITS
+    for _ in range(PHILOX_ROUNDS):
+        a, b = x0 & ALL_BITS, x2 & ALL_BITS
+        a *= PHILOX_MULTIPLIERS[0]
+        b *= PHILOX_MULTIPLIERS[1]
+        x0, x1, x2, x3 = b >> WORD_BITS ^ x1 ^ key_0, b, a >> WORD_BITS ^ x3 ^ key_1, a
+        key_0, key_1 = key_0 + PHILOX_KEY_STEPS[0], key_1 + PHILOX_KEY_STEPS[1]
+    return [x0, x1, x2, x3]
+
+
+def compare_digits(
+    library: Library, random: list[Array], threshold: Array, undecided: Array
+) -> tuple[Array, Array]:
+    """Compare four more digits of each cell's number, from `philox`, with the top of `threshold`.
+
+    Returns those of the `undecided` cells whose numbers are lower, and those that are still equal.
+    """
+    found = undecided & 0
+    for k, word in enumerate(random, start=1):
+        is_one = library.as_words(-(threshold >> WORD_BITS - k & 1))
+        differing = undecided & (library.as_words(word) ^ is_one)
+        found, undecided = found | differing & is_one, undecided ^ differing
+    return found, undecided
+
+
+def sparse_gap(
+    library: Library, random: list[Array], table: Array, first: Array, most: Array, digits: int
+) -> Array:
+    """Return how many places pass before the sparse generator's next event, up to `most`.
+
+    The `survival_table` of the chance begins at `table[first]`, and `most` is below 2**`digits`.
+    """
+    xp = library.xp
+    low, high = (xp.astype(word, xp.int64, copy=False) & ALL_BITS for word in random[:2])
+    u = high << 30 | low >> 2
+
+    def refine(k: Array, gap: Array) -> Array:
+        longer = gap + (1 << digits - 1 - k)
+        survives = u < library.looked_up(table, first + longer - 1)
+        return xp.where((longer <= most) & survives, longer, gap)
+
+    return library.repeat(digits, refine, xp.zeros_like(u))
+
+
+def at_entrances(library: Library, frame: Frame, events: Array, is_odd: bool) -> Array:
+    """Spread a row of events, one for each entrance, to the first row or column of a plane.
+
+    The result broadcasts to a plane. Its bits in other cells mean nothing.
+    """
+    if is_odd:
+        return events[..., : frame.words]
+    bits = library.as_words(library.arange(WORD_BITS))[None, None, :]
+    by_row = library.xp.reshape(events.mT >> bits, (events.shape[0], -1, 1))
+    return by_row[:, : frame.rows, :]

@@ -1,0 +1,44 @@
+"""Packs lattices into rows of 32-bit words, the format that the row kernels and arrays share.
+
+Bit b of `words[lattice, i, w, plane]` is that plane's bit of cell (i, 32 w + b), which is the order
+in which the noise is generated. The unused bits of a row's last word are zero.
+"""
+
+import numpy as np
+
+from bml._util.arrays import Cells, Ints
+from bml.model.lattice import strips
+from bml.model.noise import Words
+
+WORD_BITS = 32
+
+
+def words_in(columns: int) -> int:
+    return -(-columns // WORD_BITS)
+
+
+def pack_rows(lattices: Cells, planes: int = 2) -> Words:
+    count, rows, columns = lattices.shape
+    lines = lattices.reshape(-1, columns)
+    packed = np.zeros((planes, len(lines), 4 * words_in(columns)), np.uint8)
+    for some in strips(*lines.shape):
+        for bit, plane in enumerate(packed):
+            plane[some, : -(-columns // 8)] = np.packbits(lines[some] & 1 << bit, 1, "little")
+    words = np.stack(list(packed.view("<u4")), axis=-1, dtype=np.uint32)
+    return words.reshape(count, rows, -1, planes)
+
+
+def unpack_rows(words: Words, columns: int) -> Cells:
+    lines = words.reshape(-1, *words.shape[2:])
+    cells = np.empty((len(lines), columns), np.uint8)
+    for some in strips(*cells.shape):
+        planes = np.ascontiguousarray(np.moveaxis(lines[some], -1, 0), "<u4").view(np.uint8)
+        cells[some], *others = np.unpackbits(planes, -1, count=columns, bitorder="little")
+        for bit, plane in enumerate(others, 1):
+            cells[some] += plane * np.uint8(1 << bit)
+    return cells.reshape(len(words), -1, columns)
+
+
+def cars_in(words: Words) -> Ints:
+    """Count the H and V cars, with shape (2, lattices)."""
+    return np.array([np.bitwise_count(words[..., k]).sum((1, 2), np.int64) for k in (0, 1)])
