@@ -13,7 +13,7 @@ import pytest
 
 from benchmarks.rivals import YARDSTICKS, Yardstick, rivals
 from bml._util.machine import usable_cores
-from bml.backend.registry import backend_names
+from bml.backend.registry import usual_backend_names
 from bml.bench.prepared import TimedBackend
 from bml.bench.session import default_cases, run_benchmark
 from bml.bench.workloads import FULL, QUICK
@@ -39,7 +39,7 @@ CLOCK = ReplayClock()
 
 
 def implementations():
-    return [*map(TimedBackend, backend_names()), *rivals()]
+    return [*map(TimedBackend, usual_backend_names()), *rivals()]
 
 
 def effort(config):

@@ -63,6 +63,12 @@ def backends_with(flag: Literal["on_gpu", "compiles_slowly"]) -> list[str]:
     return sorted(names)
 
 
+def usual_backend_names() -> list[str]:
+    """Return the backends that a command tries if none is named: all that compile in good time."""
+    slow = backends_with("compiles_slowly")
+    return [name for name in backend_names() if name not in slow]
+
+
 def device_names(backend: str) -> list[str]:
     """Split a list of backends such as "cupy:0,numba-cpu". A device's name may hold commas too."""
     if not isinstance(backend, str):

@@ -8,10 +8,10 @@ EXAMPLE = "Example: bml backends --json"
 
 def backends(as_json: Json = False) -> None:
     """Show which backends run here and on what device; for the rest, why not and the fix."""
-    from bml.backend.registry import backend_names, backends_with, status
+    from bml.backend.registry import backend_names, status, usual_backend_names
 
-    slow = backends_with("compiles_slowly")
-    statuses = [status(name, self_test=name not in slow) for name in backend_names()]
+    usual = usual_backend_names()
+    statuses = [status(name, self_test=name in usual) for name in backend_names()]
     if as_json:
         print_json([asdict(s) for s in statuses])
         return

@@ -194,13 +194,10 @@ def exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
 
 
 def _backend_names(options: list[str] | None) -> list[str]:
-    from bml.backend.registry import backend_names, backends_with
+    from bml.backend.registry import backend_names, usual_backend_names
 
     known = backend_names()
-    names = split_names(options)
-    if not names:
-        slow = backends_with("compiles_slowly")
-        return [name for name in known if name not in slow]
+    names = split_names(options) or usual_backend_names()
     for name in names:
         if name.partition(":")[0] not in known:
             raise InputValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")

@@ -10,7 +10,7 @@ from bml._util import checks
 from bml._util.errors import InputValueError
 from bml.backend.checking.case import Case
 from bml.backend.contract import Backend
-from bml.backend.registry import NO_SHORTCUTS, SPEC, backend_names, backends_with
+from bml.backend.registry import NO_SHORTCUTS, SPEC, backend_names, usual_backend_names
 from bml.conformance.catalogue import all_cases
 from bml.conformance.examiner import REFERENCE, Examiner, find_backend
 from bml.conformance.report import CheckedBackend, Comparison, Report
@@ -48,13 +48,13 @@ def check(
         workers = checks.whole_number("workers", workers, minimum=1)
     own_cases = [case for rule in rules for case in cases_for(rule)]
     cases = _select(own_cases or all_cases(), case_patterns)
-    unasked = set() if names else {*backends_with("compiles_slowly")} - {*required}
+    wanted = {*(names or [*usual_backend_names(), NO_SHORTCUTS]), *required}
     names = list(dict.fromkeys([*(names or [*backend_names(), NO_SHORTCUTS]), *required]))
     names.sort(key=lambda name: (name != SPEC, name != REFERENCE))
     report, usable = Report([]), {}
     for name in names:
         backend, detail = find_backend(name, stand_ins or {})
-        if backend and name in unasked:
+        if backend and name not in wanted:
             backend, detail = None, "it compiles slowly, so it runs only when it is named"
         if backend is None:
             report.backends.append(CheckedBackend(name, "skipped", detail, name in required))

@@ -124,11 +124,12 @@ def test_each_kind_of_trouble_is_a_row_and_the_rest_goes_on(monkeypatch, tmp_pat
     cases = [("bare", doubles.TROUBLE), ("bare", 64)]
     benchmark = run_benchmark([*map(TimedBackend, plugins)], cases, 1, BRIEF)
 
-    assert [(r.backend, r.status, r.problem) for r in benchmark.results[:3]] == [
+    assert [(r.backend, r.status, r.problem) for r in benchmark.results[:2]] == [
         ("crashes", "failed", "its process died (exit status 7): last words"),
         ("hungry", "failed", "out of memory."),
-        ("miscounts", "wrong", "d_perp at t = 0 differs from the spec"),
     ]
+    assert benchmark.results[2].status == "wrong"
+    assert "d_perp differs from the spec at L = 48 (at step 0" in benchmark.results[2].problem
     assert [(r.status, len(r.samples)) for r in benchmark.results[3:]] == [("ok", 3)] * 3
     emulated, broken = benchmark.entrants[3:]
     assert "never timed" in emulated.problem

@@ -69,7 +69,13 @@ def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
 @pytest.mark.slow
 def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # It turns pytest-benchmark off.
-    options = ["--benchmark", "--quick", "-k", "bare-L64-numpy", f"--benchmark-storage={tmp_path}"]
+    options = [
+        "--benchmark",
+        "--quick",
+        "-k",
+        "bare-L64-numpy-arrays",
+        f"--benchmark-storage={tmp_path}",
+    ]
     run_pytest(*options, "--benchmark-save=first", "--benchmark-save-data")
     [saved] = tmp_path.glob("*/0001_first.json")
     [case] = json.loads(saved.read_text())["benchmarks"]

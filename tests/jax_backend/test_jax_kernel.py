@@ -158,7 +158,7 @@ def test_programs_are_kept_on_disk_where_the_user_says_or_not_at_all(tmp_path):
         assert moves == bml.simulate(bml.random_lattice(9, 0.3), 7, backend="numpy").moves[-1]
         return count
 
-    assert [hits(BML_CACHE_DIR=tmp_path) for _ in range(2)] == [0, 1]
+    assert [hits(BML_CACHE_DIR=tmp_path) for _ in range(2)] == [0, 2]  # One is its self-test.
     assert hits(BML_CACHE_DIR=tmp_path, JAX_COMPILATION_CACHE_DIR=tmp_path / "own") == 0
     (tmp_path / "file").touch()
     assert hits(BML_CACHE_DIR=tmp_path / "file") == 0

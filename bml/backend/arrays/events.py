@@ -144,7 +144,9 @@ class Events:
         library, xp, places = self._library, self._library.xp, table.shape[0]
         next_place = self._compiled(_next_place, places.bit_length())
         shape = self._keys.shape[0], counter.row.shape[1], self._frame.words
-        place, steps, bits = library.zeros(shape, xp.int64) - 1, [], []
+        place = library.zeros(shape, xp.int64) - 1
+        steps: list[Array] = []
+        bits = []
         while not steps or xp.any(place < places - 1):
             place = next_place(counter, table, place)
             counter = counter._replace(first=counter.first + DRAW_STEP)

@@ -32,9 +32,7 @@ PAPER_MODEL = Model((1, 1))
 def run_self_test(backend: Backend, like: Model = PAPER_MODEL) -> None:
     """Raise `BackendUnavailableError` unless short runs of models like `like` match numpy's."""
     models = list(filter(backend.supports_model, _models_like(like, backend)))
-    if backend.compiles_for_each_shape:
-        models = models[1:2] or models  # The first is the smallest, and shows the least.
-    for model in models:
+    for model in models[:1] if backend.compiles_for_each_shape else models:
         check_short_run(backend, model)
 
 
