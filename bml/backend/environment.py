@@ -16,7 +16,16 @@ import psutil
 from bml._util.machine import usable_cores
 from bml.backend.registry import GROUP
 
-_PACKAGES = ("numpy", "numba", "numba-cuda", "cupy", "cupy-cuda12x", "cupy-cuda13x", "jaxlib")
+_PACKAGES = (
+    "numpy",
+    "numba",
+    "numba-cuda",
+    "cupy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "jaxlib",
+    "torch",
+)
 _SETTINGS = (
     "CUDA_VISIBLE_DEVICES",
     "JAX_PLATFORMS",

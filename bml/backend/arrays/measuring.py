@@ -95,11 +95,14 @@ def _cars_per_diagonal(library: Library, plane: Array, diagonals: int, stored: B
     plane = _padded(library, plane, 1, WORD_BITS - 1, below)
     for distance, bits in WITH_DIGIT.items():
         staying, falling = plane[:, distance:, :], plane[:, :-distance, :]
-        plane = stored(falling ^ (falling ^ staying) & (bits >> distance))
+        plane = falling ^ (falling ^ staying) & (bits >> distance)
+        if distance in (2, 8):  # Two rounds fuse well, and more would repeat too much work.
+            plane = stored(plane)
     cars = xp.reshape(library.count_bits(plane), (lattices, bands, WORD_BITS, words))
-    # Bands of rows and columns of words are both 32 diagonals apart. The fewer are summed over.
-    lines = xp.permute_dims(cars, (0, 3, 1, 2) if words <= bands else (0, 1, 3, 2))
-    sums = _staggered_sum(library, stored(xp.reshape(lines, (lattices, min(words, bands), -1))))
+    # Bands of rows and columns of words are both 32 diagonals apart, so either can be summed over.
+    # Bands need less transposing, but for a tall lattice they would need too much padding.
+    lines = xp.permute_dims(cars, (0, 3, 1, 2) if bands > 2 * words else (0, 1, 3, 2))
+    sums = _staggered_sum(library, stored(xp.reshape(lines, (lattices, lines.shape[1], -1))))
     laps = _padded(library, sums, 1, 0, -sums.shape[1] % diagonals)
     return xp.sum(xp.reshape(laps, (lattices, -1, diagonals)), axis=1, dtype=library.word)
 
