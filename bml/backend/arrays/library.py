@@ -71,7 +71,7 @@ class Library:
         """Put a NumPy array on the device, which may then share its memory."""
         if self.is_signed and array.dtype == np.uint32:
             array = array.view(np.int32)
-        return self.xp.asarray(array, device=self.device)
+        return self.xp.asarray(array, dtype=getattr(self.xp, array.dtype.name), device=self.device)
 
     def download(self, array: Array) -> np.ndarray:
         """Return an array as a NumPy array, which may share its memory."""
