@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -60,7 +61,8 @@ def all_cases() -> list[Case]:
 
 
 def _sizes() -> Iterator[Case]:
-    for size in _SIZES:
+    # A size's two cases lie far apart, so that two workers do not compile for it side by side.
+    for (parity, time), size in product(_PARITIES.items(), _SIZES):
         calls: list[Call]
         if size <= 129:
             calls = [*step_by_step(7), Record(2, 4), Record(3, 3), Keep((0, 2)), Advance(75)]
@@ -71,14 +73,13 @@ def _sizes() -> Iterator[Case]:
             densities = (0.6, 0.3)
         else:
             calls, densities = [Record(1, 1), Record(2, 2), Advance(5)], (0.3,)
-        for parity, time in _PARITIES.items():
-            if time == size % 2 or size <= 129:
-                yield ContractCase(
-                    name=f"size-{size}-{parity}",
-                    lattices=partial(drawn, size, *densities),
-                    start_time=time,
-                    calls=calls,
-                )
+        if time == size % 2 or size <= 129:
+            yield ContractCase(
+                name=f"size-{size}-{parity}",
+                lattices=partial(drawn, size, *densities),
+                start_time=time,
+                calls=calls,
+            )
 
 
 def _states() -> Iterator[Case]:
@@ -89,15 +90,14 @@ def _states() -> Iterator[Case]:
         "all-2x2": partial(states.every_state, 2),
         "all-3x3": partial(states.every_state, 3),
     }
-    for name, lattices in stacks.items():
+    for (parity, time), (name, lattices) in product(_PARITIES.items(), stacks.items()):
         calls = step_by_step(6) if name.startswith("all") else [*step_by_step(24), Advance(150)]
-        for parity, time in _PARITIES.items():
-            yield ContractCase(
-                name=f"{name}-{parity}",
-                lattices=lattices,
-                start_time=time + 2**40,
-                calls=calls,
-            )
+        yield ContractCase(
+            name=f"{name}-{parity}",
+            lattices=lattices,
+            start_time=time + 2**40,
+            calls=calls,
+        )
 
 
 def _drawn_starts() -> Iterator[Case]:
@@ -116,14 +116,13 @@ def _drawn_starts() -> Iterator[Case]:
 
 
 def _halos() -> Iterator[Case]:
-    for size in 96, 500, 600:
-        for parity, time in _PARITIES.items():
-            yield ContractCase(
-                name=f"halo-{size}-{parity}",
-                lattices=partial(fastest_influence, size),
-                start_time=time,
-                calls=[Advance(64), RecordAt((2, 4, 37, 70))],
-            )
+    for (parity, time), size in product(_PARITIES.items(), (96, 500, 600)):
+        yield ContractCase(
+            name=f"halo-{size}-{parity}",
+            lattices=partial(fastest_influence, size),
+            start_time=time,
+            calls=[Advance(64), RecordAt((2, 4, 37, 70))],
+        )
 
 
 def _log_sampled() -> Iterator[Case]:
