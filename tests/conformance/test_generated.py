@@ -12,7 +12,7 @@ from bml.backend.checking.case import (
     RecordAt,
 )
 from bml.backend.checking.compare import first_difference
-from bml.backend.registry import SPEC, backend_names, get_backend, status
+from bml.backend.registry import SPEC, get_backend, status, usual_backend_names
 from tests.model.oracle import lattices
 
 calls = st.lists(
@@ -25,7 +25,7 @@ calls = st.lists(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in backend_names() if name != SPEC])
+@pytest.mark.parametrize("name", [name for name in usual_backend_names() if name != SPEC])
 def test_any_calls_on_any_lattice(name):
     if not (found := status(name)).available:
         pytest.skip(found.reason)
