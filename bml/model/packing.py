@@ -11,6 +11,11 @@ from bml.model.lattice import strips
 from bml.model.noise import Words
 
 WORD_BITS = 32
+WITH_DIGIT = {
+    distance: sum(1 << bit for bit in range(WORD_BITS) if bit & distance)
+    for distance in (1, 2, 4, 8, 16)
+}
+"""For each power of two, a mask of the bits whose position in a word has that binary digit."""
 
 
 def words_in(columns: int) -> int:

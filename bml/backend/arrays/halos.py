@@ -15,17 +15,11 @@ import numpy as np
 
 from bml.backend.arrays.library import ALL_BITS, Array, Library
 from bml.model import Model
-from bml.model.packing import WORD_BITS, words_in
+from bml.model.packing import WITH_DIGIT, WORD_BITS, words_in
 from bml.model.program import FIRST_COLUMN, FIRST_ROW, LAST_COLUMN
 
 Margins = tuple[int, int]
 """The number of halo words that a flat array has before the first row, and after the last."""
-
-WITH_DIGIT = {
-    distance: sum(1 << bit for bit in range(WORD_BITS) if bit & distance)
-    for distance in (1, 2, 4, 8, 16)
-}
-"""For each power of two, a mask of the bits whose position in a word has that binary digit."""
 
 _ROWS_WORTH_SHEARING = 32
 

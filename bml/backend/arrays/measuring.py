@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from bml.backend.arrays.halos import WITH_DIGIT, Frame
+from bml.backend.arrays.halos import Frame
 from bml.backend.arrays.library import Array, Library
 from bml.backend.arrays.planning import PlannedBlock, planned
 from bml.backend.arrays.stepping import Barrier, evaluate, no_barrier
 from bml.model import Model
-from bml.model.packing import WORD_BITS, words_in
+from bml.model.packing import WITH_DIGIT, WORD_BITS, words_in
 from bml.model.program import (
     EDGE,
     FIRST_COLUMN,

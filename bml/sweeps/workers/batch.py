@@ -31,7 +31,7 @@ from bml.sweeps.workers.summary_check import check_summaries
 
 _STALLS_PER_BATCH = 2000
 
-_semaphores: dict[int, threading.Semaphore] = {}
+_semaphores: dict[tuple[int, int], threading.Semaphore] = {}
 
 
 def longest_batch(backend: Backend, point: Point) -> int:
@@ -44,7 +44,8 @@ def _admission(backend: Backend) -> AbstractContextManager[object]:
     """Return a context that admits only as many batches as a GPU runs side by side."""
     if not backend.on_gpu:
         return nullcontext()
-    return _semaphores.setdefault(id(backend), threading.Semaphore(backend.batches_at_once))
+    places = backend.batches_at_once  # In the key, as a later backend may get the same id.
+    return _semaphores.setdefault((id(backend), places), threading.Semaphore(places))
 
 
 def run_batch(

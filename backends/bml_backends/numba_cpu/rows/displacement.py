@@ -4,6 +4,7 @@ A move adds 1 to an H car's column or a V car's row, unless the car wraps round.
 distant samples the steps count only the cars that wrap, each as the length of the side it crossed.
 """
 
+from bml.model.packing import WITH_DIGIT
 from bml.model.program import Recorder, composed
 from bml_backends.numba_cpu.bit_counts import BitCounts
 from bml_backends.numba_cpu.rows.layout import (
@@ -19,9 +20,6 @@ from bml_backends.numba_cpu.rows.passes import LogicPass, WrapCountingPass, pass
 from bml_backends.numba_cpu.rows.stored_rows import StoredRow
 from bml_backends.numba_cpu.tracing import BITS, H, Mutable, V, Value, loop, traced
 from bml_backends.programs.kernel_code import KernelCode
-
-_WITH_DIGIT = [sum(1 << bit for bit in range(BITS) if bit >> k & 1) for k in range(5)]
-"""For each binary digit k, a mask of the bits whose position in a word has that digit set."""
 
 
 def wrap_counting_pass(code: KernelCode) -> WrapCountingPass | None:
@@ -67,6 +65,6 @@ def _add_columns(word: Value, digits: Value, positions: Value) -> None:
         digit = digits.moved(place)[0]
         digits.moved(place)[0] = zero
         cars.add(digit.popcount() << place)
-        for k, mask in enumerate(_WITH_DIGIT):
+        for k, mask in enumerate(WITH_DIGIT.values()):
             within_word.add((digit & mask).popcount() << place + k)
     positions[0] += cars.get().widened() * (word * BITS) + within_word.get().widened()
