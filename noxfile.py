@@ -88,17 +88,11 @@ def conformance(session: nox.Session) -> None:
 @nox.session
 def card(session: nox.Session) -> None:
     """Check and time this machine's GPU, and write one report to build/card.md."""
-    arguments = list(session.posargs)
-    extra = _extra_for_this_card()
-    log = Path(session.create_tmp()) / "install.log"
     try:
-        with log.open("w", encoding="utf-8") as output:
-            target = f".[{extra}]" if extra else "."
-            session.install("-e", target, silent=False, stdout=output, stderr=output)
-    except CommandFailed:  # The report says so, and still describes the machine.
-        arguments += ["--failed-install", str(log)]
-        session.install("-e", ".")
-    session.run("python", "-m", "tools.card", *arguments)
+        session.install(f".[{extra}]" if (extra := _extra_for_this_card()) else ".")
+    except CommandFailed:  # The report then still describes the machine.
+        session.install(".")
+    session.run("bml", "card", *session.posargs)
 
 
 @nox.session
@@ -184,6 +178,7 @@ def package(session: nox.Session, source: str) -> None:
         for name in (
             "bml/py.typed",
             "bml/__init__.pyi",
+            "bml/_util/commit.txt",
             "bml_backends/py.typed",
             "bml_backends/cupy_raw/pipeline.cu",
         ):

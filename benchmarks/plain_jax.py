@@ -1,15 +1,15 @@
 """The yardstick J: bare stepping in plain JAX, with one bit for each car and no tuning."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from bml._util.arrays import Cells
-
-Planes = tuple[jax.Array, ...]
+from bml.backend.auto.job import Job
+from bml.model.noise import Words
 
 
-def _double_step(_: int, planes: Planes) -> Planes:
+def _double_step(_: int, planes: Any) -> Any:
     h, v = planes
     cars = h | v
     going = h & ~(cars >> 1 | jnp.roll(cars, -1, 1) << 31)
@@ -21,12 +21,7 @@ def _double_step(_: int, planes: Planes) -> Planes:
 _run = jax.jit(lambda planes, steps: jax.lax.fori_loop(0, steps // 2, _double_step, planes))
 
 
-def pack(lattice: Cells) -> Planes:
-    """The columns must be a multiple of 32."""
-    return tuple(
-        jnp.asarray(np.packbits(lattice == car, 1, "little").view(np.uint32)) for car in (1, 2)
-    )
-
-
-def advance(planes: Planes, steps: int) -> Planes:
-    return tuple(jax.block_until_ready(_run(planes, steps)))
+def evolve(backend: object, planes: Words, job: Job, timed: Any) -> Any:
+    """Step as the modules of `bml_backends.ordinary` do. The columns must fill their words."""
+    with timed:
+        return jax.block_until_ready(_run(tuple(planes), job.steps))

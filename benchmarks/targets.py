@@ -1,52 +1,65 @@
-"""Measures the project's speed and memory targets through the public API.
+"""Measures the speed targets of targets.toml: python -m benchmarks.targets [NAME ...].
 
-    python -m benchmarks.targets [NAME ...]
-
-prints a Markdown table. A name selects the rows that begin with it. Each figure is a median, and
-each ratio is taken between runs that alternate, so that both see the same machine.
+A name selects the targets that begin with it. The two sides of a ratio share their rounds.
 """
 
-import argparse
-import subprocess
+import math
+import sys
+import tomllib
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
 
-from benchmarks.figures import Figure
-from benchmarks.target_table import TARGETS, Target
-from bml._util.machine import usable_cores
+import bml
+from benchmarks import runners
+from bml.backend.auto.job import Job
+from bml.backend.auto.rounds import time_trials
+from bml.backend.auto.trial import Effort, Trial
+from bml.bench.advice import doubt
+from bml.bench.comparison import ratio
+from bml.model.model import checked_model
+
+_FILE = tomllib.loads(Path(__file__).with_name("targets.toml").read_text(encoding="utf-8"))
+TARGETS = _FILE["targets"]
+EFFORT = Effort(samples=9, seconds=0.2, patience=math.inf, checked_updates=2**28)
 
 
-def _row(name: str, target: Target) -> tuple[str, ...]:
-    try:
-        figure = target.measure()
-    except (RuntimeError, subprocess.CalledProcessError) as error:
-        return name, target.workload, "", "not measured", "", str(error)
-    goal, met = _verdict(target, figure)
-    return name, target.workload, goal, f"{figure.value:.3g} {target.unit}", met, figure.detail
+def trial_of(label: str, side: dict[str, Any]) -> Trial:
+    options = _FILE["defaults"] | {key: value for key, value in side.items() if value != "none"}
+    by, size, cycles, every = map(options.pop, ("by", "size", "cycles", "every"))
+    if rule := options.get("rule"):
+        options["rule"] = getattr(bml.rules, rule[0])(*rule[1:])
+    model = checked_model(size, options)
+    instances, threads, density = map(options.pop, ("instances", "threads", "density"))
+    job = Job(model, instances, model.steps_in(cycles), every or None, threads, density)
+    run = partial(getattr(runners, by), **options)
+    is_ours = by in ("simulate", "sweep")
+    reference = partial(run, backend="numpy-arrays") if is_ours else runners.as_a_yardstick
+    return Trial(options["backend"].replace("auto", "numba-cpu"), job, run, label, reference, False)
 
 
-def _verdict(target: Target, figure: Figure) -> tuple[str, str]:
-    """The goal, and whether it is met. Both are empty for a row that only reports."""
-    if target.at_least is not None:
-        goal, is_met = f"≥ {target.at_least:g}", figure.value >= target.at_least
-    elif target.at_most is not None:
-        goal, is_met = f"≤ {target.at_most:g}", figure.value <= target.at_most
+def measure(name: str) -> str:
+    """Return the line of the report for one target."""
+    target = TARGETS[name]
+    sides = {key: target["run"] | target[key] for key in ("run", "against") if key in target}
+    results, _ = time_trials([trial_of(*side) for side in sides.items()], EFFORT)
+    if doubts := [*filter(None, map(doubt, results))]:
+        return f"{name}: not measured, because {doubts[0]}"
+    [first, *other], unit = results, target["unit"]
+    if other:
+        value, detail = first.rate / other[0].rate, f"{ratio(first, *other)[2]}; {first.rate:.2e}/s"
+    elif unit == "s":
+        value, detail = median(sample.seconds for sample in first.samples), ""
     else:
-        return "", ""
-    return f"{goal} {target.unit}", "yes" if is_met else "no"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.targets", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(TARGETS))
-    prefixes = tuple(parser.parse_args().names) or ("",)
-    for prefix in prefixes:
-        if not any(name.startswith(prefix) for name in TARGETS):
-            parser.error(f"no row begins with '{prefix}'; choose from {', '.join(TARGETS)}")
-    print(f"{usable_cores()} cores\n")
-    print("| name | workload | target | measured | met | detail |\n" + "|---" * 6 + "|")
-    for name, target in TARGETS.items():
-        if name.startswith(prefixes):
-            print("|", " | ".join(_row(name, target)), "|", flush=True)
+        value, detail = ((first.plan and first.plan.run_bytes) or 0) / first.model.cells, ""
+    least, most = target.get("least", 0), target.get("most", math.inf)
+    verdict = "met" if least <= value <= most else "MISSED"
+    return f"{name}: {value:.3g} {unit}, {verdict} ({least:g} to {most:g} wanted). {detail}"
 
 
 if __name__ == "__main__":
-    main()
+    if not (names := [name for name in TARGETS if name.startswith(tuple(sys.argv[1:]) or "")]):
+        sys.exit(f"No target begins so; choose from {', '.join(TARGETS)}")
+    for each in names:
+        print(measure(each), flush=True)

@@ -5,7 +5,6 @@ import re
 import runpy
 import shlex
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib as mpl
@@ -89,7 +88,8 @@ def test_the_readmes_commands_run(cli, tmp_path, monkeypatch):
 def test_the_readmes_long_commands_run_on_less_work(cli, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(workloads, "QUICK", replace(BRIEF, sizes=(16,)))
+    monkeypatch.setattr(workloads, "QUICK", BRIEF)
+    monkeypatch.setattr(workloads, "QUICK_SIZES", (16,))
     monkeypatch.setattr(suite, "all_cases", lambda: all_cases()[:1])
     monkeypatch.setitem(scales.SCALES, "quick", scales.Scale({256: 10}, {32: 10}))
     monkeypatch.setitem(study_scales.SCALES, "quick", TINY_STUDY)

@@ -10,6 +10,7 @@ _MOST_SHAPES = 256
 
 
 class NumpyArrays(ArrayBackend):
+    framework = "NumPy"
     namespace = "numpy"
     has_unsigned = True
 
@@ -18,6 +19,7 @@ class NumpyArrays(ArrayBackend):
 
 
 class CupyArrays(NumpyArrays):
+    framework = "CuPy arrays"
     namespace = "cupy"
     install = 'with an NVIDIA card, run pip install ".[cupy13]" or ".[cupy12]" in the checkout'
 
@@ -26,6 +28,7 @@ class CupyArrays(NumpyArrays):
 
 
 class Torch(ArrayBackend):
+    framework = "PyTorch"
     namespace = "torch"
     install = 'in the checkout, run pip install ".[torch]"'
 
@@ -41,6 +44,7 @@ class Torch(ArrayBackend):
 
 
 class TorchCompiled(Torch):
+    framework = "torch.compile"
     compiles_slowly = True
 
     def compile(self, function: Callable[..., Any]) -> Any:

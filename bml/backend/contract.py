@@ -3,8 +3,9 @@
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
@@ -129,6 +130,7 @@ class Backend(ABC):
 
     Attributes:
         device: What the backend computes on, in words for the user.
+        framework: The name under which `bml bench` shows the backend's framework, if not its own.
         on_gpu: Whether the backend occupies a GPU. If the class itself sets this, `auto` uses the
             backend in long sweeps without timing it. If not, a sweep runs one batch on each core.
         batches_at_once: On a GPU, how many batches a sweep may run side by side. Allow 2 or more
@@ -144,6 +146,9 @@ class Backend(ABC):
     """
 
     device: str = "CPU"
+    framework: str = ""
+    # The modules with ordinary code in this framework, by the level of the benchmark.
+    ordinary_code: Mapping[str, str] = MappingProxyType({})
     on_gpu: bool = False
     batches_at_once: int = 1
     emulated: bool = False

@@ -4,7 +4,6 @@ import hashlib
 import os
 import platform
 import re
-import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,18 +12,13 @@ from pathlib import Path
 
 import psutil
 
+from bml._util.commit import output_of
 from bml._util.machine import usable_cores
 from bml.backend.registry import GROUP
 
-_PACKAGES = (
-    "numpy",
-    "numba",
-    "numba-cuda",
-    "cupy",
-    "cupy-cuda12x",
-    "cupy-cuda13x",
-    "jaxlib",
-    "torch",
+PACKAGES = (
+    *("python", "bml-traffic", "numpy", "numba", "llvmlite", "numba-cuda", "jax", "jaxlib"),
+    *("cupy", "cupy-cuda12x", "cupy-cuda13x", "torch", "array-api-compat", "nvidia-driver"),
 )
 _SETTINGS = (
     "CUDA_VISIBLE_DEVICES",
@@ -88,9 +82,7 @@ def _cpu() -> str:
         # Virtual machines give one name to several generations.
         return f"{name} (family {_find('cpu family', info)}, model {_find('model', info)})"
     if sys.platform == "darwin":
-        with suppress(OSError, subprocess.CalledProcessError):
-            command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
-            return subprocess.check_output(command, text=True).strip()
+        return output_of("/usr/sbin/sysctl -n machdep.cpu.brand_string")
     return platform.processor() or f"{platform.machine()} {_find('CPU part', info)}".strip()
 
 
@@ -99,7 +91,7 @@ def _versions() -> dict[str, str]:
     for point in sorted(metadata.entry_points(group=GROUP), key=lambda p: p.name):
         if point.dist:
             versions[point.dist.name] = point.dist.version
-    for package in _PACKAGES:
+    for package in PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     if driver := re.search(r"\d+(\.\d+)+", _find("NVRM version", _NVIDIA / "version")):

@@ -126,6 +126,7 @@ class OpenNumpyBatch(NoisyNumpyBatch):
 class NumpyBackend(Backend):
     """The slow reference backend, against which all other backends are checked."""
 
+    framework = "NumPy"
     needs_self_test = False
 
     def supports_model(self, model: Model) -> bool:

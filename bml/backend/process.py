@@ -1,32 +1,31 @@
 """Runs a backend in a child process for timing, so that a crash or a hang spares the parent."""
 
-import pkgutil
+import sys
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cache, partial
-from threading import Event, Timer
-from time import perf_counter
+from dataclasses import dataclass, field
+from functools import partial
+from threading import Timer
+from time import monotonic
 from typing import TypeVar
 
-from bml._util.process import ChildProcess, ProcessDiedError
-from bml.backend.contract import Backend, BackendError, BackendUnavailableError
-from bml.backend.registry import get_real_backend
+from bml._util.process import ChildProcess
+from bml.backend.checking.compare import MismatchError
+from bml.backend.contract import Backend, BackendError
+from bml.backend.registry import get_backend, get_real_backend
 
 T = TypeVar("T")
+
+_STEADY_MALLOC = "glibc.malloc.mmap_threshold=33554432:glibc.malloc.top_pad=134217728"
+"""Keeps freed arrays for the next use. By default that depends on the trials that came before."""
 
 
 class OutOfTimeError(BackendError):
     """The backend gave no answer in the time allowed, and its process was ended."""
 
 
-class WrongResultError(BackendError):
-    """A backend computed a wrong result, so its timing is worthless."""
-
-
 @dataclass(frozen=True)
 class BackendInfo:
-    """Describes a backend or a rival program in a benchmark. `problem` says why it cannot run."""
+    """Describes a backend in a benchmark. `problem` says why it cannot run."""
 
     name: str
     device: str = ""
@@ -34,69 +33,72 @@ class BackendInfo:
     """The time to import the backend, open its device and pass the self-test."""
     problem: str = ""
     is_backend: bool = True
+    libraries: dict[str, str] = field(default_factory=dict)
+    """The version of each package that opening the backend imported."""
+    on_gpu: bool = False
 
 
 class BackendProcess:
-    """A backend in a child process. An unregistered one is made by `factory`, as "module:Class"."""
+    """A backend in a child process, which begins with the first call and uses `threads` at most."""
 
-    def __init__(self, name: str, factory: str = "") -> None:
-        self.name, self._factory = name, factory
-        self._child: ChildProcess | None = None
-        self._environment: dict[str, str] = {}
-
-    def start(self, threads: int, timeout: float) -> BackendInfo:
+    def __init__(self, name: str, threads: int) -> None:
+        self.info = BackendInfo(name)
         # JAX and Numba's parallel loops would use every core.
         self._environment = dict.fromkeys(["PJRT_NPROC", "NUMBA_NUM_THREADS"], str(threads))
-        return self._ask(timeout, partial(_describe, self.name, self._factory))
+        self._environment["GLIBC_TUNABLES"] = _STEADY_MALLOC
+        self._child: ChildProcess | None = None
+        self._lasting_error: BackendError | None = None
 
-    def call(self, timeout: float, function: Callable[..., T], *arguments: object) -> T:
-        """Return `function(backend, *arguments)`, called in the child, or raise `BackendError`."""
-        return self._ask(timeout, partial(_apply, self.name, self._factory, function, arguments))
+    def call(self, function: Callable[[Backend], T], timeout: float) -> T:
+        """Return `function(backend)`, called in the child, or raise `BackendError`.
+
+        A backend that could not be opened, or that ran out of time, is not asked again.
+        """
+        if self._lasting_error:
+            raise self._lasting_error
+        name, deadline, is_open = self.info.name, monotonic() + timeout, bool(self._child)
+        child = self._child = self._child or ChildProcess(environment=self._environment)
+        (watchdog := Timer(timeout, child.kill)).start()
+        try:
+            if not is_open:
+                self.info, is_open = child.call(partial(_open, name)), True
+            return child.call(partial(_apply, function, name))
+        except Exception as cause:
+            self.close()  # A device that has failed once is not to be trusted.
+            error = cause if isinstance(cause, MismatchError) else _explained(cause, name)
+            if monotonic() >= deadline:
+                error = self._lasting_error = OutOfTimeError(f"no answer within {timeout:.3g} s")
+            elif not is_open:
+                self.info, self._lasting_error = BackendInfo(name, problem=str(error)), error
+            raise error from None
+        finally:
+            watchdog.cancel()
 
     def close(self) -> None:
-        if self._child is not None:
+        if self._child:
             self._child.close()
             self._child = None
 
-    def _ask(self, timeout: float, function: Callable[[], T]) -> T:
-        is_late = Event()
 
-        def give_up() -> None:
-            is_late.set()
-            child.kill()
-
-        try:
-            child = self._child = self._child or ChildProcess(environment=self._environment)
-            with ExitStack() as stack:
-                stack.callback((watchdog := Timer(timeout, give_up)).cancel)
-                watchdog.start()
-                return child.call(function)
-        except BaseException as error:
-            self.close()  # A device that has failed once is not to be trusted.
-            if isinstance(error, WrongResultError) or not isinstance(error, Exception):
-                raise
-            if isinstance(error, ProcessDiedError) and is_late.is_set():
-                raise OutOfTimeError(f"no answer within {max(timeout, 0):.3g} s") from None
-            raise BackendError(self._explained(error)) from error
-
-    def _explained(self, error: Exception) -> str:
-        if isinstance(error, BackendUnavailableError):
-            return error.reason.removeprefix(f"backend '{self.name}' cannot run here: ")
-        if isinstance(error, MemoryError):
-            return f"out of memory. {error}".strip()
-        return f"{type(error).__name__}: {error}".removeprefix("ProcessDiedError: ")
+def _explained(error: Exception, name: str) -> BackendError:
+    text = getattr(error, "reason", f"{type(error).__name__}: {error}")
+    prefix = f"backend '{name}' cannot run here: "
+    return BackendError(text.removeprefix(prefix).removeprefix("ProcessDiedError: "))
 
 
-@cache
-def _backend(name: str, factory: str) -> Backend:
-    return pkgutil.resolve_name(factory)() if factory else get_real_backend(name)
+def _open(name: str) -> BackendInfo:
+    began, loaded = monotonic(), set(sys.modules)
+    backend = get_real_backend(name)
+    packages = sorted(module for module in set(sys.modules) - loaded if "." not in module)
+    versions = {
+        package: str(version)
+        for package in packages
+        if package not in sys.stdlib_module_names
+        and (version := getattr(sys.modules[package], "__dict__", {}).get("__version__"))
+    }
+    seconds = monotonic() - began
+    return BackendInfo(name, backend.device, seconds, libraries=versions, on_gpu=backend.on_gpu)
 
 
-def _describe(name: str, factory: str) -> BackendInfo:
-    began = perf_counter()
-    device = _backend(name, factory).device
-    return BackendInfo(name, device, perf_counter() - began, is_backend=not factory)
-
-
-def _apply(name: str, factory: str, function: Callable[..., T], arguments: tuple[object, ...]) -> T:
-    return function(_backend(name, factory), *arguments)
+def _apply(function: Callable[[Backend], T], name: str) -> T:
+    return function(get_backend(name))

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -55,12 +55,16 @@ def backend_names() -> list[str]:
 
 def backends_with(flag: Literal["on_gpu", "compiles_slowly"]) -> list[str]:
     """Return the names of the backends whose class sets this flag, without opening any."""
-    names = set()
+    return sorted(name for name in backend_names() if getattr(backend_class(name), flag) is True)
+
+
+def backend_class(name: str) -> type[Backend]:
+    """Return the class of `name` or `name:device` without opening it, or else `Backend`."""
     for point in entry_points(group=GROUP):
         with suppress(Exception):  # `bml backends` explains a broken plug-in.
-            if getattr(point.load(), flag) is True:
-                names.add(point.name)
-    return sorted(names)
+            if point.name == name.partition(":")[0] and issubclass(found := point.load(), Backend):
+                return cast(type[Backend], found)
+    return Backend
 
 
 def usual_backend_names() -> list[str]:

@@ -1,124 +1,151 @@
-"""Formats benchmark results as text and tables, for both the terminal and the HTML report."""
+"""Formats a benchmark as text and tables, for the terminal and for the reports."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from bml._util.machine import format_bytes
-from bml.bench.advice import by_size, format_seconds, winners
-from bml.bench.results import Benchmark, Result
-from bml.bench.workloads import WORKLOADS
-from bml.model.model import Model, size_text
+from bml.backend.auto.results import Result, grouped
+from bml.bench.advice import doubt, format_number, ranked, title_of
+from bml.bench.benchmark import FORMAT, Benchmark
+from bml.bench.levels import LEVELS, TUNED
+from bml.bench.limits import limit
+from bml.bench.workloads import BARE, BATCH, CORES, COUNTED
+from bml.model.model import size_text
 
-_NONE, _CUT_SHORT, _SCATTERED = "-", "*", "?"
+NONE = "-"
+
 _WIDEST_QUARTILES = 1.25
-_KEY = {
-    _CUT_SHORT: "The run was cut short to save time.",
-    _SCATTERED: "The quartiles are over 25 % apart, so the rank is uncertain. "
-    "Time it again on a quiet machine.",
+_MARKS = {
+    "*": "The run was cut short to save time.",
+    "?": "The quartiles are over 25 % apart.",
+    "!": "Other programs kept the CPU busy, so this rate is too low, and nothing is ranked.",
 }
+_LEVELS = (
+    "plain: a byte for each cell. packed: ordinary code with a bit for each car. tuned: a "
+    "backend's own engine, which says what to sweep with, and not which framework is faster."
+)
+_OLD_LEVELS = (
+    'The rows that this older file calls "packed" timed this project\'s generated row kernel, and '
+    'not ordinary code. They are shown as "tuned".'
+)
+_COLUMNS = (
+    "L",
+    "#",
+    "backend",
+    "level",
+    "updates/s",
+    "quartiles",
+    "limit",
+    "compile",
+    "transfer",
+    "memory",
+)
 
 
 class Table(NamedTuple):
+    """A section of a report. Its `notes` follow its rows, if it has any."""
+
     title: str
-    columns: list[str]
-    rows: list[list[str]]
     notes: list[str]
+    columns: Sequence[str] = ()
+    rows: Sequence[list[str]] = ()
 
 
 def setting(benchmark: Benchmark) -> list[str]:
     """Return lines that describe the hardware, the software and the backends of a benchmark."""
     lines = [
         f"Hardware: {benchmark.environment.hardware}",
+        *(f"Card and driver: {card}" for card in benchmark.cards),
         f"Software: {benchmark.environment.software}",
-        f"Measured at {benchmark.date} with a CPU thread count of {benchmark.threads}",
+        f"Measured at {benchmark.date} on commit {benchmark.commit}, "
+        f"with a CPU thread count of {benchmark.threads}",
     ]
     for entrant in benchmark.entrants:
         text = f"not timed: {entrant.problem}" if entrant.problem else entrant.device
-        if entrant.is_backend and not entrant.problem:
-            text += f"; starts in {format_seconds(entrant.start_seconds)}"
         lines.append(f"{entrant.name}: {text}")
     return lines
 
 
-def rankings(benchmark: Benchmark) -> Iterator[Table]:
-    columns = ["L", "#", "backend", "updates/s", "quartiles", "compile", "transfer", "memory"]
-    for name, workload in WORKLOADS.items():
-        rows, sizes_by_remark = [], defaultdict(list)
-        for model, ranked in by_size(benchmark.results, name).items():
-            rows += [[size_text(model), *_ranking_row(r, n)] for n, r in enumerate(ranked, 1)]
-            for result in ranked:
-                if remark := result.problem or _excess_of_cores(result, benchmark.threads):
-                    sizes_by_remark[result.backend, remark].append(size_text(model))
-        notes = [
-            f"{backend} at L = {', '.join(sizes)}: {remark}"
-            for (backend, remark), sizes in sizes_by_remark.items()
-        ]
-        if rows:
-            yield _table(workload.title, columns, rows, notes)
-
-
-def _excess_of_cores(result: Result, threads: int) -> str:
-    is_over = all((run.cores or 0) > threads + 0.5 for run in result.samples)
-    return f"it used more cores than the {threads} allowed" if is_over else ""
-
-
-def comparison(benchmarks: Mapping[str, Benchmark]) -> Iterator[Table]:
-    """Yield a table for each workload, with each benchmark's rates and their ratio to the first."""
-    columns = ["L", "backend", *(f"{label}, updates/s" for label in benchmarks)]
-    for name, workload in WORKLOADS.items():
-        cells: dict[tuple[Model, bool, str], dict[str, Result]] = {}
-        for label, benchmark in benchmarks.items():
-            for result in benchmark.results:
-                if result.workload == name:
-                    cells.setdefault((result.model, True, result.backend), {})[label] = result
-            for result, *_ in winners(benchmark, name):
-                cells.setdefault((result.model, False, "fastest backend"), {})[label] = result
-        rows = []
-        for (model, _, backend), found in sorted(cells.items()):
-            first, *others = (found.get(label) for label in benchmarks)
-            rates = [_compared(first, None), *(_compared(other, first) for other in others)]
-            rows.append([size_text(model), backend, *rates])
-        if rows:
-            yield _table(workload.title, columns, rows, [])
-
-
-def format_rate(result: Result) -> str:
-    return format_number(result.rate.median) + (
-        "" if result.plan and result.plan.whole else _CUT_SHORT
+def by_level(benchmark: Benchmark) -> dict[str, list[Result]]:
+    """Return the results that compare frameworks on the largest lattice, by level and work."""
+    results = [
+        result
+        for result in benchmark.results
+        if result.level in LEVELS
+        if result.workload in (BARE, COUNTED) or (result.workload, result.level) == (BATCH, TUNED)
+    ]
+    largest = max((result.model for result in results), key=lambda x: x.cells, default=None)
+    results.sort(key=lambda result: LEVELS.index(result.level))
+    return grouped(
+        (result for result in results if result.model == largest),
+        lambda r: ", ".join(
+            filter(None, [r.level, r.rule, "a full batch" * (r.workload == BATCH)])
+        ),
     )
 
 
-def format_number(rate: float) -> str:
-    mantissa, _, exponent = f"{rate:.2e}".partition("e")
-    return f"{mantissa}e{int(exponent)}"
+def frameworks(benchmark: Benchmark) -> Iterator[Table]:
+    """Yield the table of frameworks by level, if any was timed."""
+    if levels := by_level(benchmark):
+        names = list(dict.fromkeys(result.framework for row in levels.values() for result in row))
+        rows = []
+        for level, results in levels.items():
+            found = {result.framework: result for result in results}
+            rows.append([level, *map(format_rate, map(found.get, names))])
+        is_old = benchmark.format == FORMAT - 1
+        title = f"Frameworks at L = {size_text(results[0].model)}, in cell updates a second"
+        yield table(title, ["level", *names], rows, [_LEVELS, *[_OLD_LEVELS] * is_old])
 
 
-def _table(title: str, columns: list[str], rows: list[list[str]], notes: list[str]) -> Table:
+def rankings(benchmark: Benchmark) -> Iterator[Table]:
+    """Yield a table of all the results for each workload and rule."""
+    for title, races in groupby(ranked(benchmark.results), lambda race: title_of(race[0])):
+        rows, notes = [], []
+        for race in races:
+            is_ranked = not any(doubt(result) for result in race if result.rates)
+            if not is_ranked:
+                race.sort(key=lambda result: result.backend)
+            for place, result in enumerate(race, 1):
+                rank = str(place) if is_ranked and result.rates else NONE
+                rows.append([size_label(result), rank, *_figures(result, benchmark.results)])
+                if result.problem:
+                    notes.append(f"{result.backend}: {result.problem}")
+                elif min(sample.cores or 0 for sample in result.samples) > result.threads + 0.5:
+                    notes.append(f"{result.backend} used more cores than it was allowed")
+        yield table(title, _COLUMNS, rows, notes)
+
+
+def table(title: str, columns: Sequence[str], rows: list[list[str]], notes: list[str]) -> Table:
+    """Return a table whose notes begin with the meaning of the marks in its rows."""
     cells = "".join(cell for row in rows for cell in row)
-    key = [f"{mark} {meaning}" for mark, meaning in _KEY.items() if mark in cells]
-    return Table(title, columns, rows, key + notes)
+    key = [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in cells]
+    return Table(title, [*key, *dict.fromkeys(notes)], columns, rows)
 
 
-def _ranking_row(result: Result, rank: int) -> list[str]:
-    if result.status != "ok" or result.plan is None:
-        return [_NONE, result.backend, result.status, *[_NONE] * 4]
-    rate, compiling = result.rate, result.plan.compile_seconds
+def size_label(result: Result) -> str:
+    return size_text(result.model) + f" on {result.threads}" * (result.workload == CORES)
+
+
+def format_rate(result: Result | None) -> str:
+    if not result or not result.rates:
+        return result.status if result else NONE
+    lower, median, upper = result.quartiles
+    marked = not result.is_whole, upper > _WIDEST_QUARTILES * lower, result.is_disturbed
+    return format_number(median) + "".join(x for x, on in zip(_MARKS, marked, strict=True) if on)
+
+
+def _figures(result: Result, results: list[Result]) -> list[str]:
+    figures = [result.backend, result.level or "spec", format_rate(result)]
+    if not (result.rates and result.plan):
+        return figures + [NONE] * 5
+    (lower, median, upper), bound = result.quartiles, limit(result, results)
+    added, whole = result.plan.run_bytes, result.samples[-1].peak_bytes
     return [
-        f"{rank}{_SCATTERED * (rate.upper > _WIDEST_QUARTILES * rate.lower)}",
-        result.backend,
-        format_rate(result),
-        f"{rate.lower / rate.median - 1:+.0%} {rate.upper / rate.median - 1:+.0%}",
-        format_seconds(compiling) if compiling >= 0.01 else _NONE,
-        format_seconds(result.transfer_seconds) if result.transfer_seconds else _NONE,
-        format_bytes(result.peak_bytes) if result.peak_bytes else _NONE,
+        *figures,
+        f"{lower / median - 1:+.0%} {upper / median - 1:+.0%}",
+        f"{100 * median / bound[0]:.3g} % of {bound[1]}" if bound else NONE,
+        f"{result.plan.compile_seconds:.1f} s",
+        f"{1000 * min(sample.transfer_seconds for sample in result.samples):.1f} ms",
+        format_bytes(whole or 0) if added is None else f"+{format_bytes(added)}",
     ]
-
-
-def _compared(result: Result | None, first: Result | None) -> str:
-    if result is None or result.status != "ok":
-        return result.status if result else _NONE
-    text = format_rate(result)
-    if first and first.status == "ok":
-        text += f" (x{result.rate.median / first.rate.median:.3g})"
-    return text

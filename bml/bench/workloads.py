@@ -1,100 +1,73 @@
 """The workloads that `bml bench` times, and the settings of a quick and a full benchmark."""
 
 from collections.abc import Container
-from dataclasses import dataclass
+from functools import partial
 from statistics import median
+from typing import NamedTuple
 
+from bml import rules
 from bml._util.checks import LOG, MAX_SIZE, Every, Size
 from bml.backend.auto.job import Job
-from bml.model.model import checked_model
+from bml.backend.auto.trial import Effort, Trial
+from bml.bench.runners import step_lattice
+from bml.model.model import Model
+from bml.sweeps.workers.local import run_ensemble
 
 SMALLEST_SIZE = 16
+BARE, BATCH, CORES, COUNTED = "bare", "ensemble-log", "cores", "counted"
+PROBES = LOGIC, MEMORY = "logic", "memory"
+PACKED_RULES = rules.Standard(), rules.FaultyLights(0.2), rules.NagelSchreckenberg(5, 0.3)
 
 _FEWEST_STEPS = 2048
 _PLENTY = 10**9
 
 
-@dataclass(frozen=True)
-class Workload:
+class Workload(NamedTuple):
     title: str
-    densities: tuple[float, ...]
-    cycles: int
-    every: Every | None
-    ensemble: bool = False
+    densities: tuple[float, ...] = (0.35,)
+    every: Every | None = None
+    is_ensemble: bool = False
     sizes: Container[int] = range(MAX_SIZE + 1)
-    """The sides of the squares on which the workload is timed. Any rectangle is timed."""
+    """The sides of the squares on which the workload is timed."""
 
-    def job(self, size: Size, threads: int) -> Job:
-        """Return the workload at one size as a `Job`.
+    def is_timed_on(self, model: Model) -> bool:
+        if model.shape == _RECTANGLE:
+            return self is WORKLOADS["measured"]
+        return model.size in self.sizes if model.is_square else bool(self.sizes)
 
-        An ensemble gets a huge number of instances, which the caller reduces.
-        """
-        model = checked_model(size)
-        steps = max(self.cycles * model.cycle, _FEWEST_STEPS)
-        instances = _PLENTY if self.ensemble else 1
+    def job(self, model: Model, threads: int) -> Job:
+        steps = max((100 if self.is_ensemble else 2) * model.cycle, _FEWEST_STEPS)
+        instances = _PLENTY if self.is_ensemble else 1
         return Job(model, instances, steps, self.every, threads, median(self.densities))
 
 
 WORKLOADS = {
-    "bare": Workload("Bare stepping", (0.35,), cycles=2, every=None),
-    "measured": Workload("Stepping with D at every even step", (0.35,), cycles=2, every=2),
-    "ensemble": Workload("Ensemble relaxed to free flow", (0.25,), 100, every=2, ensemble=True),
-    "congested-log": Workload(
-        "Stepping with log sampling", (0.33,), cycles=2, every=LOG, sizes=(1024, 4096)
-    ),
-    "ensemble-log": Workload(
-        "Ensemble with log sampling", (0.25,), 100, LOG, ensemble=True, sizes=(64, 1024, 4096)
-    ),
+    BARE: Workload("Bare stepping"),
+    "measured": Workload("Stepping with D at every even step", every=2),
+    "congested-log": Workload("Stepping with log sampling", (0.33,), LOG, sizes=(1024, 4096)),
+    "ensemble": Workload("Ensemble relaxed to free flow", (0.25,), 2, True),
+    BATCH: Workload("Ensemble with log sampling", (0.25,), LOG, True),
     "phase-diagram": Workload(
-        "Phase diagram",
-        (0.3, 0.32, 0.34, 0.36, 0.38, 0.4),
-        100,
-        LOG,
-        ensemble=True,
-        sizes=(512,),
+        "Phase diagram", (0.3, 0.32, 0.34, 0.36, 0.38, 0.4), LOG, True, [512]
     ),
+    CORES: Workload("Scaling with cores", sizes=()),
+    COUNTED: Workload("Stepping with a count of the moves", (0.33,), sizes=()),  # In format 3.
+    LOGIC: Workload("Peak rate of logic, in operations on one bit", sizes=()),
+    MEMORY: Workload("Peak rate of memory, in bytes, for an array of L x L bytes", sizes=()),
 }
 
 
-@dataclass(frozen=True)
-class Effort:
-    """The sizes, number of samples and time limits of a benchmark. Times are in seconds."""
-
-    sizes: tuple[int, ...]
-    samples: int
-    sample_seconds: float
-    """The target duration of one timed sample. Slow backends' runs are cut short to fit."""
-    patience: float
-    """The time allowed for running a workload to its end. A longer run is cut short."""
-    timeout: float
-    """The time after which a backend counts as hanging."""
-    limit: float
-    """The time after which the benchmark stops, whatever cases are left."""
-    rectangles: tuple[tuple[int, int], ...] = ()
-    """Further shapes for the workload "measured", unless the user chooses the sizes."""
+def trial_of(workload: str, backend: str, model: Model, threads: int) -> Trial:
+    details = WORKLOADS[workload]
+    sweep = partial(run_ensemble, densities=details.densities)
+    job = details.job(model, threads)
+    return Trial(backend, job, sweep if details.is_ensemble else step_lattice, workload)
 
 
-_RECTANGLES = ((1024, 1056),)
-"""The rectangles that are timed by default.
-
-Their sides have a large common divisor, because with coprime sides d_perp costs nothing.
-"""
-
-QUICK = Effort(
-    (64, 256, 1024),
-    samples=3,
-    sample_seconds=0.03,
-    patience=0.4,
-    timeout=20,
-    limit=50,
-    rectangles=_RECTANGLES,
-)
-FULL = Effort(
-    (32, 64, 128, 256, 512, 1000, 1024, 2048, 4096),
-    samples=7,
-    sample_seconds=0.1,
-    patience=6,
-    timeout=90,
-    limit=540,
-    rectangles=_RECTANGLES,
-)
+_RECTANGLE = 1024, 1056
+"""Its sides have a large common divisor, because with coprime sides d_perp costs nothing."""
+FRAMEWORK_SIZES = 256, 1024, 4096
+QUICK_SIZES: tuple[Size, ...] = 64, 256, 1024, 4096, _RECTANGLE
+FULL_SIZES: tuple[Size, ...] = 32, 64, 128, 256, 512, 1000, 1024, 2048, 4096, _RECTANGLE
+QUICK = Effort(samples=5, seconds=0.03, patience=0.5, checked_updates=2**28)
+FULL = Effort(samples=9, seconds=0.1, patience=6)

@@ -21,7 +21,7 @@ from bml.cli.output import (
 
 _COMMANDS = [
     *("run", "view", "sweep", "plot", "export", "merge", "reproduce", "robustness"),
-    *("backends", "conformance", "bench"),
+    *("backends", "conformance", "bench", "card"),
 ]
 
 app = typer.Typer(

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from itertools import chain, starmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,10 +14,7 @@ from bml.cli.output import FAILED, fail, note, print_json, print_table, progress
 from bml.cli.user_code import RuleOptions
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from bml.bench.results import Benchmark, FrameworkRow, Result
-    from bml.bench.session import Implementation
+    from bml.bench.benchmark import Benchmark
     from bml.model.rule import Rule
 
 EXAMPLE = (
@@ -40,156 +38,120 @@ _Backends = Annotated[
     list[str] | None,
     option("--backend", "NAME,...", "Time only these.  [default: all that run here]"),
 ]
-_Quick = Annotated[
-    bool, typer.Option("--quick", help="Fewer sizes and shorter runs: under a minute, not ten.")
-]
-_Report = Annotated[Path | None, option("--report", "FILE.html", "Write a page with plots.")]
-_Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the report if it exists.")]
-
-
-_Frameworks = Annotated[
-    bool,
-    typer.Option(
-        "--frameworks", help="Compare NumPy, Numba, JAX and CuPy at equal effort instead."
-    ),
-]
 
 
 @grouping("rule", RuleOptions)
 def bench(
     rule: RuleOptions,
     files: _Files = None,
-    frameworks: _Frameworks = False,
+    frameworks: Annotated[
+        bool, typer.Option("--frameworks", help="Only compare the frameworks.")
+    ] = False,
     size: _Sizes = None,
     backend: _Backends = None,
     threads: Threads = None,
-    quick: _Quick = False,
-    report: _Report = None,
-    overwrite: _Overwrite = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer sizes and shorter runs.")] = False,
+    report: Annotated[
+        Path | None, option("--report", "FILE.html", "Write a page with plots.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the report.")] = False,
     as_json: Json = False,
 ) -> None:
     """Rank the backends by cell updates per second on this machine, and recommend one.
 
     The ranking is saved, and guides `--backend auto`. With --rule, that rule is timed instead.
     """
+    from bml.bench.benchmark import load_benchmark
     from bml.files.paths import check_output, require_new
 
     if report is not None:
         report = check_output(report, [".html", ".htm"])
         require_new(report, overwrite)
     rules = [each for each in rule.rules() if each is not None]
-    if not files and (frameworks or rules):
-        benchmarks = {"this machine": _measure_frameworks(size, backend, threads, quick, rules)}
-    elif not files:
-        benchmarks = {"this machine": measure(size, backend, threads, quick)}
+    if not files:
+        benchmark = _measure(size, backend, threads, quick, frameworks, rules)
+        benchmarks, stored = {"this machine": benchmark}, [benchmark.to_json()]
     elif quick or rules or (size, backend, threads) != (None, None, None):
         raise InputValueError(
             "saved results cannot take --size, --backend, --threads, --rule or --quick"
         )
     else:
-        benchmarks = _load(files)
+        loaded, stored = map(list, zip(*map(load_benchmark, files), strict=True))
+        stems_differ = len({file.stem for file in files}) == len(files)
+        labels = (x.stem if stems_differ else f"{n}: {x}" for n, x in enumerate(files, 1))
+        benchmarks = dict(zip(labels, loaded, strict=True))
 
-    show(benchmarks, as_json)
+    if as_json:
+        print_json(dict(zip(benchmarks, stored, strict=True)) if stored[1:] else stored[0])
+    else:
+        _show(benchmarks)
     if report is not None:
         from bml.bench.report import write_report
 
         write_report(report, benchmarks)
         note(f"Wrote {report}")
     if not files:
-        exit_if_failed(benchmarks["this machine"], every_entrant_required=bool(backend))
+        _exit_if_failed(benchmark, every_entrant_required=bool(backend))
 
 
-def measure(
+def _measure(
     size: list[str] | None,
     backends: list[str] | None,
     threads: int | None,
     quick: bool,
-    rivals: Sequence[Implementation] = (),
-) -> Benchmark:
-    from bml.bench.prepared import TimedBackend
-    from bml.bench.session import all_cases, default_cases, run_benchmark, teach_auto
-    from bml.bench.workloads import FULL, QUICK
-
-    effort = QUICK if quick else FULL
-    cases = default_cases(effort) if size is None else all_cases(_sizes(size))
-    implementations = [*map(TimedBackend, _backend_names(backends)), *rivals]
-    with progress_bar("Timing") as update:
-        benchmark = run_benchmark(implementations, cases, _threads(threads), effort, update)
-    teach_auto(benchmark)
-    return benchmark
-
-
-def _measure_frameworks(
-    size: list[str] | None,
-    backends: list[str] | None,
-    threads: int | None,
-    quick: bool,
+    frameworks: bool,
     rules: list[Rule],
 ) -> Benchmark:
-    from bml.bench.frameworks import FRAMEWORKS, SIZES, compare_frameworks
-    from bml.bench.workloads import FULL, QUICK
+    from bml._util.machine import default_cores
+    from bml.bench import session, workloads
 
-    names = _backend_names(backends) if backends else list(FRAMEWORKS)
-    if others := [name for name in names if name.partition(":")[0] not in FRAMEWORKS]:
-        raise InputValueError(f"{others[0]} has no levels; compare {', '.join(FRAMEWORKS)}")
-    sizes = _sizes(size) if size else SIZES[:2] if rules else SIZES
+    threads = default_cores() if threads is None else threads
+    threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
+    names, sizes = _backend_names(backends), _sizes(size or [])
+    if frameworks:  # The spec is no ordinary code.
+        names = list(dict.fromkeys("numpy-arrays" if name == "numpy" else name for name in names))
+    if frameworks or rules:
+        trials = session.framework_trials(names, sizes or workloads.FRAMEWORK_SIZES, threads, rules)
+    else:
+        usual = workloads.QUICK_SIZES if quick else workloads.FULL_SIZES
+        trials = session.backend_trials(names, sizes or usual, threads)
+    if not backends:  # The spec is never the fastest, and would take most of the time.
+        trials = (x for x in trials if x.name != "numpy" or x.job.model.size <= 256)
     with progress_bar("Timing") as update:
-        return compare_frameworks(
-            names, sizes, _threads(threads), QUICK if quick else FULL, rules, update
-        )
+        effort = workloads.QUICK if quick else workloads.FULL
+        benchmark = session.run_benchmark(list(trials), effort, update)
+    session.teach_auto(benchmark)
+    return benchmark
 
 
 def _sizes(lists: list[str]) -> list[checks.Size]:
     from bml.bench.workloads import SMALLEST_SIZE
 
-    sizes: list[checks.Size] = []
-    for each in parse_sizes(*lists):
-        rows, columns = (
-            checks.whole_number("--size", side, minimum=SMALLEST_SIZE, maximum=checks.MAX_SIZE)
-            for side in (each if isinstance(each, tuple) else (each, each))
-        )
-        sizes.append(rows if rows == columns else (rows, columns))
+    sizes = parse_sizes(*lists) if lists else []
+    for size in sizes:
+        checks.whole_number("--size", min(checks.lattice_shape(size)), minimum=SMALLEST_SIZE)
     return sizes
 
 
-def _threads(given: int | None) -> int:
-    from bml._util.machine import default_cores
+def _show(benchmarks: dict[str, Benchmark]) -> None:
+    from bml.bench.sections import conclusions, details
 
-    threads = default_cores() if given is None else given
-    return checks.whole_number("--threads", threads, minimum=1, maximum=4096)
-
-
-def show(benchmarks: dict[str, Benchmark], as_json: bool) -> None:
-    from bml.bench import tables
-    from bml.bench.advice import recommendation
-    from bml.bench.framework_report import conclusions, framework_table
-
-    first, *others = benchmarks.values()
-    if as_json:
-        print_json({k: v.to_json() for k, v in benchmarks.items()} if others else first.to_json())
-        return
-    for label, benchmark in benchmarks.items():
-        typer.echo("\n".join([*([f"[{label}]"] if others else []), *tables.setting(benchmark), ""]))
-    by_level = [framework_table(each) for each in benchmarks.values() if each.frameworks]
-    for table in *by_level, *(tables.comparison(benchmarks) if others else tables.rankings(first)):
-        print_table(table.columns, table.rows, table.title)
-        typer.echo("\n".join([*table.notes, ""]))
-    for label, benchmark in benchmarks.items():
-        heading = f"Recommendation for {label}" if others else "Recommendation"
-        advice = conclusions if benchmark.frameworks else recommendation
-        typer.echo("\n  ".join([heading, *advice(benchmark)]))
+    for table in chain(details(benchmarks), *starmap(conclusions, benchmarks.items())):
+        if table.rows:
+            print_table(table.columns, table.rows, table.title)
+        else:
+            typer.echo(table.title)
+        typer.echo("".join(f"  {line}\n" for line in table.notes))
 
 
-def exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
-    """Exit with status 1 if a result is wrong, nothing was timed, or a required backend was not."""
-    results: list[Result | FrameworkRow] = [*benchmark.results, *benchmark.frameworks]
-    for result in results:
+def _exit_if_failed(benchmark: Benchmark, every_entrant_required: bool) -> None:
+    for result in benchmark.results:
         if result.status in ("wrong", "disputed"):
             fail(f"{result.backend} at L = {result.size}: {result.problem}", FAILED)
     for entrant in benchmark.entrants:
-        if entrant.problem and entrant.is_backend and every_entrant_required:
+        if entrant.problem and every_entrant_required:
             fail(f"backend '{entrant.name}' was not timed: {entrant.problem}", FAILED)
-    if not any(result.status == "ok" for result in results):
+    if not any(result.rates for result in benchmark.results):
         fail("no backend could be timed", FAILED)
 
 
@@ -202,10 +164,3 @@ def _backend_names(options: list[str] | None) -> list[str]:
         if name.partition(":")[0] not in known:
             raise InputValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")
     return list(dict.fromkeys(names))
-
-
-def _load(files: list[Path]) -> dict[str, Benchmark]:
-    from bml.bench.results import load_benchmark
-
-    stems_differ = len({file.stem for file in files}) == len(files)
-    return {file.stem if stems_differ else str(file): load_benchmark(file) for file in files}

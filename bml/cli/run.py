@@ -73,7 +73,8 @@ def run(
 
     A run with any output file keeps a checkpoint beside it, from which the same command resumes.
     """
-    from bml.backend.auto.job import Job, suggest_other_noise
+    from bml.backend.auto.job import Job
+    from bml.backend.noise_advice import suggest_other_noise
     from bml.files import require_room_for_layers, require_room_for_time
     from bml.files.outputs import Outputs
     from bml.runs.preparation import checked_schedule, prepare

@@ -12,6 +12,7 @@ from bml.cli.user_code import RuleOptions, functions_named
 from bml.model.parameters import AXES, PARAMETERS, among
 
 if TYPE_CHECKING:
+    from bml.sweeps.estimate import OtherMachine
     from bml.sweeps.result import Sweep
 
 EXAMPLE = "Example: bml sweep --size 256,1024 --density 0.05:0.25:0.05 --every log --out runs/a"
@@ -50,6 +51,10 @@ def sweep(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only estimate the time, memory and disk.")
     ] = False,
+    timings: Annotated[
+        Path | None,
+        option("--timings", "FILE.json", "With --dry-run: the machine of this `bml bench --json`."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run ensembles over sizes, densities, noise, inflows and rules.
@@ -62,6 +67,8 @@ def sweep(
         raise InputValueError("give --density, or --inflow for an open lattice that starts empty")
     if out is None and not dry_run:
         raise InputValueError("give a folder for the results, with --out DIR")
+    if timings and not dry_run:
+        raise InputValueError("--timings is for an estimate; add --dry-run")
     if dry_run and scheduler is not None:
         raise InputValueError("--dry-run estimates for this machine; drop --scheduler")
 
@@ -79,7 +86,8 @@ def sweep(
     folder = None if out is None else Folder(out)
     if dry_run:
         with showing_notes():
-            _print_estimate(estimate(request, folder, backend, workers), as_json)
+            machine = _machine_of(timings) if timings else None
+            _print_estimate(estimate(request, folder, backend, workers, machine), as_json)
         return
 
     with ensembles.watching_sweep() as progress:
@@ -108,6 +116,22 @@ def _plot_distance(result: "Sweep", path: Path) -> bool:
         note(f"Warning: cannot write {path}: {error.strerror}")
         return False
     return True
+
+
+def _machine_of(path: Path) -> "OtherMachine":
+    from bml.backend.auto.timings import Timings
+    from bml.bench.benchmark import load_benchmark
+    from bml.bench.workloads import WORKLOADS
+    from bml.sweeps.estimate import OtherMachine
+
+    benchmark, _ = load_benchmark(path)
+    sound = (
+        result
+        for result in benchmark.of_backends()
+        if result.status == "wrong"
+        or (WORKLOADS[result.workload].is_ensemble and not result.is_disturbed)
+    )
+    return OtherMachine(Timings(sound), benchmark.threads, benchmark.environment.cores)
 
 
 def _print_estimate(points: list[dict[str, Any]], as_json: bool) -> None:

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bml._util import checks
-from bml._util.arrays import Cells, Ints
+from bml._util.arrays import Cells
 from bml._util.errors import InputValueError
 from bml._util.machine import default_cores, require_memory
 from bml.backend.auto import Choice, Job, choose_backend
+from bml.backend.auto.job import Work
+from bml.backend.checking.case import LATTICE, Observation
 from bml.backend.contract import Backend, Start
 from bml.model.lattice import ANY_CAR, as_lattice, checked_shape
 from bml.model.model import checked_model, count_planes, size_text
@@ -81,14 +83,18 @@ def prepare(start: Start, schedule: Schedule, backend: str, threads: int | None)
     return PreparedRun(start, schedule, choose_backend(backend, [job], run_one_lattice), threads)
 
 
-def run_one_lattice(backend: Backend, job: Job) -> Ints:
-    """Run one lattice of a job, and return the steps that it needed. This is a `Runner`."""
-    ending = Evolution(backend, job.start(), Schedule(0, job.steps, job.every), job.threads).run()
+def run_one_lattice(backend: Backend, job: Job) -> Work:
+    """Run one lattice of a job as `simulate` does. This is a `Runner`."""
+    schedule = Schedule(0, job.steps, job.every)
+    evolution = Evolution(backend, job.start(), schedule, job.threads, keep_lattices=True)
+    ending = evolution.run()
+    steps = steps_needed(ending.settled_at, job.steps)
     if ending.jumped_at[0] != NEVER:
-        return ending.jumped_at
-    if job.every is None and ending.tails:
-        return np.array([ending.tails[0].time])
-    return steps_needed(ending.settled_at, job.steps)
+        steps = ending.jumped_at
+    elif job.every is None and ending.tails:
+        steps = np.array([ending.tails[0].time])
+    last = evolution.final_lattices[0][np.newaxis]
+    return Work(steps, [Observation(LATTICE, np.array([job.steps]), last)])
 
 
 def _rough_density(cells: Cells) -> float:

@@ -15,7 +15,7 @@ from bml._util.checks import LOG
 from bml._util.errors import InputValueError
 from bml._util.machine import default_cores
 from bml._util.signals import sigterm_as_interrupt
-from bml.backend.auto.job import suggest_other_noise
+from bml.backend.noise_advice import suggest_other_noise
 from bml.backend.registry import AUTO, device_names, get_backend, get_backend_for
 from bml.model.parameters import PARAMETERS
 from bml.model.rule import Rule

@@ -1,5 +1,7 @@
 """The dry run, which estimates a sweep's time, memory and disk without changing its folder."""
 
+import logging
+import math
 import tracemalloc
 from collections import defaultdict
 from concurrent.futures import CancelledError
@@ -7,13 +9,24 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from statistics import harmonic_mean
-from time import perf_counter
+from time import monotonic, perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bml.backend.auto import Job, choose_devices, estimate_seconds
+from bml._util.errors import InputValueError
+from bml._util.machine import usable_cores
+from bml.backend.auto import (
+    Choice,
+    Job,
+    choose_backend,
+    choose_devices,
+    the_chooser,
+)
+from bml.backend.auto.chooser import DEFAULT
+from bml.backend.auto.timings import Timings
 from bml.backend.contract import Backend
+from bml.backend.registry import AUTO
 from bml.model.model import model_labels
 from bml.model.parameters import OPTIONAL_AXES, among, as_columns
 from bml.sweeps import footprint
@@ -29,31 +42,46 @@ from bml.sweeps.workers.local import run_ensemble
 from bml.sweeps.workers.planning import count_processes, is_long_sweep, plan_batches, share_cores
 from bml.sweeps.workers.tasks import jobs_for
 
+log = logging.getLogger("bml")
+
+_MOST_TIMING_SECONDS = 20
 _TRIAL_RUNS, _TRIAL_STALLS, _TRIAL_SECONDS = 3, 1000, 0.3
 
 
 def estimate(
-    request: Request, folder: Folder | None, backend: str, workers: int | None
+    request: Request,
+    folder: Folder | None,
+    backend: str,
+    workers: int | None,
+    elsewhere: "OtherMachine | None" = None,
 ) -> list[dict[str, Any]]:
     """Return the estimated time, and upper bounds of memory and disk, for each unfinished point."""
-    footprint.require_room(request, runs_here=True)
-    cores = local_cores(backend, workers)
+    deadline = monotonic() + _MOST_TIMING_SECONDS
+    if elsewhere:
+        cores = local_cores(AUTO, workers or elsewhere.threads)
+    else:
+        footprint.require_room(request, runs_here=True)
+        cores = local_cores(backend, workers)
     request = folder.continuing(request) if folder else request
     suggest_faster_settings(request, folder)
     if not (jobs := jobs_for(_missing(request, folder), cores)):
         return []
-    choices = choose_devices(backend, list(jobs.values()), run_ensemble)
+    real_cores = min(cores, elsewhere.cores if elsewhere else usable_cores())
+    if real_cores < cores:
+        log.warning("The machine has %d cores, so more workers will be no faster.", real_cores)
+    timed = [replace(job, threads=real_cores) for job in jobs.values()]
+    if elsewhere:
+        name, seconds = elsewhere.fastest(backend, timed)
+        # Batches are sized as on this machine's CPU, as its backend may not run here.
+        choices = [choose_backend(AUTO, [replace(job, steps=0) for job in timed], run_ensemble)]
+        choices = [choices[0]._replace(name=name, reason="as timed in the file")]
+    else:
+        choices, seconds = _seconds_here(backend, timed, deadline)
     devices = list(zip(choices, share_cores(choices, cores), strict=True))
     plans = [plan_batches(jobs, choice.backend, share) for choice, share in devices]
 
-    def seconds(job: Job) -> float:
-        alone = [
-            estimate_seconds(c.name, replace(job, threads=n), run_ensemble) for c, n in devices
-        ]
-        return harmonic_mean(alone) / len(alone)
-
-    times = {point: seconds(job) for point, job in jobs.items()}
-    for point, chains in _avalanche_seconds(jobs, choices[-1].backend).items():
+    times = dict(zip(jobs, seconds, strict=True))
+    for point, chains in _avalanche_seconds(jobs, choices[-1].backend, real_cores).items():
         times[point] += chains
     shapes = {point.model.shape: point for point in jobs}
     costs = {shape: _cost_of_observing(point) for shape, point in shapes.items()}
@@ -95,6 +123,54 @@ def estimate(
     ]
 
 
+def _seconds_here(
+    backend: str, jobs: list[Job], deadline: float
+) -> tuple[list[Choice], list[float]]:
+    """Return the devices that would share the jobs, and the seconds of each job on them all."""
+    chooser = the_chooser()
+    if backend == AUTO:  # Its time matters more than the search for a faster backend.
+        chooser.estimate_seconds(DEFAULT, jobs, run_ensemble, deadline)
+    choices = choose_devices(backend, jobs, run_ensemble, deadline)
+    alone = []
+    for choice, cores in zip(choices, share_cores(choices, jobs[0].threads), strict=True):
+        own = [replace(job, threads=cores) for job in jobs]
+        alone.append(chooser.estimate_seconds(choice.name, own, run_ensemble, deadline))
+        if not all(chooser.cache.timings.nearest(choice.name, x.category) for x in own if x.steps):
+            log.warning("%s was not timed on all points, so their times are a guess.", choice.name)
+    return choices, [harmonic_mean(each) / len(each) for each in zip(*alone, strict=True)]
+
+
+class OtherMachine(NamedTuple):
+    """The timings of the backends in a stored benchmark, made with `threads` of its `cores`."""
+
+    timings: Timings
+    threads: int
+    cores: int
+
+    def fastest(self, backend: str, jobs: list[Job]) -> tuple[str, list[float]]:
+        """Return `backend`, or with "auto" the fastest one, and its seconds for each job."""
+        names = {result.backend for result in self.timings.results}
+        found = {
+            name: [self._seconds(name, job) for job in jobs]
+            for name in (sorted(names) if backend == AUTO else [backend])
+            if not self.timings.was_wrong(name)
+        }
+        best = min(found, key=lambda name: sum(found[name]), default=None)
+        if best is None or math.inf in found[best]:
+            whose = "" if backend == AUTO else f" of {backend}"
+            raise InputValueError(
+                f"the file has no sound timings{whose} on ensembles like all of these. `bml bench` "
+                "times no noise or open edges, and other sizes or rules with --size or --rule"
+            )
+        return best, found[best]
+
+    def _seconds(self, backend: str, job: Job) -> float:
+        known = self.timings.nearest(backend, replace(job, threads=self.threads).category)
+        if not known:
+            return math.inf
+        return job.likely_updates / known.rate * (1 if known.on_gpu else self.threads / job.threads)
+
+
 class _ObservingCost(NamedTuple):
     """What observing costs each run: the bytes stored, the bytes used on the way, and the time."""
 
@@ -124,7 +200,7 @@ def _cost_of_observing(point: Point) -> _ObservingCost:
     return _ObservingCost(times * stored, working, times * seconds)
 
 
-def _avalanche_seconds(jobs: dict[Point, Job], backend: Backend) -> dict[Point, float]:
+def _avalanche_seconds(jobs: dict[Point, Job], backend: Backend, cores: int) -> dict[Point, float]:
     """Estimate the seconds of each point's avalanches, by timing a few for each model."""
     by_model = defaultdict(list)
     for point, job in jobs.items():
@@ -136,7 +212,6 @@ def _avalanche_seconds(jobs: dict[Point, Job], backend: Backend) -> dict[Point, 
         each = each or jobs[middle].guessed_stall_seconds
         seconds |= {point: jobs[point].likely_stalls * each for point in points}
     # Avalanches hold the GIL, so only the processes of a long sweep run them side by side.
-    cores = max(job.threads for job in jobs.values())
     at_once = cores if is_long_sweep(sum(seconds.values()), cores) else 1
     return {point: x / min(at_once, jobs[point].instances) for point, x in seconds.items()}
 

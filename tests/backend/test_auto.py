@@ -9,13 +9,13 @@ import pytest
 
 import bml
 from bml.backend import registry
-from bml.backend.auto import Job, choose_backend, estimate_seconds, timing_cache, trial
+from bml.backend.auto import Job, choose_backend, rounds, the_chooser
 from bml.backend.auto.chooser import Chooser
-from bml.backend.auto.timings import Timing, TimingCache
+from bml.backend.auto.timings import TimingCache
 from bml.bench.session import teach_auto
 from bml.sweeps.workers.local import run_ensemble
 from tests.bench import doubles
-from tests.bench.samples import made_up
+from tests.bench.samples import made_up, result_of
 from tests.plugins import install_plugins
 
 DEFAULT = "usual"
@@ -26,6 +26,10 @@ OTHER_IS_FASTER = {(DEFAULT, "measured", 64): 1e9, ("other", "measured", 64): 2e
 
 def sized(job, size, **changes):
     return replace(job, model=bml.Model.square(size), **changes)
+
+
+def timing(name, job, rate, **facts):
+    return result_of(name, "bare", 64, rate, category=job.category, **facts)
 
 
 @pytest.fixture
@@ -51,12 +55,13 @@ def calibrations(monkeypatch):
     """Replaces timing by set rates, and lists the (backend, timeout) that were asked for."""
     asked = []
 
-    def time_backend(name, job, run, seconds, timeout):
-        asked.append((name, timeout))
+    def time_trials(trials, effort):
+        asked.extend((trial.name, effort.limit) for trial in trials)
         time.sleep(0.01)
-        return Timing(name, job.category, {DEFAULT: 1e9, "other": 2e9}.get(name, 1e8), "CPU")
+        rates = {DEFAULT: 1e9, "other": 2e9}
+        return [timing(x.name, x.job, rates.get(x.name, 1e8)) for x in trials], []
 
-    monkeypatch.setattr(trial, "time_backend", time_backend)
+    monkeypatch.setattr(rounds, "time_trials", time_trials)
     return asked
 
 
@@ -65,7 +70,7 @@ def choose(*jobs):
 
 
 def estimate(job):
-    return estimate_seconds(DEFAULT, job, run_ensemble)
+    return the_chooser().estimate_seconds(DEFAULT, [job], run_ensemble, time.monotonic() + 20)[0]
 
 
 def pick(job=SMALL):
@@ -76,10 +81,10 @@ def pick_in_a_new_process(folder, job=SMALL):
     return Chooser(TimingCache(folder)).choose([job], run_ensemble).name
 
 
-@pytest.mark.release
+@pytest.mark.slow
 def test_calibration_finds_the_faster_plug_in_at_each_size(install, monkeypatch):
     install(default=doubles.Steady, other=doubles.GoodWhenLarge)
-    monkeypatch.setattr("bml.backend.auto.chooser.backend_names", lambda: [DEFAULT, "other"])
+    monkeypatch.setattr("bml.backend.auto.chooser.usual_backend_names", lambda: [DEFAULT, "other"])
     assert pick(HUGE) == DEFAULT
     choice = choose(sized(HUGE, 256))
     assert choice.name == "other"
@@ -124,7 +129,7 @@ def test_calibration_happens_once_for_all_threads_and_processes(install, folder,
 def test_calibration_keeps_to_a_twentieth_of_the_job(install, calibrations):
     install(other=doubles.Honest)
     job = replace(HUGE, instances=10**5)
-    timing_cache().add([Timing(DEFAULT, job.category, 1e9, "CPU")])
+    the_chooser().cache.add([timing(DEFAULT, job, 1e9)])
     pick(job)
     seconds = 64**2 * 10**5 * 1000 / 1e9
     [(_, for_other)] = calibrations
@@ -148,8 +153,9 @@ def test_a_long_job_does_not_pay_for_timing_an_unlike_small_one(install, calibra
 def test_a_backend_that_overruns_is_given_up_on(install):
     install(hangs=doubles.Hangs)
     job = sized(HUGE, doubles.TROUBLE)
-    timing = trial.time_backend("hangs", job, run_ensemble, seconds=0.1, timeout=0.6)
-    assert (timing.rate, timing.gave_up_after) == (0, 0.6)
+    the_chooser().estimate_seconds("hangs", [job], run_ensemble, time.monotonic() + 2)
+    [result] = the_chooser().cache.timings.results
+    assert (result.rate, result.gave_up_after) == (0, pytest.approx(1, abs=1))
 
 
 @pytest.mark.parametrize(("gave_up_after", "expected"), [(5.0, "other"), (50.0, DEFAULT)])
@@ -157,17 +163,50 @@ def test_a_slow_starter_gets_another_chance_from_a_bigger_budget(
     install, folder, calibrations, gave_up_after, expected
 ):
     install(other=doubles.Honest)
-    TimingCache(folder).add([Timing("other", HUGE.category, gave_up_after=gave_up_after)])
+    TimingCache(folder).add([timing("other", HUGE, "skipped", gave_up_after=gave_up_after)])
     assert pick(HUGE) == expected
 
 
-@pytest.mark.parametrize("backend", [doubles.Emulated, doubles.FailsSelfTest, doubles.Crashes])
-def test_calibration_gives_no_rate_to_the_unfit(install, backend):
+@pytest.mark.parametrize(
+    ("backend", "status"),
+    [
+        (doubles.Emulated, "declined"),
+        (doubles.FailsSelfTest, "declined"),
+        (doubles.Crashes, "failed"),
+        (doubles.Miscounts, "wrong"),
+    ],
+)
+def test_calibration_gives_no_rate_to_the_unfit(install, backend, status):
     install(other=backend)
-    timing = trial.time_backend(
-        "other", sized(HUGE, doubles.TROUBLE), run_ensemble, 0.1, timeout=120
+    job = sized(SMALL, doubles.TROUBLE)
+    the_chooser().estimate_seconds("other", [job], run_ensemble, time.monotonic() + 120)
+    [result] = the_chooser().cache.timings.results
+    assert (result.rate, result.status) == (0, status)
+
+
+@pytest.mark.parametrize(("other", "expected"), [(2e9, DEFAULT), (5e9, "other")])
+def test_a_disturbed_default_is_beaten_only_beyond_doubt(install, folder, other, expected):
+    install(other=doubles.Honest)
+    TimingCache(folder).add(
+        [timing(DEFAULT, SMALL, 1e9, share=0.25), timing("other", SMALL, other)]
     )
-    assert (timing.rate, timing.gave_up_after) == (0, 0)
+    assert pick() == expected
+
+
+def test_a_disturbed_timing_is_soon_forgotten(folder):
+    hour_ago = time.time() - 3600
+    TimingCache(folder).add(
+        timing(name, SMALL, 1e9, share=share, date=hour_ago)
+        for name, share in [("a", 0.5), ("b", 1)]
+    )
+    assert [result.backend for result in TimingCache(folder).timings.results] == ["b"]
+
+
+def test_the_timing_of_one_rule_says_nothing_of_another(install, calibrations):
+    install(default=doubles.AnyModel)
+    for rule in bml.rules.Standard(), bml.rules.LightPeriod(2), bml.rules.Standard():
+        estimate(replace(SMALL, model=bml.Model((64, 64), rule=rule)))
+    assert len(calibrations) == 2
 
 
 def test_one_backend_is_chosen_for_the_whole_job(install):
@@ -181,7 +220,7 @@ def test_one_backend_is_chosen_for_the_whole_job(install):
 def test_a_slower_backend_does_not_win_by_starting_sooner(install):
     install()
     benchmark = made_up({(DEFAULT, "ensemble", 64): 1.5e11, ("numpy", "ensemble", 64): 2e8})
-    benchmark.entrants[0] = replace(benchmark.entrants[0], start_seconds=0.2)
+    benchmark.results[0].start_seconds = 0.2
     teach_auto(benchmark)
     result = bml.sweep([16, 32], [0.05, 0.1], 2, cycles=4, workers=1)
     assert [origin["backend"] for origin in result.provenance[0]["backends"]] == [DEFAULT]
@@ -206,11 +245,10 @@ def test_a_winner_is_not_lost_where_it_had_no_time_to_start(install, folder):
     install(other=doubles.Honest)
     teach_auto(made_up(OTHER_IS_FASTER))
     job = sized(SMALL, 100)
-    category = job.category
-    timed = [Timing(DEFAULT, category, 1e9, "CPU"), Timing("numpy", category, 1e8, "CPU")]
-    TimingCache(folder).add([*timed, Timing("other", category, gave_up_after=2.0)])
+    timed = [timing(DEFAULT, job, 1e9), timing("numpy", job, 1e8)]
+    TimingCache(folder).add([*timed, timing("other", job, "skipped", gave_up_after=2.0)])
     assert pick_in_a_new_process(folder, job) == "other"
-    TimingCache(folder).add([Timing("other", category)])  # It failed outright at this size.
+    TimingCache(folder).add([timing("other", job, "failed")])  # It failed outright at this size.
     assert pick_in_a_new_process(folder, job) == DEFAULT
 
 
@@ -223,7 +261,7 @@ def test_a_backend_timed_alone_has_not_beaten_the_default(install):
 def test_a_short_job_does_not_pay_for_a_slow_start(install):
     install(other=doubles.Honest)
     benchmark = made_up(OTHER_IS_FASTER)
-    benchmark.entrants[1] = replace(benchmark.entrants[1], start_seconds=1.0)
+    benchmark.results[1].start_seconds = 1.0
     teach_auto(benchmark)
     choice = choose(SMALL)
     assert choice.name == DEFAULT
@@ -259,8 +297,8 @@ def test_without_the_default_it_says_why(install):
         lambda text: "\xff\x00",
         lambda text: "[" * 100_000,
         lambda text: '{"rate": 1}',
-        lambda text: text.replace("2000000000.0", "Infinity"),
-        lambda text: text.replace("2000000000.0", '"fast"'),
+        lambda text: text.replace('"seconds":0.5', '"seconds":0'),
+        lambda text: text.replace('"seconds":0.5', '"seconds":"few"'),
         lambda text: text.replace("[64,", "[0,"),
         lambda text: text.replace('"other"', '"uninstalled"'),
         lambda text: text.replace('"CPU"', '"a card since removed"'),
@@ -316,5 +354,5 @@ def test_the_likely_work_is_within_a_factor_of_two_of_the_real_work(size, densit
         threads=1,
         density=density,
     )
-    real = run_ensemble(registry.get_backend("numba-cpu"), job).sum() * size**2
+    real = run_ensemble(registry.get_backend("numba-cpu"), job).steps.sum() * size**2
     assert real / 2 < job.likely_updates < real * 2

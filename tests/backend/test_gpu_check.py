@@ -12,14 +12,13 @@ import bml
 from bml._util.process import ChildProcess
 from bml._util.release import release
 from bml.backend import registry
-from bml.backend.auto import Job, chooser, timing_cache
-from bml.backend.auto.timings import Timing
+from bml.backend.auto import Job, chooser, the_chooser
+from bml.backend.auto.trial import time_trial
 from bml.backend.checking.case import ContractCase, Record
+from bml.backend.checking.compare import MismatchError
 from bml.backend.numpy_backend import NumpyBackend
-from bml.backend.process import WrongResultError
 from bml.backend.registry import check_on_gpu
-from bml.bench.prepared import PreparedWorkload
-from bml.bench.workloads import WORKLOADS
+from bml.bench.workloads import trial_of
 from bml.runs.preparation import checked_schedule, checked_start, prepare
 from bml.sweeps.workers import processes
 from bml.sweeps.workers.tasks import Task, point_of
@@ -27,7 +26,7 @@ from bml.viewer.live_run import LiveRun
 from bml_backends.numba_cpu import NumbaCpuBackend
 from tests.backend import faulty_cards as cards
 from tests.backend.faulty_cards import SIZE
-from tests.bench.samples import BRIEF
+from tests.bench.samples import BRIEF, result_of
 from tests.conformance.digits import FaultyNoise, cuts_after
 from tests.plugins import install_plugins
 from tests.sweeps.support import assert_same
@@ -263,8 +262,9 @@ def test_auto_passes_over_a_card_for_a_sweep(install, monkeypatch, caplog):
 
 def time_the_card_as_faster():
     rates = {"cpu": 1e3, "gpu": 1e9}
-    timing_cache().add(
-        Timing(n, JOB.category, rate, "a pretended card") for n, rate in rates.items()
+    the_chooser().cache.add(
+        result_of(n, "bare", 64, rate, category=JOB.category, device="a pretended card")
+        for n, rate in rates.items()
     )
 
 
@@ -304,5 +304,7 @@ def test_a_worker_process_makes_its_own_check(install, monkeypatch):
 
 
 def test_a_benchmark_counts_a_difference_as_a_wrong_result():
-    with pytest.raises(WrongResultError, match="failed its self-test"):
-        PreparedWorkload(cards.WrongOnOnePlan(), WORKLOADS["ensemble"], SIZE, 1, BRIEF)
+    with pytest.raises(MismatchError, match="failed its self-test"):
+        time_trial(
+            trial_of("ensemble", "", bml.Model.square(SIZE), 1), BRIEF, None, cards.WrongOnOnePlan()
+        )

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import pytest
 
 from bml.bench import workloads
@@ -9,4 +7,4 @@ from tests.bench.samples import BRIEF
 @pytest.fixture(autouse=True)
 def _brief_and_private(monkeypatch, tmp_path):
     monkeypatch.setenv("BML_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(workloads, "QUICK", replace(BRIEF, sizes=(16, 24), rectangles=((16, 24),)))
+    monkeypatch.setattr(workloads, "QUICK", BRIEF)

@@ -3,10 +3,9 @@
 import os
 import time
 
-import numpy as np
-
-from bml import Backend, BackendUnavailableError, Counts
+from bml import ArrayBackend, Backend, BackendUnavailableError
 from bml.backend.numpy_backend import NumpyBackend, NumpyBatch
+from bml_backends.array_libraries import NumpyArrays
 from tests.batches import cars_of
 
 TROUBLE = 48
@@ -61,26 +60,7 @@ class Miscounts(_Troubled):
 class SkipsSteps(_Troubled):
     class trouble(NumpyBatch):
         def advance(self, steps):
-            super().advance(steps - 2)
-
-
-class WrongLate(Honest):
-    """Calls `fault(batch, counts)` after each measurement that begins at t = 70 or later."""
-
-    def __init__(self, fault):
-        self._fault = fault
-
-    def batch(self, lattices, time):
-        batch = NumpyBatch(lattices, time)
-
-        def record_at(steps):
-            is_late, counts = batch.t >= 70, NumpyBatch.record_at(batch, steps)
-            if is_late:
-                self._fault(batch, counts)
-            return counts
-
-        batch.record_at = record_at
-        return batch
+            super().advance(max(0, steps - 2))
 
 
 class Crashes(_Troubled):
@@ -107,12 +87,11 @@ class _Deferring(NumpyBatch):
 
     def advance(self, steps):
         super().advance(steps)
-        self.queued = True
+        self.queued = steps > 0
 
-    def record_at(self, steps):
+    def lattices(self):
         time.sleep(self.WAIT * self.queued)
-        self.queued = False
-        return super().record_at(steps)
+        return super().lattices()
 
 
 class Defers(Honest):
@@ -120,33 +99,38 @@ class Defers(Honest):
         return _Deferring(lattices, time)
 
 
-class _Paced(NumpyBatch):
-    """Sleeps instead of computing, so that its speed is known; its lattices never settle."""
+class Steady(Honest):
+    """Computes the model in `numpy-arrays`, and then sleeps, so that its speed is known."""
 
-    def record_at(self, steps):
-        self.advance(steps[-1])
-        return Counts(*np.ones((3, len(self.H), len(steps)), np.int64))
-
-    def advance(self, steps):
-        time.sleep(self.H.size * steps / self.rate)
-
-
-class _PacedBackend(Honest):
-    """For calibration alone: it does not compute the model."""
-
-    needs_self_test = False
-
-    def batch(self, lattices, time):
-        batch = _Paced(lattices, time)
-        batch.rate = self.rate(lattices.shape[-1])
-        return batch
-
-
-class Steady(_PacedBackend):
     def rate(self, size):
-        return 1e8
+        return 3e7
+
+    def start_batch(self, start, threads):
+        batch, cars = NumpyArrays().start_batch(start, threads)
+        record_at, updates = batch.record_at, len(start.instances) * start.model.cells
+
+        def paced(steps):
+            time.sleep(updates * steps[-1] / self.rate(start.model.size))
+            return record_at(steps)
+
+        batch.record_at = paced
+        return batch, cars
 
 
-class GoodWhenLarge(_PacedBackend):
+class GoodWhenLarge(Steady):
     def rate(self, size):
         return 2e9 if size >= 128 else 5e6
+
+
+class Fickle(Honest):
+    """Is right in its first batches, and then loses a car."""
+
+    batches = 0
+
+    def batch(self, lattices, time):
+        self.batches += 1
+        return NumpyBatch(lattices * (self.batches < 20), time)
+
+
+class Strict(ArrayBackend):
+    namespace = "array_api_strict"

@@ -1,26 +1,43 @@
 """Made-up results with known figures, and an effort that tests can afford."""
 
+import json
+from dataclasses import replace
+
+from bml.backend.auto.results import Plan, Result, TimedRun, backend_of
+from bml.backend.auto.trial import Effort
 from bml.backend.environment import current_environment
-from bml.bench.results import BackendInfo, Benchmark, Plan, Result, TimedRun
-from bml.bench.workloads import Effort
+from bml.backend.process import BackendInfo
+from bml.bench.benchmark import Benchmark
+from bml.bench.levels import labelled
+from bml.bench.workloads import WORKLOADS
 
-BRIEF = Effort((16,), samples=3, sample_seconds=0.003, patience=0, timeout=120, limit=600)
-
-
-def plan(steps=100, digest="same"):
-    return Plan(1, steps, updates=10**9, whole=True, compile_seconds=0.0, digest=digest)
+BRIEF = Effort(samples=3, seconds=0.003, patience=0)
 
 
-def made_up(rates, threads=1, start_seconds=0.0):
-    """`rates` maps (backend, workload, size) to a rate, or to a status other than "ok"."""
-    results = [
-        Result(*key, status=rate, problem="trouble")
-        if isinstance(rate, str)
-        else Result(*key, plan=plan(), samples=[TimedRun(1e9 / rate, 0.001, 10**8)] * 3)
-        for key, rate in rates.items()
-    ]
-    entrants = [
-        BackendInfo(name, "CPU", start_seconds, is_backend=name != "textbook")
-        for name in dict.fromkeys(key[0] for key in rates)
-    ]
+def result_of(backend, workload, size, rates, share=1.0, whole=True, **facts):
+    """`rates` is one rate, that of each sample, or a status other than "ok"."""
+    result = labelled(Result(backend, workload, size, **{"device": "CPU"} | facts))
+    category = WORKLOADS[workload].job(result.model, result.threads).category
+    result.category = result.category or category
+    if isinstance(rates, str):
+        return replace(result, status=rates, problem="trouble")
+    rates = rates if isinstance(rates, list) else [rates] * 3
+    samples = [TimedRun(1e9 / rate, 0.001, 10**8, share=share) for rate in rates]
+    return replace(result, plan=Plan(1, 100, 10**9, whole, 0.0), samples=samples)
+
+
+def made_up(rates, *more, threads=1, **facts):
+    """`rates` maps (backend, workload, size) to what `result_of` takes. `more` are results."""
+    results = [*(result_of(*key, x, threads=threads, **facts) for key, x in rates.items()), *more]
+    entrants = list(map(BackendInfo, dict.fromkeys(backend_of(x.backend) for x in results)))
     return Benchmark("2026-01-01T00:00:00+00:00", current_environment(), threads, entrants, results)
+
+
+def save(path, benchmark, encoding="utf-8"):
+    path.write_text(json.dumps(benchmark.to_json()), encoding=encoding)
+    return path
+
+
+def lines_of(done):
+    assert done.code == 0, done.err
+    return [" ".join(line.split()) for line in done.out.splitlines()]

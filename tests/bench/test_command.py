@@ -1,186 +1,125 @@
+"""`bml bench` as it times real and faulty backends."""
+
 import json
 import re
+import subprocess
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from bml.backend.auto import timing_cache
-from bml.bench import tables
-from bml.bench.advice import recommendation
-from bml.bench.results import TimedRun
-from bml.bench.session import teach_auto
-from bml.bench.workloads import WORKLOADS
+from bml.backend.auto import the_chooser
 from tests.bench import doubles
-from tests.bench.samples import made_up
 from tests.plugins import install_plugins
 
-LAPTOP = {
-    ("a", "ensemble", 32): 4e9,
-    ("b", "ensemble", 32): 1e9,
-    ("a", "ensemble", 64): 4e9,
-    ("b", "ensemble", 64): "failed",
-    ("a", "ensemble", 128): 4e9,
-    ("b", "ensemble", 128): 8e9,
-    ("textbook", "ensemble", 128): 9e9,
-}
+ROOT = Path(__file__).parents[2]
 
 
-def save(path, rates, encoding="utf-8"):
-    path.write_text(json.dumps(made_up(rates).to_json()), encoding=encoding)
-    return path
+def timed(cli, options):
+    done = cli("bench", "--quick", "--json", *options.split())
+    assert done.code == 0, done.err
+    return json.loads(done.out)
 
 
-def test_a_real_run_keeps_its_samples_and_teaches_auto(cli, monkeypatch, tmp_path):
+def test_a_run_keeps_its_samples_and_its_setting(cli, monkeypatch, tmp_path):
     install_plugins(monkeypatch, tmp_path, {}, alone=True)
-    done = cli("bench", "--quick", "--json", "--threads", 1)
-    assert (done.code, done.err) == (0, "")
-    found = json.loads(done.out)
+    monkeypatch.setattr("bml.backend.auto.results.QUIET_SHARE", 0)  # Other tests run beside this.
+    monkeypatch.setattr("bml.bench.benchmark._NVIDIA_SMI", "echo RTX 4090, 580.1")
+    found = timed(cli, "--threads 1 --size 16")
     assert found["environment"]["versions"]["numpy"] == np.__version__
-    assert found["threads"] == 1
-    assert [(r["size"], r["workload"]) for r in found["results"]] == [
-        (size, workload) for size in (16, 24) for workload in ("bare", "measured", "ensemble")
-    ] + [([16, 24], "measured")]
-    for result in found["results"]:
+    assert (found["threads"], found["cards"]) == (1, ["RTX 4090, 580.1"])
+    if (ROOT / ".git").exists():
+        head = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True)
+        assert head.startswith(found["commit"].removesuffix("-dirty"))
+    workloads = [result["workload"] for result in found["results"]]
+    assert workloads == ["bare", "measured", "ensemble", "ensemble-log"]
+    assert [peak["workload"] for peak in found["peaks"]] == ["logic", "memory"]
+    for result in *found["results"], *found["peaks"]:
         rates = [result["plan"]["updates"] / sample["seconds"] for sample in result["samples"]]
         assert result["rate"]["median"] == pytest.approx(np.median(rates))
         assert all(sample["peak_bytes"] > 1e7 for sample in result["samples"])
-    taught = timing_cache().of("numpy", WORKLOADS["measured"].job(16, threads=1).category)
-    assert taught.rate == found["results"][1]["rate"]["median"]
+    taught = [result.rate for result in the_chooser().cache.timings.results]
+    assert taught == [result["rate"]["median"] for result in found["results"]]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("backend", "message"),
-    [(doubles.Miscounts, "differs from the spec"), (doubles.Unavailable, "no such card")],
-)
-def test_a_wrong_or_missing_backend_fails_the_command(cli, monkeypatch, tmp_path, backend, message):
-    install_plugins(monkeypatch, tmp_path, {"bad": backend})
-    done = cli("bench", "--quick", "--backend", "bad", "--size", doubles.TROUBLE)
+def test_plug_ins_take_part_at_their_levels(cli, monkeypatch, tmp_path):
+    install_plugins(monkeypatch, tmp_path, {"strict": doubles.Strict, "own": doubles.Honest})
+    found = timed(cli, "--frameworks --backend strict,own --size 16 --threads 1")
+    rules = "Standard", "FaultyLights", "NagelSchreckenberg"
+    assert [
+        (x["framework"], x["level"], x["rule"].partition("(")[0]) for x in found["frameworks"]
+    ] == [
+        ("strict", "packed", ""),
+        ("strict", "plain", ""),
+        ("own", "tuned", ""),
+        *(("strict", "packed", rule) for rule in rules),
+    ]
+    assert all(row["rate"] == np.median(row["rates"]) > 0 for row in found["frameworks"])
+    version = found["entrants"][0]["libraries"]["array_api_strict"]
+    assert version == metadata.version("array-api-strict")
+
+
+@pytest.mark.slow
+def test_every_level_and_number_of_cores_is_timed(cli):
+    found = timed(cli, "--backend numba-cpu --size 20x70 --threads 2")
+    rows = [(x["workload"], x["backend"], x["level"], x["threads"]) for x in found["results"]]
+    assert [row[1:] for row in rows if row[0] == "bare"] == [
+        ("numba-cpu", "tuned", 2),
+        ("numba-cpu/plain", "plain", 2),
+        ("numba-cpu/packed", "packed", 2),
+    ]
+    assert [row[2:] for row in rows if row[0] == "cores"] == [
+        (level, threads) for threads in (1, 2) for level in ("tuned", "packed")
+    ]
+    assert {result["status"] for result in found["results"]} == {"ok"}
+
+
+def test_a_rule_of_ones_own(cli):
+    found = timed(cli, "--rule light-period --set green=2 --backend numpy --size 16 --threads 1")
+    assert [(x["workload"], x["rule"], x["status"]) for x in found["results"]] == [
+        (workload, "LightPeriod(green=2)", "ok") for workload in ("bare", "ensemble-log")
+    ]
+
+
+@pytest.mark.slow
+def test_each_kind_of_trouble_is_reported_and_the_rest_goes_on(cli, monkeypatch, tmp_path):
+    plugins = {
+        "crashes": doubles.Crashes,
+        "hungry": doubles.RunsOutOfMemory,
+        "miscounts": doubles.Miscounts,
+        "emulated": doubles.Emulated,
+        "broken": doubles.FailsSelfTest,
+    }
+    install_plugins(monkeypatch, tmp_path, plugins)
+    options = f"--quick --frameworks --threads 1 --size {doubles.TROUBLE},16 --backend"
+    done = cli("bench", *options.split(), ",".join(plugins))
     assert done.code == 1
-    assert message in done.out
-    assert message in done.err
+    assert "d_perp differs from the spec at L = 48 (at step 0" in done.err
+    for text in (
+        "crashes: its process died (exit status 7): last words",
+        "hungry: MemoryError",
+        "emulated: not timed: backend 'emulated' is emulated",
+        "broken: not timed: it failed its self-test",
+        "Do not use miscounts",
+    ):
+        assert text in done.out
+    assert re.search(r"\n 16 +\S+ +crashes +tuned +\d", done.out)
 
 
-def test_the_ranking_puts_the_fastest_first_and_failures_last():
-    [table] = tables.rankings(made_up(LAPTOP))
-    assert [" ".join(row[:4]) for row in table.rows] == [
-        "32 1 a 4.00e9",
-        "32 2 b 1.00e9",
-        "64 1 a 4.00e9",
-        "64 - b failed",
-        "128 1 textbook 9.00e9",
-        "128 2 b 8.00e9",
-        "128 3 a 4.00e9",
-    ]
-    assert table.notes == ["b at L = 64: trouble"]
-
-
-def test_only_backends_are_recommended():
-    assert recommendation(made_up(LAPTOP)) == [
-        "Ensemble relaxed to free flow: use a at L = 32, b at L = 128.",
-        "1,000 instances at L = 128, p = 0.25 take about 2.1 min on b.",
-        "Nothing is recommended for 1 of the cases, because a backend that could be the fastest "
-        "was not timed there (b: trouble).",
-    ]
-
-
-def test_a_rectangle_is_recommended_apart_from_the_squares():
-    rates = {("a", "measured", size): 1e9 for size in (32, (32, 48), 64)}
-    assert recommendation(made_up(rates)) == [
-        "Stepping with D at every even step: use a at L = 32 to 64, a at L = 32x48."
-    ]
-
-
-@pytest.mark.parametrize("status", ["wrong", "disputed"])
-def test_a_backend_that_is_wrong_anywhere_is_recommended_nowhere(status):
-    rates = {("a", "bare", 32): 1e9, ("b", "bare", 32): 9e9, ("b", "measured", 64): status}
-    assert recommendation(made_up(rates)) == [
-        "Bare stepping: use a at L = 32.",
-        "Do not use b: one of its results was wrong or disputed.",
-    ]
-
-
-def test_auto_learns_that_an_outvoted_backend_is_wrong():
-    found = made_up({(name, "bare", size): 1e9 for size in (32, 64) for name in "abc"})
-    found.results[0].status = "disputed"
-    teach_auto(found)
-    assert [timing_cache().was_wrong(name) for name in "abc"] == [True, False, False]
-
-
-def test_scattered_timings_and_extra_cores_are_marked():
-    found = made_up({("a", "bare", 32): 1.1e9, ("b", "bare", 32): 1e9, ("c", "bare", 32): 1e8})
-    found.results[1].samples = [TimedRun(seconds, 0, None, cores=2) for seconds in (0.5, 1, 2)]
-    [table] = tables.rankings(found)
-    assert [row[1] for row in table.rows] == ["1", "2?", "3"]
-    assert table.notes[0].startswith("? The quartiles are over 25 % apart")
-    assert table.notes[1:] == ["b at L = 32: it used more cores than the 1 allowed"]
-    assert recommendation(found) == ["Bare stepping: use a or b at L = 32."]
-
-
-def test_two_machines_side_by_side(cli, tmp_path):
-    laptop = save(tmp_path / "laptop.json", LAPTOP)
-    rtx = {("a", "ensemble", 32): 8e9, ("<gpu>", "ensemble", 32): 4e11}
-    # PowerShell's `>` writes UTF-16.
-    desktop = save(tmp_path / "desktop.json", rtx, encoding="utf-16")
-    done = cli("bench", laptop, desktop, "--report", tmp_path / "both.html")
-    assert done.code == 0
-    lines = [" ".join(line.split()) for line in done.out.splitlines()]
-    assert "L backend laptop, updates/s desktop, updates/s" in lines
-    assert "32 fastest backend 4.00e9 4.00e11 (x100)" in lines
-    assert "32 a 4.00e9 8.00e9 (x2)" in lines
-    assert "64 b failed -" in lines
-
-    page = (tmp_path / "both.html").read_text(encoding="utf-8")
-    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
-    assert "<td>&lt;gpu&gt;</td>" in page
-    assert "<gpu>" not in page
-
-
-@pytest.mark.slow
-def test_a_report_can_be_made_when_nothing_was_timed(cli, tmp_path):
-    saved = save(tmp_path / "none.json", {("a", "bare", 32): "failed"})
-    assert cli("bench", saved, "--report", tmp_path / "none.html").code == 0
-    assert "No backend could be timed" in (tmp_path / "none.html").read_text(encoding="utf-8")
-
-
-def test_saved_results_come_back_unchanged(cli, tmp_path):
-    saved = save(tmp_path / "laptop.json", LAPTOP)
-    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
-
-
-@pytest.mark.slow
-def test_saved_rectangles_are_shown_and_plotted(cli, tmp_path):
-    saved = Path(__file__).with_name("version_2.json")
-    assert " 21x34 " in cli("bench", saved, "--report", tmp_path / "a.html").out
-    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())
-
-
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ('"format": 1', '"format": 4'),
-        ('"size": 64', '"size": [64, 0]'),
-        ('"threads": 1', '"threads": "1"'),
-        ('"seconds": 0.25', '"seconds": 0'),
-        ('"seconds": 0.25', '"seconds": NaN'),
-        ('"ensemble"', '"other"'),
-        ('"status": "failed"', '"status": "ok"'),
-        ("}]}", ""),
-    ],
-)
-def test_damaged_results_are_refused(cli, tmp_path, old, new):
-    saved = save(tmp_path / "laptop.json", LAPTOP)
-    saved.write_text(saved.read_text().replace(old, new))
-    done = cli("bench", saved)
-    assert done.code == 2
-    assert "is not the output of `bml bench --json`" in done.err
+def test_a_named_backend_that_cannot_run_fails_the_command(cli, monkeypatch, tmp_path):
+    install_plugins(monkeypatch, tmp_path, {"absent": doubles.Unavailable})
+    done = cli("bench", "--quick", "--backend", "absent", "--size", 16)
+    assert done.code == 1
+    assert "no such card" in done.err
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("--size 8", "--size must be at least 16"),
+        ("--size 40000", "at most 32"),
         ("--size big", "--size takes numbers"),
         ("--threads 0", "--threads must be at least 1"),
         ("--backend nunpy", "cannot time backend 'nunpy'"),
@@ -198,8 +137,3 @@ def test_bad_input_is_refused_before_any_work(cli, monkeypatch, tmp_path, argume
     assert (done.code, done.out) == (2, "")
     assert message in done.err
     assert (tmp_path / "old.html").read_text() == "mine"
-
-
-def test_results_saved_in_format_1_still_open(cli):
-    saved = Path(__file__).with_name("version_1.json")
-    assert json.loads(cli("bench", saved, "--json").out) == json.loads(saved.read_text())

@@ -4,22 +4,17 @@ import json
 import shutil
 import subprocess
 import sys
-from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import bml
-from benchmarks import publish, targets
-from benchmarks.rivals import Yardstick
-from benchmarks.textbook import TextbookBackend
-from benchmarks.yardsticks import Program
-from bml.backend.checking.self_test import run_self_test
-from bml.bench.checking import digest
-from bml.model.noise import noise_keys, threshold
+from benchmarks import targets
+from bml.backend.auto.trial import time_trial
+from bml.backend.registry import get_backend
 from bml_backends.numba_cpu.simd import HAS_AVX2
-from tests.bench.samples import BRIEF, made_up
+from tests.bench.samples import BRIEF, result_of
 
 ROOT = Path(__file__).parents[2]
 
@@ -31,51 +26,50 @@ def run_pytest(*arguments):
     return done.stdout
 
 
-@pytest.mark.slow
-def test_the_baseline_agrees_with_the_spec():
-    run_self_test(TextbookBackend())
+def test_every_target_describes_its_trials():
+    for name, target in targets.TARGETS.items():
+        assert set(target) <= {"unit", "least", "most", "run", "against"}, name
+        assert "against" in target or target["unit"] in ("s", "B/cell"), name
+        for side in target["run"], target["run"] | target.get("against", {}):
+            assert targets.trial_of("", side).job.steps > 0
 
 
-@pytest.mark.parametrize("name", ["yardstick", "wave"])
-def test_the_yardstick_computes_the_model(name):
-    yardstick = Yardstick(name)
-    if problem := yardstick.start(1, timeout=60).problem:
-        pytest.skip(problem)
-    assert yardstick.prepare("measured", 512, 1, BRIEF, timeout=60) is None
-    plan = yardstick.prepare("bare", 512, 1, BRIEF, timeout=60)
-    run = bml.simulate(bml.random_lattice(512, 0.35), plan.steps, every=None, backend="numpy")
-    assert plan.digest == digest(run.lattice)
-    assert yardstick.time(timeout=60).seconds > 0
-    yardstick.close()
+@pytest.mark.skipif(not (HAS_AVX2 and shutil.which("gcc")), reason="needs AVX2 and GCC")
+@pytest.mark.parametrize(
+    "side", [{"program": "dense"}, {"program": "wave"}, {"program": "skip", "skip": 0.1}]
+)
+def test_a_yardstick_computes_the_model(side):
+    trial = targets.trial_of("", {"by": "yardstick", "size": 512} | side)
+    job = replace(trial.job, steps=16)
+    [found], [right] = (
+        run(get_backend("numpy"), job).observations for run in (trial.run, trial.reference)
+    )
+    np.testing.assert_array_equal(found.values, right.values)
 
 
-@pytest.mark.skipif(not HAS_AVX2, reason="skip.c needs AVX2")
-@pytest.mark.parametrize("chance", [1e-4, 0.1])
-def test_the_yardstick_for_noise_computes_the_model(chance):
-    if problem := Yardstick("wave").start(1, timeout=60).problem:
-        pytest.skip(problem)
-    lattice, key = bml.random_lattice(512, 0.15), noise_keys(0, np.array([0]))[0].tolist()
-    with closing(Program("skip", 512)) as program:
-        end, _ = program.advance(lattice, 16, threshold(chance), *key)
-    run = bml.simulate(lattice, 16, every=None, skip=chance, backend="numpy")
-    np.testing.assert_array_equal(end, run.lattice)
+@pytest.mark.parametrize("side", [{"every": 0}, {"by": "sweep", "instances": 3, "observe": True}])
+def test_a_target_is_checked_and_timed_through_the_public_interface(side):
+    trial = targets.trial_of("", {"size": 64, "cycles": 0.25} | side)
+    plan, _ = time_trial(trial, BRIEF._replace(patience=1e9), None, get_backend("numba-cpu"))
+    assert plan.updates == side.get("instances", 1) * 32 * 64**2
 
 
-def test_the_yardstick_says_when_there_is_no_compiler(monkeypatch):
-    monkeypatch.setattr(shutil, "which", lambda name: None)
-    assert "needs GCC" in Yardstick("wave").start(1, timeout=60).problem
+@pytest.mark.parametrize(
+    ("bound", "verdict"),
+    [({"least": 0.4}, "met"), ({"least": 0.6}, "MISSED"), ({"most": 0.4}, "MISSED")],
+)
+def test_a_target_is_met_only_on_the_right_side_of_its_bound(monkeypatch, bound, verdict):
+    results = [result_of("a", "bare", 8, rate) for rate in (1e9, 2e9)]
+    monkeypatch.setattr(targets, "time_trials", lambda *_: (results, []))
+    monkeypatch.setitem(targets.TARGETS, "x", {"unit": "Y", "run": {}, "against": {}} | bound)
+    assert targets.measure("x").startswith(f"x: 0.5 Y, {verdict} ")
 
 
 @pytest.mark.slow
 def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # It turns pytest-benchmark off.
-    options = [
-        "--benchmark",
-        "--quick",
-        "-k",
-        "bare-L64-numpy-arrays",
-        f"--benchmark-storage={tmp_path}",
-    ]
+    chosen = "bare-L64-numpy-arrays/plain"
+    options = ["--benchmark", "--quick", "-k", chosen, f"--benchmark-storage={tmp_path}"]
     run_pytest(*options, "--benchmark-save=first", "--benchmark-save-data")
     [saved] = tmp_path.glob("*/0001_first.json")
     [case] = json.loads(saved.read_text())["benchmarks"]
@@ -86,26 +80,8 @@ def test_pytest_benchmark_gets_the_raw_samples_and_can_compare(tmp_path, monkeyp
 
 
 @pytest.mark.slow
-def test_pytest_benchmark_has_a_rectangle_with_a_large_common_divisor():
-    assert "measured-L1024x1056-numba-cpu" in run_pytest("--benchmark", "--quick", "--co", "-q")
-
-
-@pytest.mark.slow
-def test_without_the_flag_no_benchmark_runs():
-    summary = run_pytest("benchmarks", "-q").splitlines()[-1]
-    assert "skipped" in summary
-    assert "passed" not in summary
-
-
-def test_the_table_for_the_docs_holds_the_medians():
-    benchmark = made_up({("a", "bare", 32): 4e9, ("a", "bare", 64): 2.5e11})
-    assert publish.markdown(benchmark).endswith("| bare | a | 4.00e9 | 2.50e11 |")
-
-
-@pytest.mark.parametrize(
-    ("bound", "met"),
-    [({"at_least": 0.4}, "yes"), ({"at_least": 0.6}, "no"), ({"at_most": 0.4}, "no")],
-)
-def test_a_target_is_met_only_on_the_right_side_of_its_bound(bound, met):
-    target = targets.Target("work", lambda: targets.Figure(0.5, ""), "Y", **bound)
-    assert targets._row("name", target)[3:5] == ("0.5 Y", met)
+def test_without_the_flag_the_benchmarks_up_to_4096_are_skipped():
+    lines = run_pytest("benchmarks", "--quick", "-v")
+    for name in "measured-L1024x1056-numba-cpu", "bare-L4096-jax/packed", "Standard-L4096-torch":
+        assert f"[{name}] SKIPPED" in lines
+    assert "passed" not in lines.splitlines()[-1]

@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 import warnings
-from importlib import import_module
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from timeit import repeat
@@ -16,7 +16,9 @@ from timeit import repeat
 import numpy as np
 
 import bml
+from bml.backend.auto import Job
 from bml.backend.registry import get_backend
+from bml.bench.runners import step_in_kernel
 from bml_backends.cuda_common.tiling import best_tiling
 from tests.mock_driver import built_driver
 from tests.mock_driver.__main__ import Machine, Setup
@@ -39,10 +41,12 @@ def row_kernel(name):
 
 
 def plain_kernel():
-    plain = import_module("bml.bench.plain.in_numba_cuda")
-    cells = plain.load(np.zeros((128, 128), np.uint8))
-    plain.advance(cells, 2)
-    return lambda: plain.advance(cells, LAUNCHES)
+    backend, job = (
+        get_backend("numba-cuda", self_test=False),
+        Job(bml.Model((8, 8)), 1, 2, None, 1, 0),
+    )
+    step_in_kernel("plain", backend, job)
+    return lambda: step_in_kernel("plain", backend, replace(job, steps=LAUNCHES))
 
 
 def main():

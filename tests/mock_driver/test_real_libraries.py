@@ -181,26 +181,39 @@ def test_a_sweep_with_open_edges(on_cards, name, tmp_path):
     assert_same(bml.open_sweep(tmp_path / "out"), right)
 
 
-PLAIN = """
-import sys, warnings, importlib, bml.backend.registry
+ORDINARY = """
+import sys, warnings, bml, bml.backend.registry
+from contextlib import nullcontext
+from bml.backend.auto import Job
+from bml.bench.runners import step_in_kernel
 from tests.mock_driver.__main__ import Machine, Setup
-(machine := Machine(Setup())).install()
+(machine := Machine(Setup(cards=2))).install()
 warnings.simplefilter("ignore")
-bml.backend.registry.get_backend(sys.argv[1].replace("_", "-"), self_test=False)
-plain = importlib.import_module(f"bml.bench.plain.in_{sys.argv[1]}")
-start = bml.random_lattice((7, 300), 0.35)
+launch, cards = machine.driver._launch, set()
+machine.driver._launch = lambda *x: (cards.add(machine.driver.current), launch(*x))[1]
+backend = bml.backend.registry.get_backend(f"{sys.argv[1]}:1", self_test=False)
 try:
-    end = plain.fetch(plain.advance(plain.load(start), 6))
+    packed = [("packed", shape) for shape in [(7, 70), (300, 32), (3, 17)]]
+    for level, shape in ("plain", (7, 300)), *packed:
+        job = Job(bml.Model(shape), 1, 12, None, 1, 0.35)
+        [end] = step_in_kernel(level, backend, job).observations
+        right = bml.simulate(bml.random_lattice(shape, 0.35), 12, backend="numpy").lattice
+        assert (end.values == right).all(), (level, shape)
+    if "peaks" in backend.ordinary_code:
+        from bml_backends.ordinary import peaks_cupy
+        peaks_cupy._WORDS, job = 64, Job(bml.Model((8, 8)), 1, 1, None, 1, 0)
+        assert peaks_cupy.logic(backend, job, nullcontext()) == 64 * 32 * 314
+        assert peaks_cupy.memory(backend, job, nullcontext()) >= 2 * 64
 finally:
     assert not machine.faults, machine.faults
-assert (end == bml.simulate(start, 6, backend="numpy").lattice).all()
+assert cards == {1}, cards
 """
 
 
-@pytest.mark.parametrize("name", ["numba_cuda", "cupy"])
-def test_the_plain_kernels_of_the_benchmark(name, environment):
+@pytest.mark.parametrize("name", ["numba-cuda", "cupy"])
+def test_the_ordinary_kernels_compute_the_model_on_the_named_card(name, environment):
     pytest.importorskip("cupy", minversion="14.3")
-    command = [sys.executable, "-c", PLAIN, name]
+    command = [sys.executable, "-c", ORDINARY, name]
     subprocess.run(command, env=os.environ | environment, cwd=HERE.parents[1], check=True)
 
 

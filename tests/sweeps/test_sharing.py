@@ -73,7 +73,11 @@ def test_auto_leaves_out_a_card_that_fails_its_self_test(install, monkeypatch, c
 def test_a_dry_run_adds_up_the_rates(install, cli, monkeypatch):
     install(gpu=cards.Cards)
     seconds = {"gpu": 3.0, "cpu": 6.0}
-    monkeypatch.setattr("bml.sweeps.estimate.estimate_seconds", lambda name, *_: seconds[name])
+    monkeypatch.setattr(
+        chooser.Chooser,
+        "estimate_seconds",
+        lambda _, name, jobs, *rest: [seconds[name]] * len(jobs),
+    )
     done = cli("sweep", *SMALL_OPTIONS, "--backend=gpu,cpu", "--dry-run", "--json")
     point = json.loads(done.out)["points"][0]
     assert (point["backend"], point["seconds"]) == ("gpu,cpu", pytest.approx(2.0))

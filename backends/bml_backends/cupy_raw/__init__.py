@@ -21,6 +21,7 @@ from bml_backends.cuda_common.tiling import best_tiling
 from bml_backends.cupy_raw.pipeline_batch import PipelineBatch, TimedWarps
 from bml_backends.cupy_raw.pipeline_plan import SIZES, likely_best_warps, strips_for
 from bml_backends.cupy_raw.summary import SummarisingBatch
+from bml_backends.ordinary import modules_for
 from bml_backends.row_kernels import needs_rows
 
 
@@ -29,6 +30,9 @@ class _SummarisingRowBatch(RowBatch, SummarisingBatch):
 
 
 class CupyBackend(CudaBackend):
+    framework = "CuPy kernels"
+    ordinary_code = modules_for("cupy", "plain", "packed", "peaks")
+
     def open(self, driver: Driver, card: Card) -> Gpu:
         import_library("CuPy", _load_cupy, driver, card)
         from bml_backends.cupy_raw.gpu import CupyGpu

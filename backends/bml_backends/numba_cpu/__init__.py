@@ -20,6 +20,7 @@ from bml_backends.numba_cpu.simd import LANES
 from bml_backends.numba_cpu.sparse import epochs as sparse_epochs
 from bml_backends.numba_cpu.sparse.layout import SMALLEST_SIZE
 from bml_backends.numba_cpu.tuning import Tuning
+from bml_backends.ordinary import modules_for
 from bml_backends.row_kernels import needs_rows
 
 _CELLS_PER_BATCH = 2**21
@@ -57,6 +58,8 @@ class _UntestedBackend(Backend):
 class NumbaCpuBackend(_UntestedBackend):
     """The backend `numba-cpu`. The variant `numba-cpu:dense` never uses the sparse engine."""
 
+    framework = "Numba"
+    ordinary_code = modules_for("numba", "plain", "packed", "peaks")
     needs_self_test = False  # Each engine is tested on its own, once for each compilation.
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:

@@ -12,9 +12,13 @@ from bml_backends.cuda_common.driver import Card, Driver
 from bml_backends.cuda_common.gpu import Gpu
 from bml_backends.cuda_common.row_batch import RowBatch
 from bml_backends.cuda_common.tiling import best_tiling
+from bml_backends.ordinary import modules_for
 
 
 class NumbaCudaBackend(CudaBackend):
+    framework = "Numba CUDA"
+    ordinary_code = modules_for("numba_cuda", "plain", "packed")
+
     def __init__(self, device: str | None = None) -> None:
         if os.environ.get("NUMBA_ENABLE_CUDASIM", "0") not in ("", "0"):
             raise _simulator_is_on()

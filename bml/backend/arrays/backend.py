@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache, partial
 from importlib import import_module
+from types import MappingProxyType
 from typing import Any
 
 import array_api_compat
@@ -47,6 +48,7 @@ class ArrayBackend(Backend):
     device: Any = None
     has_unsigned: bool = False
     install: str = "install that library"
+    ordinary_code = MappingProxyType({"plain": "bml.backend.arrays.plain"})
     batches_at_once = 2  # The host draws one batch while a GPU runs the other.
 
     def __init__(self, device: str | None = None) -> None:
@@ -72,7 +74,7 @@ class ArrayBackend(Backend):
             self.count_bits,
         )
         words = _GPU_WORDS_AT_ONCE if self.on_gpu else _CPU_WORDS_AT_ONCE
-        self._engine = Engine(library, lru_cache(maxsize=1024)(self._compiled), words)
+        self.engine = Engine(library, lru_cache(maxsize=1024)(self._compiled), words)
 
     def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Return a faster form of a function, as `jax.jit` does. The default returns it as it is.
@@ -99,18 +101,18 @@ class ArrayBackend(Backend):
 
     def start_batch(self, start: Start, threads: int) -> tuple[Batch, Ints]:
         """Pack the lattices on the host, and put them on the device."""
-        batch = ArrayBatch(self._engine, start, partial(self._guarded, threads))
+        batch = ArrayBatch(self.engine, start, partial(self._guarded, threads))
         return batch, batch.cars
 
     def batch_size(self, size: int) -> int:
         """Return as many lattices as make arrays long enough to hide the cost of each call."""
-        fitting = max(1, self._engine.words_at_once // (size * words_in(size)))
+        fitting = max(1, self.engine.words_at_once // (size * words_in(size)))
         return min(_MOST_LATTICES, 1 << (fitting.bit_length() - 1))
 
     def kernel_variant(self, model: Model, lattices: int) -> Hashable:
         """Tell apart all shapes, if each is compiled on its own."""
         if self.compiles_for_each_shape:
-            return model.shape, self._engine.padded_length(lattices)
+            return model.shape, self.engine.padded_length(lattices)
         return None
 
     def _device_named(self, name: str) -> Any:
@@ -124,7 +126,7 @@ class ArrayBackend(Backend):
         )
 
     def _compiled(self, function: Callable[..., Any], *constants: object) -> Callable[..., Any]:
-        library = self._engine.library
+        library = self.engine.library
 
         def of_arrays(*arrays: Any) -> Any:
             return function(library, *constants, *arrays)

@@ -1,5 +1,6 @@
 """Resolves a backend name, which may be "auto", to the backend for a whole job."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -10,7 +11,7 @@ from bml.backend.auto.job import Job, Runner
 from bml.backend.auto.timings import TimingCache
 from bml.backend.registry import AUTO, device_names, get_backend_for
 
-__all__ = ["Choice", "Job", "choose_backend", "choose_devices", "estimate_seconds", "timing_cache"]
+__all__ = ["Choice", "Job", "choose_backend", "choose_devices", "the_chooser"]
 
 
 def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
@@ -18,24 +19,23 @@ def choose_backend(name: str, jobs: Sequence[Job], run: Runner) -> Choice:
     if name != AUTO:
         backend = get_backend_for(name, ((job.model, job.instances) for job in jobs))
         return Choice(name, backend, "asked for by name")
-    return _chooser(cache_dir()).choose(jobs, run)
+    return the_chooser().choose(jobs, run)
 
 
-def choose_devices(names: str, jobs: Sequence[Job], run: Runner) -> list[Choice]:
+def choose_devices(
+    names: str, jobs: Sequence[Job], run: Runner, deadline: float = math.inf
+) -> list[Choice]:
     """Return the backends that will share `jobs`: those listed in `names`, or chosen by "auto"."""
     if names != AUTO:
         return [choose_backend(name, jobs, run) for name in device_names(names)]
-    return _chooser(cache_dir()).choose_devices(jobs, run)
+    return the_chooser().choose_devices(jobs, run, deadline)
 
 
-def estimate_seconds(name: str, job: Job, run: Runner) -> float:
-    return _chooser(cache_dir()).estimate_seconds(name, job, run)
-
-
-def timing_cache() -> TimingCache:
-    return _chooser(cache_dir()).cache
+def the_chooser() -> Chooser:
+    """Return this process's chooser, which keeps its timings in the user's cache folder."""
+    return _chooser_in(cache_dir())
 
 
 @cache
-def _chooser(folder: Path) -> Chooser:
+def _chooser_in(folder: Path) -> Chooser:
     return Chooser(TimingCache(folder / "timings"))

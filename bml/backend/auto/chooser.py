@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 from bml._util.errors import InputError
 from bml.backend.auto.job import Job, JobCategory, Runner
-from bml.backend.auto.timings import Timing, TimingCache
+from bml.backend.auto.results import Result
+from bml.backend.auto.timings import TimingCache
 from bml.backend.contract import Backend, BackendError, BackendUnavailableError
 from bml.backend.registry import (
     SPEC,
@@ -29,6 +30,7 @@ from bml.backend.registry import (
     get_backend,
     get_backend_for,
     get_real_backend,
+    usual_backend_names,
 )
 
 log = logging.getLogger("bml")
@@ -38,7 +40,11 @@ DEFAULT = "numba-cpu"
 _TIMING_SHARE = 0.05
 _LEAST_BUDGET, _MOST_BUDGET = 2.0, 60.0
 _LONGEST_TRIAL = 6.0
-_START_TIMEOUT = 120.0
+_LEAST_SAMPLE = 0.05
+_CHECKED_UPDATES = 2**25
+"""Few enough for the numpy backend to be the standard, which has nothing to compile."""
+_ALIKE = 0.5
+"""The greatest distance between two categories of job at which a dry run times only one."""
 _WORTH_SHARING = 10.0
 """The least expected time of a job on the default backend, in seconds, that justifies the GPUs."""
 _TRUSTED_CYCLES = 1000
@@ -61,18 +67,19 @@ class Chooser:
         self._refused: dict[str, str] = {}
         self._lock = threading.Lock()
 
-    def choose(self, jobs: Sequence[Job], run: Runner) -> Choice:
+    def choose(self, jobs: Sequence[Job], run: Runner, deadline: float = math.inf) -> Choice:
         with self._lock:
             default = self._default(jobs)
             seconds = {job: self._expected_seconds(default.name, job) for job in jobs}
             heaviest = max(jobs, key=seconds.__getitem__)
             budget = self._budgets[category := heaviest.category]
-            budget = min(budget + _TIMING_SHARE * sum(seconds.values()), _MOST_BUDGET)
+            budget += _TIMING_SHARE * sum(seconds.values())
+            budget = min(budget, _MOST_BUDGET, deadline - monotonic())
             self._budgets[category] = self._time_backends(heaviest, run, budget)
             return self._fastest(default, seconds)
 
-    def choose_devices(self, jobs: Sequence[Job], run: Runner) -> list[Choice]:
-        best = self.choose(jobs, run)
+    def choose_devices(self, jobs: Sequence[Job], run: Runner, deadline: float) -> list[Choice]:
+        best = self.choose(jobs, run, deadline)
         with self._lock:
             default = self._default(jobs)
             if sum(self._expected_seconds(default.name, job) for job in jobs) < _WORTH_SHARING:
@@ -89,7 +96,7 @@ class Chooser:
             first = get_backend(name, self_test=False)
         except (BackendError, InputError):
             return []
-        if first.emulated or self.cache.was_wrong(name):
+        if first.emulated or self.cache.timings.was_wrong(name):
             return []
         cards = []
         for card in [f"{name}:{device}" for device in first.sweep_devices()] or [name]:
@@ -99,20 +106,30 @@ class Chooser:
                 log.warning("A GPU is left out: %s", self._refused[card])
         return cards
 
-    def estimate_seconds(self, name: str, job: Job, run: Runner) -> float:
-        """Estimate how long a job takes. A backend not yet timed on a similar job is timed now."""
-        from bml.backend.auto.trial import time_backend
-
-        if job.steps and not ((known := self.cache.of(name, job.category)) and known.rate):
-            seconds = min(_TIMING_SHARE * self._expected_seconds(name, job) + 0.2, _LONGEST_TRIAL)
-            with self.cache.sole_timer(_START_TIMEOUT):
-                self.cache.add([time_backend(name, job, run, seconds, _START_TIMEOUT)])
-        return job.likely_updates / self._rate(name, job)
+    def estimate_seconds(
+        self, name: str, jobs: Sequence[Job], run: Runner, deadline: float
+    ) -> list[float]:
+        """Estimate how long each job takes. Those unlike any known are timed until `deadline`."""
+        unknown: dict[JobCategory, Job] = {}
+        with self.cache.sole_timer(deadline - monotonic()):
+            for job in sorted(jobs, key=lambda job: -job.work):
+                category = job.category
+                is_known = self.cache.timings.nearest(name, category, _ALIKE)
+                if (
+                    job.steps
+                    and not is_known
+                    and all(category.distance(x) > _ALIKE for x in unknown)
+                ):
+                    unknown[category] = job
+            if some := list(unknown.values()):
+                worth = _TIMING_SHARE * self._expected_seconds(name, some[0])
+                self._time(name, some, run, deadline - monotonic(), worth)
+        return [job.likely_updates / self._rate(name, job) for job in jobs]
 
     def _default(self, jobs: Sequence[Job]) -> Choice:
         if backend := self._open(DEFAULT, jobs):
             return Choice(DEFAULT, backend, "the default")
-        for name in *self._names, SPEC:
+        for name in sorted(backend_names(), key=lambda name: name == SPEC):
             if backend := self._open(name, jobs):
                 cause = self._refused.get(DEFAULT, f"backend '{DEFAULT}' lacks this model")
                 return Choice(name, backend, f"the first backend that runs here ({cause})")
@@ -121,7 +138,7 @@ class Chooser:
 
     def _fastest(self, default: Choice, seconds: dict[Job, float]) -> Choice:
         savings: defaultdict[str, float] = defaultdict(float)
-        latest: dict[str, Timing] = {}
+        latest: dict[str, Result] = {}
         for job, expected in seconds.items():
             for name, (timing, speed_up) in self._speed_ups(default.name, job).items():
                 savings[name] += expected * (1 - 1 / speed_up) if speed_up else -math.inf
@@ -137,21 +154,19 @@ class Chooser:
                 return Choice(name, backend, reason)
         return default._replace(reason=f"{default.reason}, as {why}")
 
-    def _speed_ups(self, default: str, job: Job) -> dict[str, tuple[Timing, float]]:
+    def _speed_ups(self, default: str, job: Job) -> dict[str, tuple[Result, float]]:
         """Return each backend's timing on the most similar job, and its speed-up over `default`."""
         return {
-            name: (timing, timing.rate / row[default].rate)
-            for row in reversed(self.cache.near(job.category))
-            if default in row and row[default].rate
+            name: (timing, timing.rate / _best_rate(row[default]))
+            for row in reversed(self.cache.timings.near(job.category))
+            if default in row and row[default].rates
             for name, timing in row.items()
             if name != default and not timing.gave_up_after
         }
 
     def _rate(self, name: str, job: Job) -> float:
-        for row in self.cache.near(job.category):
-            if name in row and row[name].rate:
-                return row[name].rate
-        return job.guessed_rate * job.threads
+        known = self.cache.timings.nearest(name, job.category)
+        return known.rate if known else job.guessed_rate * job.threads
 
     def _expected_seconds(self, name: str, job: Job) -> float:
         trusted = replace(job, steps=min(job.steps, _TRUSTED_CYCLES * job.model.cycle))
@@ -161,36 +176,41 @@ class Chooser:
         """Time the backends that lack a timing for `job`, and return what is left of `budget`."""
 
         def lacks_timing(name: str) -> bool:
-            known, left = self.cache.of(name, job.category), deadline - monotonic()
+            known, left = self.cache.timings.of(name, job.category), deadline - monotonic()
             is_wanted = not known or 0 < known.gave_up_after < left / 2
             return is_wanted and name not in self._refused and left > _LEAST_BUDGET / 4
 
         deadline = monotonic() + budget
-        if (
-            budget < _LEAST_BUDGET
-            or len(self._names) < 2
-            or not any(map(lacks_timing, self._names))
-        ):
-            return budget
-        from bml.backend.auto.trial import time_backend
-
-        with self.cache.sole_timer(budget):
-            for name in filter(lacks_timing, self._names):
-                left = deadline - monotonic()
-                self.cache.add([time_backend(name, job, run, min(left / 12, _LONGEST_TRIAL), left)])
+        if budget >= _LEAST_BUDGET and self._names[1:] and any(map(lacks_timing, self._names)):
+            with self.cache.sole_timer(budget):
+                # One at a time, as a cluster may allow only one process on a card.
+                for name in filter(lacks_timing, self._names):
+                    self._time(name, [job], run, deadline - monotonic())
         return deadline - monotonic()
+
+    def _time(
+        self, name: str, jobs: list[Job], run: Runner, limit: float, worth: float = _LONGEST_TRIAL
+    ) -> None:
+        """Time jobs for `limit` seconds at most. A whole run is awaited for `worth` at most."""
+        from bml.backend.auto.rounds import time_trials
+        from bml.backend.auto.trial import Effort, Trial
+
+        patience = min(worth, limit / (16 * len(jobs)))
+        effort = Effort(2, max(_LEAST_SAMPLE, patience / 4), patience, limit, _CHECKED_UPDATES)
+        results, _ = time_trials([Trial(name, job, run) for job in jobs], effort)
+        self.cache.add(x for x in results if x.status != "skipped" or x.gave_up_after)
 
     @cached_property
     def _names(self) -> list[str]:
-        """The names of the backends that are worth timing, the default first."""
-        return sorted(set(backend_names()) - {SPEC}, key=lambda name: (name != DEFAULT, name))
+        """The backends that are worth timing, the default first."""
+        return sorted(set(usual_backend_names()) - {SPEC}, key=lambda name: (name != DEFAULT, name))
 
     def _open(self, name: str, jobs: Iterable[Job]) -> Backend | None:
         if name in self._refused:
             return None
         try:
-            if self.cache.was_wrong(name):
-                raise BackendError(f"backend '{name}' gave a wrong result in `bml bench`")
+            if self.cache.timings.was_wrong(name):
+                raise BackendError(f"backend '{name}' gave a wrong result when it was timed")
             backend = get_real_backend(name)
         except (BackendError, InputError) as error:
             self._refused[name] = getattr(error, "reason", str(error))
@@ -204,3 +224,8 @@ class Chooser:
             log.warning("%s", error)
             self._refused[name] = getattr(error, "reason", str(error))
             return None
+
+
+def _best_rate(result: Result) -> float:
+    """Return a result's rate, or if it was disturbed, the most that a quiet machine might give."""
+    return max(result.rates) / result.share if result.is_disturbed else result.rate

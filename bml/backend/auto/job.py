@@ -1,20 +1,19 @@
 """Describes a simulation job, and estimates how much computing it will need."""
 
-import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from bml._util.arrays import Ints
-from bml._util.checks import PER_CELL, SPARSE, Every
+from bml._util.checks import SPARSE, Every
+from bml.backend.checking.case import Observation
 from bml.backend.contract import Backend, Start
 from bml.model import Model
-from bml.model.model import ModelKind, has_free_flow, is_noisy, kind_of
+from bml.model.model import has_free_flow, is_noisy, kind_of
 from bml.model.random_start import Recipe
-from bml.model.rounding import named_chances
 
 # A rough fit to ensembles at L = 16 to 1024, used only to guess how long a job will take. Between
 # these two densities a run need never settle, and small lattices blur those bounds.
@@ -26,11 +25,6 @@ _BLUR_TIMES_SIZE = 1.3
 _CELLS_THAT_FILL_A_DEVICE = 2**22
 _RARE_SAMPLING = 32
 _OPENING_CYCLES = 3
-# The rough costs of noise on one core: cell by cell, and then with the sparse stream.
-_SECONDS_PER_CELL, _SECONDS_PER_QUIET_CELL, _SECONDS_PER_EVENT = 1e-10, 6e-12, 5e-8
-_LONG_SECONDS = 10
-
-log = logging.getLogger("bml")
 
 
 class JobCategory(NamedTuple):
@@ -44,7 +38,8 @@ class JobCategory(NamedTuple):
     """Whether samples are so frequent that measuring takes a good part of the time."""
     relaxing: bool
     """Whether most of the run is near free flow, where a backend may skip work."""
-    kind: ModelKind = "square"
+    kind: str = "square"
+    """The kind of model, or the rule with its fields."""
 
     def distance(self, other: "JobCategory") -> float:
         """Return how much two categories differ. A factor of 2 in size or in threads adds 1."""
@@ -112,8 +107,10 @@ class Job:
     @property
     def category(self) -> JobCategory:
         fills_a_device = self.instances * self.model.cells >= _CELLS_THAT_FILL_A_DEVICE
-        kind = kind_of(self.model)
-        if is_noisy(self.model):  # Noise sets the speed.
+        kind: str = kind_of(self.model)
+        if self.model.rule:
+            kind = repr(self.model.rule)
+        elif is_noisy(self.model):  # Noise sets the speed.
             kind = "sparse" if self.model.noise == SPARSE else "noisy"
         relaxes = self.density < _JAMMING_BEGINS and self.steps > _OPENING_CYCLES * self.model.cycle
         return JobCategory(
@@ -130,24 +127,15 @@ class Job:
         return Start(self.model, 0, Recipe(self.density), np.arange(1))
 
 
-Runner = Callable[[Backend, Job], Ints]
-"""A function that runs a job on a backend, and returns the steps that each instance needed."""
+class Work(NamedTuple):
+    """What came of running a job."""
+
+    steps: Ints
+    """The steps that each instance needed, which end where it settled."""
+    observations: list[Observation]
+    """The results of the first lattice, by which the run is checked."""
+    seconds: float = 0.0
+    """The time of the steps alone, or 0 if it cannot be told from that of loading and fetching."""
 
 
-def suggest_other_noise(jobs: Iterable[Job]) -> None:
-    """Log a warning if the other `noise` generator would make these jobs much faster."""
-    seconds = {PER_CELL: 0.0, SPARSE: 0.0}
-    noisy = [job for job in jobs if is_noisy(job.model)]
-    for job in noisy:
-        total = sum(chance for name, chance in named_chances(job.model) if name != "inflow")
-        seconds[PER_CELL] += job.likely_updates * _SECONDS_PER_CELL
-        per_cell = _SECONDS_PER_QUIET_CELL + total * _SECONDS_PER_EVENT
-        seconds[SPARSE] += job.likely_updates * per_cell
-    best = min(seconds, key=seconds.__getitem__)
-    if noisy and seconds[noisy[0].model.noise] > max(_LONG_SECONDS, 3 * seconds[best]):
-        log.warning(
-            'This would be much faster with noise="%s" (--noise %s), whose events have the same '
-            "distribution but other bits",
-            best,
-            best,
-        )
+Runner = Callable[[Backend, Job], Work]

@@ -1,71 +1,77 @@
-"""Stores the measured speeds of backends on disk. A damaged or unwritable file is ignored."""
+"""Looks up the timings of jobs like a given one, and keeps this machine's timings on disk."""
 
 import hashlib
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import msgspec
 
 from bml._util.atomic import atomic_path
 from bml.backend.auto.job import JobCategory
+from bml.backend.auto.results import Result
 
-_FORMAT = 2
+_FORMAT = 3
 _SECONDS_BETWEEN_READS = 10.0
 _DAY = 24 * 3600
 _FARTHEST_GUIDE = 4.0
 
 
-@dataclass(frozen=True)
-class Timing:
-    backend: str
-    category: JobCategory
-    rate: float = 0.0
-    """The cell updates per second, or 0 if the backend could not be timed."""
-    device: str = ""
-    start_seconds: float = 0.0
-    wrong: bool = False
-    """Whether the backend's results differed from those of the reference implementation."""
-    gave_up_after: float = 0.0
-    """The time limit in seconds, if the timing was abandoned at that limit, and otherwise 0."""
-    date: float = field(default_factory=time.time)
+class Timings:
+    """The results of backends by the category of their job. A later result replaces an earlier."""
 
+    def __init__(self, results: Iterable[Result] = ()) -> None:
+        self._index: dict[JobCategory, dict[str, Result]] = {}
+        for result in results:
+            if result.category:
+                self._index.setdefault(result.category, {})[result.backend] = result
+        self.results = [result for row in self._index.values() for result in row.values()]
+        self.near = cache(self._near)
 
-class TimingCache:
-    """The stored timings, in one JSON file for each combination of hardware and versions."""
+    def _near(
+        self, category: JobCategory, within: float = _FARTHEST_GUIDE
+    ) -> list[dict[str, Result]]:
+        """Return the results by backend of each similar category, the most similar first."""
+        similar = (other for other in self._index if category.distance(other) <= within)
+        return [self._index[other] for other in sorted(similar, key=category.distance)]
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._timings: list[Timing] = []
-        self._next_read = 0.0
+    def nearest(
+        self, backend: str, category: JobCategory, within: float = _FARTHEST_GUIDE
+    ) -> Result | None:
+        """Return a backend's timing on the most similar job, if it has any."""
+        own = (row[backend] for row in self.near(category, within) if backend in row)
+        return next((result for result in own if result.rates), None)
 
-    def near(self, category: JobCategory) -> list[dict[str, Timing]]:
-        """Return a {backend: timing} dict for each similar category, the most similar first."""
-        self._read_if_due()
-        index, nearest = self._index, self._nearest
-        if category not in nearest:
-            similar = [other for other in index if category.distance(other) <= _FARTHEST_GUIDE]
-            nearest[category] = [index[other] for other in sorted(similar, key=category.distance)]
-        return nearest[category]
-
-    def of(self, backend: str, category: JobCategory) -> Timing | None:
-        self._read_if_due()
+    def of(self, backend: str, category: JobCategory) -> Result | None:
         return self._index.get(category, {}).get(backend)
 
     def was_wrong(self, backend: str) -> bool:
-        self._read_if_due()
-        return any(timing.wrong for timing in self._timings if timing.backend == backend)
+        return any(r.status == "wrong" for r in self.results if r.backend == backend)
 
-    def add(self, new: Iterable[Timing]) -> None:
-        """Add timings to the cache, and save the cache to disk if its folder is writable."""
+
+class TimingCache:
+    """The stored timings, in one JSON file for each combination of hardware and versions.
+
+    A damaged or unwritable file is ignored.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._timings, self._next_read = folder, Timings(), 0.0
+
+    @property
+    def timings(self) -> Timings:
+        if time.monotonic() >= self._next_read:
+            self._read()
+        return self._timings
+
+    def add(self, new: Iterable[Result]) -> None:
         self._read(*new)
         with suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
             with atomic_path(self._path) as partial:
-                partial.write_bytes(msgspec.json.encode(self._timings))
+                partial.write_bytes(msgspec.json.encode(self._timings.results))
 
     @contextmanager
     def sole_timer(self, timeout: float) -> Iterator[None]:
@@ -75,7 +81,7 @@ class TimingCache:
         with ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # A timeout is an OSError too.
                 self._folder.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(FileLock(self._path.with_suffix(".lock"), timeout))
+                stack.enter_context(FileLock(self._path.with_suffix(".lock"), max(0, timeout)))
             self._read()  # Whoever went first may have done our work.
             yield
 
@@ -86,19 +92,17 @@ class TimingCache:
         key = hashlib.sha256(f"{_FORMAT} {current_environment()}".encode()).hexdigest()
         return self._folder / f"{key[:20]}.json"
 
-    def _read_if_due(self) -> None:
-        if time.monotonic() >= self._next_read:
-            self._read()
-
-    def _read(self, *new: Timing) -> None:
-        stored: list[Timing] = []
+    def _read(self, *new: Result) -> None:
+        stored: list[Result] = []
         with suppress(OSError, ValueError, RecursionError, msgspec.DecodeError):
             self._folder.stat()  # Spares a first run the look at hardware and versions.
-            stored = msgspec.json.decode(self._path.read_bytes(), type=list[Timing])
-        index: dict[JobCategory, dict[str, Timing]] = {}
-        for timing in sorted([*stored, *self._timings, *new], key=lambda timing: timing.date):
-            if abs(time.time() - timing.date) < _DAY * (90 if timing.rate or timing.wrong else 1):
-                index.setdefault(timing.category, {})[timing.backend] = timing
-        self._index, self._nearest = index, dict[JobCategory, list[dict[str, Timing]]]()
-        self._timings = [timing for row in index.values() for timing in row.values()]
+            stored = msgspec.json.decode(self._path.read_bytes(), type=list[Result])
+        results = sorted([*stored, *self._timings.results, *new], key=lambda result: result.date)
+        self._timings = Timings(r for r in results if abs(time.time() - r.date) < _lifetime(r))
         self._next_read = time.monotonic() + _SECONDS_BETWEEN_READS
+
+
+def _lifetime(result: Result) -> float:
+    if result.status == "wrong" or (result.rates and not result.is_disturbed):
+        return 90 * _DAY
+    return 600 if result.is_disturbed else _DAY

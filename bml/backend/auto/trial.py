@@ -1,89 +1,169 @@
-"""Measures a backend's speed on a job, which is shortened to fit a time limit."""
+"""The one function that checks and times work on a backend: `time_trial`."""
 
-from contextlib import closing
-from dataclasses import replace
-from time import monotonic, perf_counter
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from bml._util.arrays import Ints
-from bml.backend.auto.job import Job, Runner
-from bml.backend.auto.timings import Timing
-from bml.backend.contract import Backend, BackendError, batch_length
-from bml.backend.process import BackendProcess, OutOfTimeError
+from bml.backend.auto.gauges import CpuGauge, peak_memory, reset_peak_memory
+from bml.backend.auto.job import Job, Runner, Work
+from bml.backend.auto.results import Plan, TimedRun
+from bml.backend.checking.case import Case, Observation
+from bml.backend.checking.compare import MismatchError
+from bml.backend.contract import Backend, batch_length
+from bml.backend.registry import check_case, check_on_gpu
+from bml.model.model import has_free_flow
 
 _MOST_GROWTH = 16
+_COST_OF_A_VARIANT = 64
+"""How much slower the standard is with noise or under a rule."""
 
 
 class Trial(NamedTuple):
+    """A piece of work to time on a backend."""
+
+    name: str
+    """The backend, and after a slash the name of any other code that runs on its device."""
     job: Job
-    updates: int
-    """The number of cell updates, up to the step at which each instance settled."""
+    run: Runner
+    workload: str = ""
+    reference: Runner | None = None
+    """What computes the right results on another backend, if `run` itself cannot."""
+    fills_the_device: bool = True
+    """Whether the job is cut down to as many instances as the backend works on at once."""
+
+
+class Effort(NamedTuple):
+    """How thoroughly trials are timed. Times are in seconds."""
+
+    samples: int
     seconds: float
-    whole: bool
-    """Whether the runs reached their end, and were not cut short."""
-    compile_seconds: float
+    """The least length of a sample. A short run is repeated, and a long one is cut short."""
+    patience: float
+    """The time allowed for a run that can reach its end."""
+    limit: float = math.inf
+    """The time after which all timing stops."""
+    checked_updates: int = 2**31
+    """The most cell updates of the first lattice that are compared with another backend."""
+
+
+def time_trial(
+    trial: Trial, effort: Effort, plan: Plan | None, backend: Backend
+) -> tuple[Plan, TimedRun] | None:
+    """Take one sample of a trial, or return None if the backend declines its model.
+
+    Without the `plan` of an earlier sample, the run is first fitted to the effort and compared with
+    another backend. Every timed run must then give the same results, or `MismatchError` is raised.
+    """
+    if not backend.supports_model(trial.job.model):
+        return None
+    plan = plan or _checked_plan(trial, effort, backend)
+    job = replace(trial.job, instances=plan.instances, steps=plan.steps)
+    gauge, end, times = CpuGauge(), perf_counter() + effort.seconds, list[tuple[float, float]]()
+    while not times or perf_counter() < end:
+        work, total = _timed(trial, backend, job)
+        digest = _digest(work)
+        plan = replace(plan, digest=plan.digest or digest)
+        if (digest, _updates(work, job)) != (plan.digest, plan.updates):
+            raise MismatchError("two runs of the same lattice gave different results")
+        times.append((total, work.seconds or total))
+    total, seconds = np.mean(times, axis=0).tolist()
+    if work.seconds or not plan.whole:
+        _, setup = _timed(trial, backend, replace(job, steps=0))
+        # Work that was left queued on a device shows as a transfer that takes too long.
+        seconds = max(seconds, total - 3 * setup) if work.seconds else max(total - setup, total / 2)
+    cores, share = gauge.read(1 if backend.on_gpu else job.threads)
+    return plan, TimedRun(seconds, total - seconds, peak_memory(), cores, share)
+
+
+def _checked_plan(trial: Trial, effort: Effort, backend: Backend) -> Plan:
+    job = trial.job
+    if trial.fills_the_device:
+        batches = backend.batches_at_once if backend.on_gpu else job.threads
+        job = replace(job, instances=min(job.instances, batches * batch_length(backend, job.model)))
+    check_on_gpu(backend, job.model, job.instances)
+    plan = _fitted(trial._replace(job=job), effort, backend)
+
+    affordable = effort.checked_updates // (1 if has_free_flow(job.model) else _COST_OF_A_VARIANT)
+    job = replace(job, steps=min(plan.steps, max(2, affordable // job.model.cells // 2 * 2)))
+    before = reset_peak_memory()
+    found = trial.run(backend, job).observations
+    plan = replace(plan, run_bytes=max(0, peak_memory() - before))
+    if found:  # A probe of the hardware computes no lattice.
+        reference = trial.reference or trial.run
+        check_case(backend, _TrialCase(lattices=job.start(), job=job, found=found, run=reference))
+    return plan
+
+
+def _fitted(trial: Trial, effort: Effort, backend: Backend) -> Plan:
+    """Lengthen a run until it fills a sample, or until it ends if that is within reach."""
+    job, compiling = trial.job, 0.0
+
+    def timed(steps: int, may_compile: bool = True) -> tuple[Work, float]:
+        nonlocal compiling
+        work, total = _timed(trial, backend, shortened := replace(job, steps=steps))
+        if may_compile and total > effort.seconds:
+            first, (work, total) = total, _timed(trial, backend, shortened)
+            compiling += max(0.0, first - total)
+        return work, total
+
+    def grown(steps: int, enough: float, may_compile: bool) -> tuple[Plan, float]:
+        while True:
+            work, total = timed(steps := min(steps, job.steps), may_compile)
+            seconds = work.seconds or max(total - setup, total / _MOST_GROWTH)
+            is_whole = steps == job.steps or bool(work.steps.max() < steps)
+            # What is subtracted must not outweigh what is left.
+            wanted = enough if work.seconds else max(enough, setup)
+            if is_whole or seconds >= wanted:
+                length, updates = job.steps if is_whole else steps, _updates(work, job)
+                return Plan(job.instances, length, updates, is_whole, compiling), seconds
+            steps *= 2 ** math.ceil(math.log2(min(wanted / seconds, _MOST_GROWTH)))
+
+    timed(2)
+    _, setup = timed(0)
+    plan, seconds = grown(2, effort.seconds, may_compile=True)
+    # The end of a relaxation may be far quicker than its start, by skipping cells.
+    hope = effort.patience * (max(4, job.model.size / 512) if job.category.relaxing else 1)
+    if not plan.whole and job.likely_updates * seconds / plan.updates < hope:
+        longer, _ = grown(4 * plan.steps, effort.patience, may_compile=False)
+        return longer if longer.whole else plan
+    return plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TrialCase(Case):
+    """The conformance case of the very code that a trial times, which has `found` its results."""
+
+    job: Job
+    found: list[Observation]
+    run: Runner
 
     @property
-    def rate(self) -> float:
-        return self.updates / self.seconds
+    def steps(self) -> int:
+        return self.job.steps
+
+    def observe(self, backend: Backend) -> Iterator[Observation]:
+        return iter(self.found)
+
+    def expected(self, standard: Backend) -> Iterator[Observation]:
+        return iter(self.run(standard, replace(self.job, instances=1, threads=1)).observations)
 
 
-def without_setup(seconds: float, setup: float) -> float:
-    """Return `seconds` less the `setup` time of drawing and loading, but at least half of it."""
-    return seconds - min(setup, seconds / 2)
+def _timed(trial: Trial, backend: Backend, job: Job) -> tuple[Work, float]:
+    began = perf_counter()
+    return trial.run(backend, job), perf_counter() - began
 
 
-def one_round(backend: Backend, job: Job) -> Job:
-    """Return `job` with only as many instances as the backend works on at once."""
-    batches = backend.batches_at_once if backend.on_gpu else job.threads
-    return replace(job, instances=min(job.instances, batches * batch_length(backend, job.model)))
+def _updates(work: Work, job: Job) -> int:
+    return max(1, round(float(work.steps.sum()) * job.model.cells))
 
 
-def longest_trial(backend: Backend, job: Job, run: Runner, seconds: float) -> Trial:
-    """Time `job` with more and more steps, until it finishes or takes about `seconds`."""
-
-    def timed(steps: int) -> tuple[Ints, float]:
-        began = perf_counter()
-        return run(backend, replace(job, steps=steps)), perf_counter() - began
-
-    first, setup = timed(2)[1], timed(0)[1]
-    steps, is_repeat, compiling = 2, False, 0.0
-    while True:
-        needed, taken = timed(steps := min(steps, job.steps))
-        compiling = max(0.0, first - taken) if steps <= 2 else compiling
-        updates = int(needed.sum()) * job.model.cells
-        if steps == job.steps or needed.max() < steps:
-            return Trial(job, updates, taken, True, compiling)
-        if taken < max(seconds / 2, 2 * setup):
-            steps, is_repeat = steps * int(np.clip(seconds / taken, 2, _MOST_GROWTH)), False
-        elif is_repeat:
-            return Trial(
-                replace(job, steps=steps), updates, without_setup(taken, setup), False, compiling
-            )
-        else:
-            is_repeat = True  # It may have been held up by more compiling.
-
-
-def time_backend(name: str, job: Job, run: Runner, seconds: float, timeout: float) -> Timing:
-    """Time a backend on runs of about `seconds`, in a child process that is killed at `timeout`."""
-    deadline = monotonic() + timeout
-    try:
-        with closing(BackendProcess(name)) as process:
-            info = process.start(job.threads, timeout)
-            rate = process.call(deadline - monotonic(), _rate, job, run, seconds)
-    except OutOfTimeError:
-        return Timing(name, job.category, gave_up_after=timeout)
-    except BackendError:
-        return Timing(name, job.category)
-    return Timing(name, job.category, rate, info.device, info.start_seconds)
-
-
-def _rate(backend: Backend, job: Job, run: Runner, seconds: float) -> float:
-    trial = longest_trial(backend, one_round(backend, job), run, seconds)
-    if not trial.whole:
-        return trial.rate
-    began = perf_counter()  # As its last steps may have been compiling, too.
-    run(backend, trial.job)
-    return trial.updates / min(trial.seconds, perf_counter() - began)
+def _digest(work: Work) -> str:
+    checksum = 0
+    for observation in work.observations:
+        checksum = zlib.crc32(np.ascontiguousarray(observation.values).data, checksum)
+    return f"{checksum:08x}"

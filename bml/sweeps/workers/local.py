@@ -14,9 +14,11 @@ from dataclasses import replace
 from functools import partial
 from time import monotonic
 
-from bml._util.arrays import Ints
+import numpy as np
+
 from bml.backend.auto import Choice, choose_devices
-from bml.backend.auto.job import Job
+from bml.backend.auto.job import Job, Work
+from bml.backend.checking.case import Observation
 from bml.backend.contract import Backend
 from bml.backend.registry import get_backend_for
 from bml.model.model import kernel_family
@@ -65,23 +67,27 @@ def run_on(
         yield from Dispatch(devices, missing).run(keep)
 
 
-def sum_ensembles(backend: Backend, jobs: list[Job]) -> dict[Point, EnsembleSums]:
-    """Run `jobs` as one sweep would, and return each point's results without writing files."""
-    missing: Missing = {point_of(job): [range(job.instances)] for job in jobs}
-    ensembles = {point: EnsembleSums.empty(point) for point in missing}
+def run_ensemble(backend: Backend, job: Job, densities: Sequence[float] = ()) -> Work:
+    """Run a job as a sweep would, at its own density or at `densities`. This is a `Runner`."""
+    points = [point_of(replace(job, density=density)) for density in densities or [job.density]]
+    ensembles = {point: EnsembleSums.empty(point) for point in points}
 
     def keep(task: Task, finished: Finished) -> None:
         ensembles[task.point] += finished.ensemble
 
-    for _ in run_on([Choice(UNNAMED, backend, "")], jobs[0].threads, missing, keep):
+    missing: Missing = {point: [range(job.instances)] for point in points}
+    for _ in run_on([Choice(UNNAMED, backend, "")], job.threads, missing, keep):
         pass
-    return ensembles
-
-
-def run_ensemble(backend: Backend, job: Job) -> Ints:
-    """Run a job as a sweep would, and return the steps that each run took to settle or to end."""
-    [ensemble] = sum_ensembles(backend, [job]).values()
-    return steps_needed(ensemble.rows["settled_at"], job.steps)
+    observations = []
+    for point, ensemble in ensembles.items():
+        first, end = ensemble.rows[:1], np.array([job.steps])
+        observations.append(
+            Observation("d_perp", point.schedule.time_of(point.marks), first["d_perp"])
+        )
+        for name in "outcome", "settled_at", "final_velocity":
+            observations.append(Observation(name, end, first[name][:, np.newaxis]))
+    settled_at = np.concatenate([ensemble.rows["settled_at"] for ensemble in ensembles.values()])
+    return Work(steps_needed(settled_at, job.steps), observations)
 
 
 class LocalWorkers:

@@ -1,0 +1,38 @@
+"""A bit for each car, in Numba CUDA. A row's last column is bit `top` of its last word."""
+
+from typing import Any
+
+from numba import cuda
+
+from bml.backend.auto.job import Job
+from bml.model.noise import Words
+
+
+@cuda.jit
+def step(own: Any, other: Any, new: Any, top: int, is_vertical: int) -> None:
+    rows, words = own.shape
+    i, j = divmod(cuda.grid(1), words)
+    if i >= rows:
+        return
+    cars, last = own[i, j], top if j == words - 1 else 31
+    if is_vertical:
+        below = (i + 1) % rows
+        behind, ahead = own[i - 1, j], own[below, j] | other[below, j]
+    else:
+        right = (j + 1) % words
+        behind = cars << 1 | own[i, j - 1] >> (31 if j else top)
+        ahead = (cars | other[i, j]) >> 1 | (own[i, right] | other[i, right]) << last
+    new[i, j] = (cars & ahead | behind & ~(cars | other[i, j])) & (2 << last) - 1
+
+
+def evolve(backend: Any, planes: Words, job: Job, timed: Any) -> list[Words]:
+    top, launch = (job.model.shape[1] - 1) % 32, step[planes[0].size // 256 + 1, 256]
+    with backend.gpu.selected():
+        h, v, spare = map(cuda.to_device, (*planes, planes[0]))
+        with timed:
+            for _ in range(job.steps // 2):
+                launch(h, v, spare, top, 0)
+                launch(v, spare, h, top, 1)
+                h, v, spare = spare, h, v
+            cuda.synchronize()
+        return [h.copy_to_host(), v.copy_to_host()]

@@ -1,0 +1,106 @@
+"""The `Runner`s of the speed targets. Each takes its options from targets.toml as keywords."""
+
+import os
+import subprocess
+import sys
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import bml
+from benchmarks.sharing import sharing as sharing
+from bml.backend.auto.job import Job, Work
+from bml.backend.checking.case import Observation
+from bml.backend.contract import Backend
+from bml.bench.levels import PACKED
+from bml.bench.runners import (
+    Stopwatch,
+    drawn_start,
+    step_in_module,
+    step_lattice,
+    stepped,
+)
+from bml.model.noise import threshold
+
+
+def simulate(_: Backend, job: Job, periods: bool = True, **options: Any) -> Work:
+    lattice = bml.random_lattice(job.model.shape, job.density, rule=options.get("rule"))
+    with _searching(periods), (watch := Stopwatch()):
+        run = bml.simulate(lattice, job.steps, every=job.every, threads=job.threads, **options)
+    steps = job.steps if run.settled_at is None else run.settled_at
+    return stepped(job, run.lattice, watch.seconds)._replace(steps=np.array([steps]))
+
+
+def sweep(
+    _: Backend,
+    job: Job,
+    periods: bool = True,
+    observe: bool = False,
+    out: bool = False,
+    **options: Any,
+) -> Work:
+    options = {"densities": job.density, "every": job.every, "workers": job.threads} | options
+    with TemporaryDirectory() as folder, _searching(periods), (watch := Stopwatch()):
+        result = bml.sweep(
+            [job.model.shape],
+            instances=job.instances,
+            cycles=max(2, job.steps) / job.model.cycle,
+            out=folder if out else None,
+            observe={"zero": lambda cells, time: 0} if observe else None,
+            **options,
+        )
+    steps = np.concatenate([point["settled_at"].fillna(job.steps) for point in result.points()])
+    first = next(iter(result.points()))["d_perp"]
+    return Work(
+        steps, [Observation("d_perp", first["t_mark"].values, first.values[:1])], watch.seconds
+    )
+
+
+def command(_: Backend, job: Job, line: str, empty: str = "BML_UNUSED", **unused: object) -> Work:
+    """Run `bml` in a new folder, which the environment variable `empty` names as a cache."""
+    with TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "bml", *line.split()]
+        subprocess.run(words, cwd=folder, env=os.environ | {empty: folder}, check=True)
+    return Work(np.array([job.steps]), [])
+
+
+def yardstick(_: Backend, job: Job, program: str, **unused: object) -> Work:
+    """Step in one of the C programs, which time themselves."""
+    job, start, chance = _in_sixteens(job), drawn_start(job), job.model.skip
+    flags = ["-O3", f"-march={os.environ.get('NUMBA_CPU_NAME', 'native')}", f"-DL={job.model.size}"]
+    with TemporaryDirectory() as folder:
+        start.lattices().tofile(path := Path(folder, "lattice"))
+        source = Path(__file__).with_name(f"{program}.c")
+        subprocess.run(["gcc", *flags, source, "-lm"], cwd=folder, check=True)
+        arguments = [job.steps // 2, path, path, threshold(chance), *start.keys()[0]]
+        if program == "rare":
+            arguments = [chance or job.model.turn, job.steps // 2]
+        rate = float(subprocess.check_output(["./a.out", *map(str, arguments)], cwd=folder))
+        end = np.fromfile(path, np.uint8).reshape(job.model.shape)
+    work = stepped(job, end, job.model.cells * job.steps / rate)
+    return work._replace(observations=[]) if program == "rare" else work  # It has its own noise.
+
+
+def plain_jax(_: Backend, job: Job, **unused: object) -> Work:
+    return step_in_module("benchmarks.plain_jax", PACKED, _, _in_sixteens(job))
+
+
+def as_a_yardstick(standard: Backend, job: Job) -> Work:
+    return step_lattice(standard, _in_sixteens(job))
+
+
+def _in_sixteens(job: Job) -> Job:
+    return replace(job, steps=max(16, job.steps + -job.steps % 16), every=None)
+
+
+def _searching(periods: bool) -> Any:
+    return (
+        nullcontext()
+        if periods
+        else patch("bml.runs.periods.search.search_windows", return_value=[])
+    )

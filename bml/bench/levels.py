@@ -1,0 +1,43 @@
+"""Which code stands for a framework at the levels "plain", "packed" and "tuned"."""
+
+from dataclasses import replace
+from functools import partial
+
+from bml.backend.arrays.backend import ArrayBackend
+from bml.backend.auto.results import Result, backend_of
+from bml.backend.auto.trial import Trial
+from bml.backend.registry import SPEC, backend_class
+from bml.bench.runners import step_as_arrays, step_in_kernel, step_lattice
+
+PLAIN, PACKED, TUNED = LEVELS = "plain", "packed", "tuned"
+
+
+def ordinary_trials(trial: Trial) -> list[Trial]:
+    """Return the trials of the ordinary code that goes with a backend's trial of bare stepping.
+
+    Only the source of `ArrayBackend` takes rules. Its subclasses are the level "packed".
+    """
+    kind = backend_class(trial.name)
+    levels = [] if trial.job.model.rule else [x for x in LEVELS if x in kind.ordinary_code]
+    runners = {level: partial(step_in_kernel, level) for level in levels}
+    if hasattr(kind, "as_arrays"):
+        runners[PACKED] = partial(step_as_arrays)
+    return [
+        trial._replace(name=f"{trial.name}/{level}", run=run, reference=step_lattice)
+        for level, run in runners.items()
+    ]
+
+
+def level_of(name: str) -> str:
+    """Return the level of a trial's name. The numpy backend, which is the spec, has none."""
+    if name == SPEC or name != backend_of(name):
+        return name.removeprefix(backend_of(name))[1:]
+    return PACKED if issubclass(backend_class(name), ArrayBackend) else TUNED
+
+
+def labelled(result: Result) -> Result:
+    """Return a result with its level, and its framework, which ends with any named device."""
+    name, colon, device = backend_of(result.backend).partition(":")
+    # A plug-in that inherits a framework's name must not be taken for that framework.
+    framework = vars(backend_class(name)).get("framework") or name
+    return replace(result, framework=framework + colon + device, level=level_of(result.backend))
