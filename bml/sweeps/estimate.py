@@ -24,6 +24,7 @@ from bml.backend.auto import (
     the_chooser,
 )
 from bml.backend.auto.chooser import DEFAULT
+from bml.backend.auto.results import Result
 from bml.backend.auto.timings import Timings
 from bml.backend.contract import Backend
 from bml.backend.registry import AUTO
@@ -44,7 +45,7 @@ from bml.sweeps.workers.tasks import jobs_for
 
 log = logging.getLogger("bml")
 
-_MOST_TIMING_SECONDS = 20
+_MOST_TIMING_SECONDS = 24
 _TRIAL_RUNS, _TRIAL_STALLS, _TRIAL_SECONDS = 3, 1000, 0.3
 
 
@@ -162,11 +163,16 @@ class OtherMachine(NamedTuple):
                 f"the file has no sound timings{whose} on ensembles like all of these. `bml bench` "
                 "times no noise or open edges, and other sizes or rules with --size or --rule"
             )
+        known = (self._nearest(best, job) for job in jobs if job.category.relaxing)
+        if not all(result and result.is_whole for result in known):
+            log.warning("The file's runs were cut short, so this may be several times too long.")
         return best, found[best]
 
+    def _nearest(self, backend: str, job: Job) -> Result | None:
+        return self.timings.nearest(backend, replace(job, threads=self.threads).category)
+
     def _seconds(self, backend: str, job: Job) -> float:
-        known = self.timings.nearest(backend, replace(job, threads=self.threads).category)
-        if not known:
+        if not (known := self._nearest(backend, job)):
             return math.inf
         return job.likely_updates / known.rate * (1 if known.on_gpu else self.threads / job.threads)
 

@@ -81,7 +81,7 @@ def pick_in_a_new_process(folder, job=SMALL):
     return Chooser(TimingCache(folder)).choose([job], run_ensemble).name
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_calibration_finds_the_faster_plug_in_at_each_size(install, monkeypatch):
     install(default=doubles.Steady, other=doubles.GoodWhenLarge)
     monkeypatch.setattr("bml.backend.auto.chooser.usual_backend_names", lambda: [DEFAULT, "other"])

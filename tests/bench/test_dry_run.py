@@ -59,7 +59,7 @@ def test_timings_need_a_dry_run(cli, cluster, tmp_path):
 
 def test_workers_beyond_the_cores_are_not_timed_and_change_nothing(cli, monkeypatch):
     def time_trials(trials, effort):
-        asked.extend((trial.job.threads, effort.limit <= 20) for trial in trials)
+        asked.extend((trial.job.threads, effort.limit < 25) for trial in trials)
         return [result_of(x.name, "bare", 64, 1e9, category=x.job.category) for x in trials], []
 
     asked = []

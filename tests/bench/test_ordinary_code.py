@@ -53,7 +53,7 @@ def test_each_kernel_has_at_most_fifty_lines():
 
 
 def test_a_wrong_kernel_is_found(monkeypatch):
-    monkeypatch.setattr("bml.backend.arrays.plain._double_step", lambda library, cells: cells)
+    monkeypatch.setattr("bml.backend.arrays.plain.double_step", lambda library, cells: cells)
     with pytest.raises(MismatchError, match="lattice differs from the spec"):
         time_trial(*trials_of("numpy-arrays"), BRIEF, None, get_backend("numpy-arrays"))
 

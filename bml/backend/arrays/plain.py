@@ -8,7 +8,7 @@ from bml.backend.arrays.library import Array, Library
 from bml.backend.auto.job import Job
 
 
-def _double_step(library: Library, cells: Array) -> Array:
+def double_step(library: Library, cells: Array) -> Array:
     xp = library.xp
     for car, axis in (1, 1), (2, 0):
         going = xp.astype((cells == car) & xp.roll(cells == 0, -1, axis=axis), xp.uint8) * car
@@ -17,11 +17,11 @@ def _double_step(library: Library, cells: Array) -> Array:
 
 
 def evolve(backend: ArrayBackend, start: Cells, job: Job, timed: Any) -> Cells:
-    library, double_step = backend.engine.library, backend.engine.compiled(_double_step)
+    library, advance = backend.engine.library, backend.engine.compiled(double_step)
     with backend.working(library.device, job.threads):
         cells = library.upload(start)
         with timed:
             for _ in range(job.steps // 2):
-                cells = double_step(cells)
+                cells = advance(cells)
             library.download(cells[:1, :])  # This waits for the device.
         return library.download(cells)

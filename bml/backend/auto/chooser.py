@@ -39,7 +39,6 @@ DEFAULT = "numba-cpu"
 
 _TIMING_SHARE = 0.05
 _LEAST_BUDGET, _MOST_BUDGET = 2.0, 60.0
-_LONGEST_TRIAL = 6.0
 _LEAST_SAMPLE = 0.05
 _CHECKED_UPDATES = 2**25
 """Few enough for the numpy backend to be the standard, which has nothing to compile."""
@@ -122,8 +121,8 @@ class Chooser:
                 ):
                     unknown[category] = job
             if some := list(unknown.values()):
-                worth = _TIMING_SHARE * self._expected_seconds(name, some[0])
-                self._time(name, some, run, deadline - monotonic(), worth)
+                left, longest = deadline - monotonic(), self._expected_seconds(name, some[0])
+                self._time(name, some, run, left, min(left / (6 * len(some)), longest / 20))
         return [job.likely_updates / self._rate(name, job) for job in jobs]
 
     def _default(self, jobs: Sequence[Job]) -> Choice:
@@ -185,18 +184,15 @@ class Chooser:
             with self.cache.sole_timer(budget):
                 # One at a time, as a cluster may allow only one process on a card.
                 for name in filter(lacks_timing, self._names):
-                    self._time(name, [job], run, deadline - monotonic())
+                    self._time(name, [job], run, left := deadline - monotonic(), left / 16)
         return deadline - monotonic()
 
-    def _time(
-        self, name: str, jobs: list[Job], run: Runner, limit: float, worth: float = _LONGEST_TRIAL
-    ) -> None:
-        """Time jobs for `limit` seconds at most. A whole run is awaited for `worth` at most."""
+    def _time(self, name: str, jobs: list[Job], run: Runner, limit: float, seconds: float) -> None:
+        """Time jobs on runs of at most about `seconds`, and stop after `limit` in any case."""
         from bml.backend.auto.rounds import time_trials
         from bml.backend.auto.trial import Effort, Trial
 
-        patience = min(worth, limit / (16 * len(jobs)))
-        effort = Effort(2, max(_LEAST_SAMPLE, patience / 4), patience, limit, _CHECKED_UPDATES)
+        effort = Effort(1, max(_LEAST_SAMPLE, seconds / 3), seconds, limit, _CHECKED_UPDATES)
         results, _ = time_trials([Trial(name, job, run) for job in jobs], effort)
         self.cache.add(x for x in results if x.status != "skipped" or x.gave_up_after)
 
