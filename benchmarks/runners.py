@@ -45,20 +45,20 @@ def sweep(
     **options: Any,
 ) -> Work:
     options = {"densities": job.density, "every": job.every, "workers": job.threads} | options
-    with TemporaryDirectory() as folder, _searching(periods), (watch := Stopwatch()):
-        result = bml.sweep(
-            [job.model.shape],
-            instances=job.instances,
-            cycles=max(2, job.steps) / job.model.cycle,
-            out=folder if out else None,
-            observe={"zero": lambda cells, time: 0} if observe else None,
-            **options,
-        )
-    steps = np.concatenate([point["settled_at"].fillna(job.steps) for point in result.points()])
-    first = next(iter(result.points()))["d_perp"]
-    return Work(
-        steps, [Observation("d_perp", first["t_mark"].values, first.values[:1])], watch.seconds
-    )
+    with TemporaryDirectory() as folder:
+        with _searching(periods), (watch := Stopwatch()):
+            result = bml.sweep(
+                [job.model.shape],
+                instances=job.instances,
+                cycles=max(2, job.steps) / job.model.cycle,
+                out=folder if out else None,
+                observe={"zero": lambda cells, time: 0} if observe else None,
+                **options,
+            )
+        points = list(result.points())
+    steps = np.concatenate([point["settled_at"].fillna(job.steps) for point in points])
+    first = Observation("d_perp", points[0]["t_mark"].values, points[0]["d_perp"].values[:1])
+    return Work(steps, [first], watch.seconds)
 
 
 def command(_: Backend, job: Job, line: str, empty: str = "BML_UNUSED", **unused: object) -> Work:

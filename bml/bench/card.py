@@ -129,9 +129,10 @@ def _with_timings(found: Benchmark, state: Survey, seconds: float) -> Benchmark:
 
 def _facts(message: str) -> str:
     """Log a message in full, and return what may be published of it."""
-    if message:
-        log.info("%s", message)
-    return message and (", ".join(dict.fromkeys(_FACTS.findall(message))) or "see the terminal")
+    if not message:
+        return ""
+    log.info("%s", message)
+    return ", ".join(sorted(set(_FACTS.findall(message)))) or "see the terminal"
 
 
 def _markdown(found: Benchmark, state: Survey) -> Iterator[str]:

@@ -12,7 +12,7 @@ from importlib import import_module
 import numpy as np
 
 from bml.backend.auto.job import Job, Work
-from bml.backend.auto.results import Result
+from bml.backend.auto.results import Result, grouped
 from bml.backend.auto.trial import Trial
 from bml.backend.contract import Backend
 from bml.bench.levels import PACKED, PLAIN, TUNED
@@ -39,10 +39,9 @@ def peak_trials(results: list[Result], threads: int) -> list[Trial]:
 def limit(result: Result, results: list[Result]) -> tuple[float, str] | None:
     """Return the limit of a result's device and level, and what sets it, if `results` tell it."""
     best = dict.fromkeys(PROBES, 0.0)
-    for peak in results:
+    for peak in grouped(results, lambda x: x.backend).get(_prober(result), []):
         # A larger array is never quicker to pass over, but it hides the cost of starting better.
-        is_large = peak.workload == LOGIC or peak.model.size >= _side(result)
-        if peak.backend == _prober(result) and is_large and not peak.is_disturbed:
+        if not peak.is_disturbed and (peak.workload == LOGIC or peak.model.size >= _side(result)):
             best[peak.workload] = max([best[peak.workload], *peak.rates])
     bits, moved_bytes = _COSTS.get(result.level, _COSTS[PLAIN])
     bound = best[LOGIC] / (_OPERATIONS_PER_STEP * bits), LOGIC

@@ -61,7 +61,9 @@ def _lines(results: list[Result], axes: Axes, colours: Mapping[str, str]) -> Non
     for line in grouped(results, lambda result: (result.backend, result.model.is_square)).values():
         line.sort(key=position)
         colour, style = colours[line[0].framework], _STYLES[line[0].level]
-        axes.errorbar(list(map(position, line)), *_with_quartiles(line), fmt=f"o{style}", c=colour)
+        x, (y, errors) = list(map(position, line)), _with_quartiles(line)
+        axes.errorbar(x, y, errors, fmt=style, c=colour)
+        axes.scatter(x, y, 16, [colour if r.is_whole else "w" for r in line], ec=colour, zorder=3)
     axes.set(title=typeset(title).replace(" under ", "\n"), xlabel=typeset(label), yscale="log")
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")

@@ -89,8 +89,8 @@ def run_benchmark(
 
 def teach_auto(benchmark: Benchmark) -> None:
     """Store the undisturbed results of backends in the cache from which `auto` chooses."""
-    finished = (result for result in benchmark.of_backends() if result.status != "skipped")
-    the_chooser().cache.add(r for r in finished if r.status == "wrong" or not r.is_disturbed)
+    results = benchmark.of_backends()
+    the_chooser().cache.add(r for r in results if r.status == "wrong" or not r.is_disturbed)
 
 
 def _models(sizes: Sequence[Size], rule: Rule | None = None) -> list[Model]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from bml._util.machine import format_bytes
 from bml.backend.auto.results import Result, grouped
 from bml.bench.advice import doubt, format_number, ranked, title_of
-from bml.bench.benchmark import FORMAT, Benchmark
+from bml.bench.benchmark import Benchmark
 from bml.bench.levels import LEVELS, TUNED
 from bml.bench.limits import limit
 from bml.bench.workloads import BARE, BATCH, CORES, COUNTED
@@ -58,8 +58,7 @@ def setting(benchmark: Benchmark) -> list[str]:
         f"Hardware: {benchmark.environment.hardware}",
         *(f"Card and driver: {card}" for card in benchmark.cards),
         f"Software: {benchmark.environment.software}",
-        f"Measured at {benchmark.date} on commit {benchmark.commit}, "
-        f"with a CPU thread count of {benchmark.threads}",
+        f"Date: {benchmark.date}, commit: {benchmark.commit}, threads: {benchmark.threads}",
     ]
     for entrant in benchmark.entrants:
         text = f"not timed: {entrant.problem}" if entrant.problem else entrant.device
@@ -93,9 +92,10 @@ def frameworks(benchmark: Benchmark) -> Iterator[Table]:
         for level, results in levels.items():
             found = {result.framework: result for result in results}
             rows.append([level, *map(format_rate, map(found.get, names))])
-        is_old = benchmark.format == FORMAT - 1
         title = f"Frameworks at L = {size_text(results[0].model)}, in cell updates a second"
-        yield table(title, ["level", *names], rows, [_LEVELS, *[_OLD_LEVELS] * is_old])
+        yield table(
+            title, ["level", *names], rows, [_OLD_LEVELS if benchmark.format == 3 else _LEVELS]
+        )
 
 
 def rankings(benchmark: Benchmark) -> Iterator[Table]:

@@ -17,11 +17,7 @@ if TYPE_CHECKING:
     from bml.bench.benchmark import Benchmark
     from bml.model.rule import Rule
 
-EXAMPLE = (
-    "Example: bml bench --quick --report bench.html\n\n"
-    "Two machines side by side: bml bench --json > laptop.json on each, "
-    "then bml bench laptop.json desktop.json"
-)
+EXAMPLE = "Example: bml bench --quick --report bench.html"
 
 
 _Files = Annotated[
@@ -109,7 +105,8 @@ def _measure(
     threads = checks.whole_number("--threads", threads, minimum=1, maximum=4096)
     names, sizes = _backend_names(backends), _sizes(size or [])
     if frameworks:  # The spec is no ordinary code.
-        names = list(dict.fromkeys("numpy-arrays" if name == "numpy" else name for name in names))
+        names = ["numpy-arrays" if name == "numpy" else name for name in names]
+    names = list(dict.fromkeys(names))
     if frameworks or rules:
         trials = session.framework_trials(names, sizes or workloads.FRAMEWORK_SIZES, threads, rules)
     else:
@@ -163,4 +160,4 @@ def _backend_names(options: list[str] | None) -> list[str]:
     for name in names:
         if name.partition(":")[0] not in known:
             raise InputValueError(f"cannot time backend '{name}'; choose from {', '.join(known)}")
-    return list(dict.fromkeys(names))
+    return names

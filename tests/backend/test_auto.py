@@ -12,10 +12,12 @@ from bml.backend import registry
 from bml.backend.auto import Job, choose_backend, rounds, the_chooser
 from bml.backend.auto.chooser import Chooser
 from bml.backend.auto.timings import TimingCache
+from bml.backend.auto.trial import Trial, time_trial
 from bml.bench.session import teach_auto
+from bml.runs.preparation import run_one_lattice
 from bml.sweeps.workers.local import run_ensemble
 from tests.bench import doubles
-from tests.bench.samples import made_up, result_of
+from tests.bench.samples import BRIEF, made_up, result_of
 from tests.plugins import install_plugins
 
 DEFAULT = "usual"
@@ -280,6 +282,26 @@ def test_a_backend_that_was_wrong_at_any_size_is_not_picked(install):
     install(other=doubles.Honest)
     teach_auto(made_up(OTHER_IS_FASTER | {("other", "bare", 4096): "wrong"}))
     assert pick() == DEFAULT
+
+
+def test_a_wrong_result_under_a_rule_does_not_bar_a_backend(install, folder):
+    install(other=doubles.Honest)
+    job = replace(SMALL, model=bml.Model((64, 64), rule=bml.rules.Standard()))
+    TimingCache(folder).add([timing(DEFAULT, job, "wrong", rule="Standard()")])
+    assert pick() == DEFAULT
+
+
+@pytest.mark.parametrize("every", [None, 2, "log"])
+@pytest.mark.parametrize("density", [0.2, 0.36, 0.5])
+def test_a_single_run_that_settles_or_repeats_can_be_timed(every, density):
+    job = sized(SMALL, 32, steps=10**5, every=every, density=density)
+    trial, effort = (
+        Trial("", job, run_one_lattice),
+        BRIEF._replace(patience=1e9, checked_updates=2**18),
+    )
+    plan, _ = time_trial(trial, effort, None, registry.get_backend("numba-cpu"))
+    run = bml.simulate(bml.random_lattice(32, density), 10**5)
+    assert (run.settled_at or 1) <= plan.updates / 32**2 <= 10**5
 
 
 def test_without_the_default_it_says_why(install):

@@ -47,7 +47,9 @@ def test_a_yardstick_computes_the_model(side):
     np.testing.assert_array_equal(found.values, right.values)
 
 
-@pytest.mark.parametrize("side", [{"every": 0}, {"by": "sweep", "instances": 3, "observe": True}])
+@pytest.mark.parametrize(
+    "side", [{"every": 0}, {"by": "sweep", "instances": 3, "observe": True, "out": True}]
+)
 def test_a_target_is_checked_and_timed_through_the_public_interface(side):
     trial = targets.trial_of("", {"size": 64, "cycles": 0.25} | side)
     plan, _ = time_trial(trial, BRIEF._replace(patience=1e9), None, get_backend("numba-cpu"))

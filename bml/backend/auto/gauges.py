@@ -1,6 +1,7 @@
 """Reads what a sample uses besides time: memory, and its share of the CPU."""
 
 import ctypes
+import operator
 import os
 import re
 import sys
@@ -27,9 +28,7 @@ class CpuGauge:
 
     def read(self, threads: int) -> tuple[float, float]:
         """Return the cores that we kept busy, and the share of `threads` cores left to us."""
-        wall, own, busy = (
-            now - then for now, then in zip(self._clocks(), self._began, strict=True)
-        )
+        wall, own, busy = map(operator.sub, self._clocks(), self._began)
         free = len(self._cores) - max(0, busy - own - _TICK) / wall
         share = free / min(threads, len(self._cores))
         if own / wall < QUIET_SHARE:

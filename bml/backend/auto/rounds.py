@@ -92,12 +92,8 @@ def _add_sample(
         result.problem = getattr(error, "reason", str(error))
         if process.info.problem:
             result.status = "declined"
-    info = process.info
-    result.device, result.on_gpu, result.start_seconds = (
-        info.device,
-        info.on_gpu,
-        info.start_seconds,
-    )
+    result.device, result.on_gpu = process.info.device, process.info.on_gpu
+    result.start_seconds = process.info.start_seconds
 
 
 def _cross_check(results: list[Result]) -> None:

@@ -48,7 +48,8 @@ class Timings:
         return self._index.get(category, {}).get(backend)
 
     def was_wrong(self, backend: str) -> bool:
-        return any(r.status == "wrong" for r in self.results if r.backend == backend)
+        """Whether a backend ever gave a wrong result. Under a rule, the rule may be at fault."""
+        return any((r.backend, r.status, r.rule) == (backend, "wrong", "") for r in self.results)
 
 
 class TimingCache:

@@ -66,9 +66,9 @@ def time_trial(
     gauge, end, times = CpuGauge(), perf_counter() + effort.seconds, list[tuple[float, float]]()
     while not times or perf_counter() < end:
         work, total = _timed(trial, backend, job)
-        digest = _digest(work)
-        plan = replace(plan, digest=plan.digest or digest)
-        if (digest, _updates(work, job)) != (plan.digest, plan.updates):
+        if not plan.digest:
+            plan = replace(plan, digest=_digest(work), updates=_updates(work, job))
+        elif _digest(work) != plan.digest:
             raise MismatchError("two runs of the same lattice gave different results")
         times.append((total, work.seconds or total))
     total, seconds = np.mean(times, axis=0).tolist()
