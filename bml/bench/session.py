@@ -9,14 +9,14 @@ from bml.backend.auto import the_chooser
 from bml.backend.auto.rounds import Progress, time_trials
 from bml.backend.auto.trial import Effort, Trial
 from bml.bench.benchmark import Benchmark
-from bml.bench.levels import PACKED, TUNED, labelled, level_of, ordinary_trials
+from bml.bench.levels import PACKED, TUNED, labelled, ordinary_trials
 from bml.bench.limits import peak_trials
 from bml.bench.workloads import (
     BARE,
     BATCH,
     CORES,
     FRAMEWORK_SIZES,
-    PACKED_RULES,
+    USUAL_RULES,
     WORKLOADS,
     trial_of,
 )
@@ -42,16 +42,15 @@ def framework_trials(
 ) -> Iterator[Trial]:
     """Yield one lattice at every level, and a full batch, under `rules` or else the paper's rule.
 
-    The latter is followed by `PACKED_RULES` at the level "packed".
+    The latter is followed by one lattice under each of `USUAL_RULES`.
     """
-    for rule in rules or (None, *PACKED_RULES):
+    for rule in rules or (None, *USUAL_RULES):
         for model in _models(sizes, rule):
             for name in backends:
-                trials = [trial := trial_of(BARE, name, model, threads), *ordinary_trials(trial)]
+                yield (trial := trial_of(BARE, name, model, threads))
+                yield from ordinary_trials(trial)
                 if rules or not rule:
-                    yield from (*trials, trial_of(BATCH, name, model, threads))
-                else:
-                    yield from (trial for trial in trials if level_of(trial.name) == PACKED)
+                    yield trial_of(BATCH, name, model, threads)
 
 
 def all_trials(backends: Sequence[str], sizes: Sequence[Size], threads: int) -> list[Trial]:

@@ -16,7 +16,7 @@ from bml.sweeps.workers.local import run_ensemble
 SMALLEST_SIZE = 16
 BARE, BATCH, CORES, COUNTED = "bare", "ensemble-log", "cores", "counted"
 PROBES = LOGIC, MEMORY = "logic", "memory"
-PACKED_RULES = rules.Standard(), rules.FaultyLights(0.2), rules.NagelSchreckenberg(5, 0.3)
+USUAL_RULES = rules.Standard(), rules.FaultyLights(0.2), rules.NagelSchreckenberg(5, 0.3)
 
 _FEWEST_STEPS = 2048
 _PLENTY = 10**9
@@ -70,4 +70,4 @@ FRAMEWORK_SIZES = 256, 1024, 4096
 QUICK_SIZES: tuple[Size, ...] = 64, 256, 1024, 4096, _RECTANGLE
 FULL_SIZES: tuple[Size, ...] = 32, 64, 128, 256, 512, 1000, 1024, 2048, 4096, _RECTANGLE
 QUICK = Effort(samples=5, seconds=0.03, patience=0.5, checked_updates=2**28)
-FULL = Effort(samples=9, seconds=0.1, patience=6)
+FULL = Effort(samples=7, seconds=0.1, patience=6)

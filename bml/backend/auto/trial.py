@@ -127,7 +127,7 @@ def _fitted(trial: Trial, effort: Effort, backend: Backend) -> Plan:
     _, setup = timed(0)
     plan, seconds = grown(2, effort.seconds, may_compile=True)
     # The end of a relaxation may be far quicker than its start, by skipping cells.
-    hope = effort.patience * (max(4, job.model.size / 512) if job.category.relaxing else 1)
+    hope = effort.patience * (max(4, job.model.size / 512) if job.category.relaxing else 1 / 4)
     if not plan.whole and job.likely_updates * seconds / plan.updates < hope:
         longer, _ = grown(4 * plan.steps, effort.patience, may_compile=False)
         return longer if longer.whole else plan
