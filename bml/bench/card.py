@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from time import monotonic
 
@@ -127,6 +127,7 @@ def _with_timings(found: Benchmark, state: Survey, seconds: float) -> Benchmark:
     return replace(found, results=found.results + results, entrants=found.entrants + entrants)
 
 
+@cache  # So that each message is logged once.
 def _facts(message: str) -> str:
     """Log a message in full, and return what may be published of it."""
     if not message:

@@ -14,7 +14,7 @@ EXAMPLE = "Example: bml card --parts 1, and the same again until the report is f
 def card(
     backends: Backends = None,
     cases: Cases = None,
-    minutes: Annotated[float, option("--minutes", "N", "The limit of the benchmark.")] = 10,
+    minutes: Annotated[float, option("--minutes", "N", "The limit of the benchmark.")] = 45,
     parts: Annotated[
         int | None,
         integer_option("--parts", "N", "Stop after so many parts, each of under 8 minutes."),
