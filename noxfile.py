@@ -89,9 +89,9 @@ def conformance(session: nox.Session) -> None:
 def card(session: nox.Session) -> None:
     """Check and time this machine's GPU, and write one report to build/card.md."""
     try:
-        session.install(f".[{extra}]" if (extra := _extra_for_this_card()) else ".")
+        session.install("-e", f".[{extra}]" if (extra := _extra_for_this_card()) else ".")
     except CommandFailed:  # The report then still describes the machine.
-        session.install(".")
+        session.install("-e", ".")
     session.run("bml", "card", *session.posargs)
 
 

@@ -1,1 +1,1 @@
-"""Benchmarks that need a clone: the textbook baseline, the C yardstick and the speed targets."""
+"""Benchmarks that need a clone: `pytest --benchmark`, and the speed targets."""

@@ -55,15 +55,20 @@ def backend_names() -> list[str]:
 
 def backends_with(flag: Literal["on_gpu", "compiles_slowly"]) -> list[str]:
     """Return the names of the backends whose class sets this flag, without opening any."""
-    return sorted(name for name in backend_names() if getattr(backend_class(name), flag) is True)
+    points = entry_points(group=GROUP)
+    return sorted({point.name for point in points if getattr(_class_at(point), flag) is True})
 
 
 def backend_class(name: str) -> type[Backend]:
     """Return the class of `name` or `name:device` without opening it, or else `Backend`."""
-    for point in entry_points(group=GROUP):
-        with suppress(Exception):  # `bml backends` explains a broken plug-in.
-            if point.name == name.partition(":")[0] and issubclass(found := point.load(), Backend):
-                return cast(type[Backend], found)
+    points = (x for x in entry_points(group=GROUP) if x.name == name.partition(":")[0])
+    return next(map(_class_at, points), Backend)
+
+
+def _class_at(point: EntryPoint) -> type[Backend]:
+    with suppress(Exception):  # `bml backends` explains a broken plug-in.
+        if issubclass(found := point.load(), Backend):
+            return cast(type[Backend], found)
     return Backend
 
 
