@@ -23,6 +23,9 @@ from .files.movie import animate as animate
 from .files.movie import save_movie as save_movie
 from .model import Model as Model
 from .model.event_source import EventSource as EventSource
+from .model.planes import maximum as maximum
+from .model.planes import minimum as minimum
+from .model.planes import where as where
 from .model.program import Node as Node
 from .model.program import Program as Program
 from .model.program import Step as Step

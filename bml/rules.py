@@ -5,12 +5,10 @@ in its details.
 """
 
 from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
-from operator import or_
 
 from bml._util import checks
-from bml.model.rule import Grid, Plane, Rule
+from bml.model.planes import Operand, Plane, maximum, minimum, where
+from bml.model.rule import Grid, Rule
 
 __all__ = [
     *("FaultyLights", "LightPeriod", "NagelSchreckenberg"),
@@ -38,6 +36,8 @@ def _move_one_species(grid: Grid, moves_v: bool) -> Plane:
 class Standard(Rule):
     """The rule of Biham, Middleton and Levine. Omitting `rule` computes the same moves faster."""
 
+    free_velocity = 1
+
     def step(self, grid: Grid, t: int) -> Plane:
         return _move_one_species(grid, t == 1)
 
@@ -47,6 +47,7 @@ class LightPeriod(Rule):
     """The lights stay green for `green` steps, first for the H cars and then for the V cars."""
 
     green: int
+    free_velocity = 1
 
     def __post_init__(self) -> None:
         green = checks.whole_number("green", self.green, minimum=1, maximum=512)
@@ -66,6 +67,7 @@ class Overpasses(Rule):
 
     share: float
     layers = ("overpass",)
+    free_velocity = 1
 
     def __post_init__(self) -> None:
         checks.fraction("share", self.share)
@@ -95,7 +97,9 @@ class FaultyLights(Rule):
     layers = ("faulty",)
 
     def __post_init__(self) -> None:
-        checks.fraction("share", self.share)
+        share = checks.fraction("share", self.share)
+        # Among mixed lights, the velocity of a free car depends on its lane.
+        object.__setattr__(self, "free_velocity", 1 + share if share in (0, 1) else None)
 
     def start(self, grid: Grid) -> None:
         grid.faulty = (~grid.faulty).sample(self.share, stream=0)
@@ -117,6 +121,7 @@ class SlowToStart(Rule):
 
     chance: float
     layers = ("waiting",)
+    free_velocity = 1
 
     def __post_init__(self) -> None:
         checks.fraction("chance", self.chance)
@@ -141,34 +146,27 @@ class NagelSchreckenberg(Rule):
 
     max_speed: int = 5
     dawdle: float = 0.5
-    layers = ("speed_1", "speed_2", "speed_4")
+    layers = {"speed": 3}  # noqa: RUF012
     period = pace = 1
 
     def __post_init__(self) -> None:
         fastest = checks.whole_number("max_speed", self.max_speed, minimum=1, maximum=7)
         object.__setattr__(self, "max_speed", fastest)
+        object.__setattr__(self, "free_velocity", fastest)
         checks.fraction("dawdle", self.dawdle)
 
     def start(self, grid: Grid) -> None:
-        grid.h, grid.v = grid.h | grid.v, grid.v ^ grid.v
+        grid.h, grid.v = grid.h | grid.v, False
 
-    def step(self, grid: Grid, t: int) -> list[Plane]:
-        one, two, four = grid.speed_1, grid.speed_2, grid.speed_4
-        was_over = [one | two | four, two | four, one & two | four, four, four & (one | two)]
-        was_over.append(four & two)
+    def step(self, grid: Grid, t: int) -> Operand:
+        limit = where(grid.h, self.max_speed, 0)
+        for gap in range(self.max_speed):
+            limit = minimum(limit, where(grid.h.at(0, gap + 1), gap, self.max_speed))
+        speed = minimum(grid.speed + 1, limit)
+        speed -= (speed > 0).sample(self.dawdle, stream=1)
 
-        # Item k holds the cars with a speed over k, after speeding up and braking.
-        over = [grid.h & ~grid.h.at(0, 1)]
-        for k in range(1, self.max_speed):
-            over.append(over[-1] & was_over[k - 1] & ~grid.h.at(0, k + 1))
-        keeps_speed = ~over[0].sample(self.dawdle, stream=1)
-        over = [x & keeps_speed | faster for x, faster in pairwise(over)] + [over[-1] & keeps_speed]
-
-        by_speed = [x ^ faster for x, faster in pairwise(over)] + [over[-1]]
-        arriving = {speed: cars.at(0, -speed) for speed, cars in enumerate(by_speed, 1)}
-        none = grid.h ^ grid.h
-        for digit, layer in enumerate(self.layers):
-            with_digit = [cars for speed, cars in arriving.items() if speed >> digit & 1]
-            setattr(grid, layer, reduce(or_, with_digit or [none]))
-        grid.h = reduce(or_, arriving.values(), grid.h ^ over[0])
-        return over
+        arrived = 0
+        for cells in range(self.max_speed, 0, -1):
+            arrived = maximum(arrived, where((speed == cells).at(0, -cells), cells, 0))
+        grid.h, grid.speed = grid.h & (speed == 0) | (arrived > 0), arrived
+        return speed

@@ -41,9 +41,12 @@ SIGNATURES = {
     "sweep": "sizes, densities, instances=100, *, cycles=100, seed=0, every=2, out=None, "
     "backend='auto', workers=None, scheduler=None, progress=None, skips=0.0, turns=0.0, "
     "h_share=0.5, exact=False, inflows=None, h_shares=None, stalls=0, rules=None, "
-    "noise='per-cell', relax=0, observe=None, observe_at=None",
+    "noise='per-cell', relax=0, observe=None, observe_at=None, drop=()",
     "avalanches": "lattice, stalls, *, seed=None, instance=None, backend='auto', threads=None",
     "open_sweep": "path",
+    "minimum": "a, b",
+    "maximum": "a, b",
+    "where": "plane, a, b",
     "frames": "lattice, steps=None, *, cycles=None, every=2, start_time=None, backend='auto', "
     "threads=None, skip=0.0, turn=0.0, seed=None, instance=None, inflow=None, rule=None, "
     "noise='per-cell'",

@@ -45,5 +45,7 @@ class Summarised(Protocol):
 
 
 def observed_numbers(sweep: Summarised) -> list[str]:
-    """Return the names of the `observe` functions that return numbers rather than arrays."""
-    return [k for k in getattr(sweep, "parameters", {}).get("observe", ()) if k in sweep.summary]
+    """Return the names of the observed values that are numbers rather than arrays."""
+    functions = getattr(sweep, "parameters", {}).get("observe", ())
+    columns = (name for name in sweep.summary.columns if not name.endswith("_sem"))
+    return sorted(name for name in columns if name.partition(".")[0] in functions)

@@ -11,8 +11,8 @@ from bml._util import checks
 from bml._util.arrays import Flags, Floats, Ints
 from bml._util.errors import InputTypeError, InputValueError
 from bml.analysis.fit import Fit, NoFit
-from bml.analysis.selection import Selection, select_runs
-from bml.model.model import has_free_flow, model_of
+from bml.analysis.selection import FREE_FLOW_UNKNOWN, Selection, select_runs, tells_free_flow
+from bml.model.model import model_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,13 +58,9 @@ def fit_relaxation(
     gamma, window = checked_options(gamma, window)
     if any(name not in getattr(point, "variables", ()) for name in _NEEDED):
         raise InputTypeError("give a whole point of a sweep, as in result.point(1024, 0.25)")
-    model, total = model_of(point.attrs), point.sizes["instance"]
-    if not has_free_flow(model):
-        cause = "with open edges" if model.is_open else "under noise"
-        cause = "under a rule D need" if model.rule else f"{cause} D levels off and does"
-        return NoFit(f"{cause} not decay; use the summary's late values")
-    if model.diagonals == 1 and not model.is_square:
-        return NoFit("with coprime sides D_perp never changes; take sides with a common factor")
+    total = point.sizes["instance"]
+    if reason := _why_nothing_decays(point):
+        return NoFit(reason)
     selection = select_runs(point)
     if np.count_nonzero(~selection.kept) > _MOST_LEFT_OUT * total:
         if window[1] is None or (point["outcome"] == "jammed").any():
@@ -105,6 +101,21 @@ def fit_relaxation(
         tau_window_range=_window_range(ensemble, everyone, best.window),
     )
     return _unless_doubtful(fit, point, selection, gamma, window)
+
+
+def _why_nothing_decays(point: "xr.Dataset") -> str:
+    """Return why a point's D⊥ is not known to decay to zero in free flow, or "" if it does."""
+    model = model_of(point.attrs)
+    if not tells_free_flow(point):
+        cause = "with open edges" if model.is_open else "under noise"
+        levels_off = f"{cause} D levels off and does not decay; use the summary's late values"
+        return FREE_FLOW_UNKNOWN if model.rule else levels_off
+    if model.diagonals == 1 and not model.is_square:
+        return "with coprime sides D_perp never changes; take sides with a common factor"
+    is_flowing = (point["outcome"] == "free-flow") & (point["t_mark"] >= point["settled_at"])
+    if (is_flowing & (point["d_perp"] > 0)).any():
+        return "D_perp does not vanish in this rule's free flow; use the median time to free flow"
+    return ""
 
 
 def _unless_doubtful(

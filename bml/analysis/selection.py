@@ -5,9 +5,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bml._util.arrays import Flags, Ints
+from bml.model.model import has_free_flow, model_of
 
 if TYPE_CHECKING:
     import xarray as xr
+
+JAMS_DECIDED, ALL_DECIDED = 1, 2
+"""The values of a run's `decided`: it was examined for a jam and a period, or for free flow too."""
+
+FREE_FLOW_UNKNOWN = (
+    "free flow is not known for some runs; give the rule a free_velocity if it has none, "
+    "and raise cycles to run stored ones again"
+)
 
 
 class Selection(NamedTuple):
@@ -18,6 +27,13 @@ class Selection(NamedTuple):
     """The number of runs that are kept although they have not reached free flow."""
     doubtful: Ints
     """The runs left out as stuck that are likeliest to reach free flow after all."""
+
+
+def tells_free_flow(point: "xr.Dataset") -> bool:
+    """Whether a point has lasting free flow, and each of its runs was examined for that."""
+    if (model := model_of(point.attrs)).rule:
+        return "decided" in point and bool((point["decided"] == ALL_DECIDED).all())
+    return has_free_flow(model)
 
 
 def select_runs(point: "xr.Dataset") -> Selection:

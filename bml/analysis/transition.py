@@ -10,6 +10,7 @@ import pandas as pd
 from bml._util import checks
 from bml._util.errors import InputTypeError, InputValueError
 from bml.analysis.grouping import Summarised, rows_by_model, table_of
+from bml.analysis.selection import FREE_FLOW_UNKNOWN
 from bml.model.model import Model, model_labels, model_of
 
 
@@ -118,16 +119,16 @@ def _slowing(model: Model, points: pd.DataFrame, level: float) -> _Crossing:
 
 
 def _end_of_free_flow(model: Model, h_share: object, points: pd.DataFrame) -> _Crossing:
-    if model.rule:
-        return _Crossing(reason="under a rule, no run counts as free flow")
-    if not model.is_deterministic:
+    if model.rule and points["free_flow"].isna().any():
+        return _Crossing(reason=FREE_FLOW_UNKNOWN)
+    if not model.rule and not model.is_deterministic:
         cause = "open edges end" if model.is_open else "noise ends"
         return _Crossing(reason=f"{cause} all free flow")
     curve = points.reindex(columns=["density", "free_flow_fraction", "instances"])
     share, runs = curve["free_flow_fraction"], curve.pop("instances")
     curve["error"] = (share * (1 - share) / (runs - 1)) ** 0.5
     crossing = _crossing("the share in free flow", curve, 0.5)
-    if crossing.reason and model.diagonals == 1 and h_share not in (0, 1):
+    if crossing.reason and not model.rule and model.diagonals == 1 and h_share not in (0, 1):
         return _Crossing(
             reason="with coprime sides, two species never flow freely; "
             "take sides with a common factor"

@@ -62,8 +62,13 @@ def plot(
             "--column", "NAME", "Also draw a column of the summary, tau, p_free or p_c. Repeatable."
         ),
     ] = None,
+    only: Annotated[
+        list[str] | None,
+        option("--only", "NAME", "Draw just this figure or column, and no tables. Repeatable."),
+    ] = None,
     against: Annotated[
-        str | None, option("--against", "NAME", "The x axis of those figures, such as size.")
+        str | None,
+        option("--against", "X[,Y]", "The x axis of a column, such as size. Two give a heat map."),
     ] = None,
     out: Annotated[
         Path | None, option("--out", "DIR", "Where the figures go.  [default: DIR/figures]")
@@ -96,18 +101,21 @@ def plot(
     as_json: Json = False,
 ) -> None:
     """Fit a sweep's relaxation, and draw its figures as PNG and PDF."""
-    relaxation = _parse_gamma(gamma), _parse_window(window)
-    if against and not column:
-        raise InputValueError("--against needs --column, as in --column tau --against size")
+    fit_options = _parse_gamma(gamma), _parse_window(window)
+    names, axes = split_names(only) + split_names(column), split_names([against] if against else [])
+    if axes and not names:
+        raise InputValueError("--against needs --column or --only, as in --only tau --against size")
     selection |= rule.selection
 
     from bml.figures.panels import LayoutOptions
-    from bml.figures.sweep_report import SweepReport
+    from bml.figures.sweep_report import FIGURES_WITH_FITS, SweepReport
     from bml.files.own_files import require_own, writing_into
     from bml.sweeps.result import open_sweep
     from bml.sweeps.storage.folder import require_directory
 
     ranges, out = _parse_power_laws(power_law or []), out or folder / "figures"
+    needs_fits = not only or any(name.startswith(FIGURES_WITH_FITS) for name in names)
+    relaxation = fit_options if needs_fits else None
     with showing_notes(), progress_bar("Plotting"):
         result = open_sweep(folder)
         require_directory(out)
@@ -116,19 +124,23 @@ def plot(
         except OSError as error:
             raise InputValueError(f"{error.strerror}; name another folder with --out") from None
         report = SweepReport(result, selection, LayoutOptions(colour_by), relaxation, ranges)
-        require_own(out, ["fits.csv"], overwrite)
-        with writing_into(out, overwrite, report.usual_files) as new:
-            files = [out / name for name in report.write(new, split_names(column), against)]
+        require_own(out, [] if only else ["fits.csv"], overwrite)
+        with writing_into(out, overwrite, [] if only else report.usual_files) as new:
+            write = report.write_figures if only else report.write
+            files = [str(out / name) for name in write(new, names, axes)]
     note_if_partial(result)
     if as_json:
-        tables = {"fits": report.fit_table(), "critical_density": report.critical}
-        if report.distributions:
-            tables["avalanches"] = report.avalanche_table()
-        paths = {"files": list(map(str, files))}
-        print_json({name: records(table) for name, table in tables.items()} | paths)
-    else:
+        print_json(({} if only else _tables_of(report)) | {"files": files})
+    elif not only:
         _print_report(report)
-    note(f"Figures and fits.csv are in {out}")
+    note(f"Wrote {', '.join(files)}" if only else f"Figures and fits.csv are in {out}")
+
+
+def _tables_of(report: "SweepReport") -> dict[str, Any]:
+    tables = {"fits": report.fit_table(), "critical_density": report.critical}
+    if report.distributions:
+        tables["avalanches"] = report.avalanche_table()
+    return {name: records(table) for name, table in tables.items()}
 
 
 def _print_report(report: "SweepReport") -> None:

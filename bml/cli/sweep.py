@@ -6,7 +6,15 @@ import typer
 from bml._util.errors import InputValueError
 from bml.cli import ensembles
 from bml.cli.groups import flags_for, grouping, with_empty_start
-from bml.cli.options import Devices, Json, integer_option, option, parse_fractions, parse_sizes
+from bml.cli.options import (
+    Devices,
+    Json,
+    integer_option,
+    option,
+    parse_fractions,
+    parse_sizes,
+    split_names,
+)
 from bml.cli.output import note, print_json, showing_notes
 from bml.cli.user_code import RuleOptions, functions_named
 from bml.model.parameters import AXES, PARAMETERS, among
@@ -40,6 +48,14 @@ def sweep(
         list[str] | None,
         option("--observe-at", "LIST", "The times of those calls, in cycles.  [default: the end]"),
     ] = None,
+    drop: Annotated[
+        list[str] | None,
+        option(
+            "--drop",
+            "NAME",
+            "Delete these observed values from DIR, or with --observe replace them.",
+        ),
+    ] = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A new folder, or a sweep to resume or extend."),
@@ -72,18 +88,17 @@ def sweep(
     if dry_run and scheduler is not None:
         raise InputValueError("--dry-run estimates for this machine; drop --scheduler")
 
-    from bml.sweeps.driver import run_request
+    from bml.sweeps.driver import folder_of, run_request
     from bml.sweeps.estimate import estimate
     from bml.sweeps.observers import Observers
     from bml.sweeps.parameters import Request, Settings
-    from bml.sweeps.storage.folder import Folder
 
     shared = {k: parameters.get(k, row.default) for k, row in PARAMETERS.items() if not row.axis}
     times = parse_fractions("--observe-at", *observe_at) if observe_at else None
     observers = Observers.checked(functions_named(observe), times, shared["cycles"])
     axes = among(AXES, parameters) | {"rule": rule.rules() or [None]}
     request = Request.grid(Settings(**shared, observers=observers), instances, sizes, axes)
-    folder = None if out is None else Folder(out)
+    folder = folder_of(out, split_names(drop))
     if dry_run:
         with showing_notes():
             machine = _machine_of(timings) if timings else None

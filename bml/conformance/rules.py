@@ -33,15 +33,17 @@ _PUBLISHED = (
     rules.SlowToStart(0.3),
     rules.NagelSchreckenberg(5, 0.25),
 )
-# Shifts that wrap many times, whole words, and several tiles with a last word of one bit.
-_SHAPES = (1, 1), (3, 2), (64, 64), (150, 225)
+_ROAD = 1, 1001
+# Shifts that wrap many times, stretches, whole words, and tiles with a last word of one bit.
+_SHAPES = (1, 1), (3, 2), _ROAD, (64, 64), (150, 225)
 _LARGE_SIZES = 1024, 4096
 """Sides at which a GPU needs many tiles, each as large as the rule allows."""
 
 
 def published_cases() -> Iterator[Case]:
     for rule in _PUBLISHED:
-        yield from cases_for(rule, _SHAPES[1::2])
+        is_for_roads = isinstance(rule, rules.NagelSchreckenberg)
+        yield from cases_for(rule, ((3, 2), *[_ROAD] * is_for_roads, (150, 225)))
 
 
 def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Iterator[Case]:

@@ -12,6 +12,7 @@ from bml.analysis import Fit, NoFit
 from bml.analysis.coordinates import Coordinates, coordinates_of
 from bml.analysis.ensemble_tests import mean_and_sem
 from bml.analysis.relaxation import nearest_samples
+from bml.analysis.selection import tells_free_flow
 from bml.model.model import Model, model_of
 from bml.model.parameters import PARAMETERS
 
@@ -44,12 +45,16 @@ class Curves:
     series: dict[str, Floats]
     cycles_to_free_flow: Floats
     """The cycles that each run took to reach free flow, or infinity if it did not."""
+    tells_free_flow: bool
     final_velocities: Floats
     fit: Fit | NoFit | None
     periods: Floats
     """The period and the velocity of each periodic run."""
     cycles_to_settle: Floats
-    """The cycles that each run took to reach free flow or a jam, or NaN if it did neither."""
+    """The cycles that each run took to reach free flow or a jam, or NaN if it did neither.
+
+    It is empty if the times of a rule's runs are unknown.
+    """
     observed: dict[str, Floats]
     """For each observed number, the times in cycles, the means and their standard errors."""
 
@@ -67,6 +72,7 @@ class Curves:
             )
         names = [name + suffix for name in LABELS if name in point for suffix in ("", "_sem")]
         flowing = point["settled_at"].where(point["outcome"] == "free-flow").fillna(np.inf)
+        settled_at = point["settled_at"].to_numpy()
         periods = np.column_stack([point["period"], point["period_velocity"]])
         return cls(
             model,
@@ -74,10 +80,11 @@ class Curves:
             t[kept],
             {name: point[name].to_numpy()[kept] for name in names},
             flowing.to_numpy() / model.cycle,
+            tells_free_flow(point),
             point["final_velocity"].to_numpy(),
             fit,
             periods[~np.isnan(periods[:, 0])],
-            point["settled_at"].to_numpy() / model.cycle,
+            np.zeros(0) if model.rule and _lacks_times(point) else settled_at / model.cycle,
             {
                 str(name): _means_by_time(values, model.cycle)
                 for name, values in point.items()
@@ -89,6 +96,12 @@ class Curves:
         """Flag the samples of the series `name` that can be drawn, as a log axis cannot show 0."""
         mean = self.series.get(name, np.full(len(self.cycles), np.nan))
         return (self.cycles > 0) & (mean > 0 if name in DISTANCES else np.isfinite(mean))
+
+
+def _lacks_times(point: "xr.Dataset") -> bool:
+    """Whether only some of a rule's runs were timed, as earlier versions timed none."""
+    is_untimed_jam = (point["outcome"] == "jammed") & point["settled_at"].isnull()
+    return bool(is_untimed_jam.any() or (point["decided"] != point["decided"].max()).any())
 
 
 def _means_by_time(values: "xr.DataArray", cycle: int) -> Floats:

@@ -13,13 +13,12 @@ from bml.analysis import Fit
 from bml.figures.curves import FIT_STYLE, LABELS, TIME_LABEL, Curves, draw_fit, draw_series
 from bml.figures.panels import LayoutOptions, laid_out, main_axis
 from bml.figures.style import save_figure
-from bml.model.model import has_free_flow
 
 TAU_LABEL = r"$\tau_\perp$ (cycles), with 95 % interval"
 
 
 def save_png_and_pdf(figure: Figure, stem: Path) -> list[Path]:
-    paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
+    paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf")]
     for path in paths:
         save_figure(figure, path)
         figure.set_layout_engine("none")  # The layout is found once, and serves both.
@@ -45,7 +44,7 @@ def series_figure(points: Sequence[Curves], name: str, options: LayoutOptions) -
 
 def settling_figure(points: Sequence[Curves], options: LayoutOptions) -> Figure | None:
     """Draw the cumulative distribution of the time to free flow."""
-    if not (points := [curves for curves in points if has_free_flow(curves.model)]):
+    if not (points := [curves for curves in points if curves.tells_free_flow]):
         return None
     coordinates = [curves.coordinates for curves in points]
     with laid_out(coordinates, ["fraction in free flow"], options, x_label=TIME_LABEL) as layout:

@@ -123,19 +123,21 @@ def laid_out(
     x_label: str = "",
     against: str | None = None,
     in_colour: bool = True,
+    placed: Sequence[str] = (),
 ) -> Iterator[Layout]:
     """Yield a `Layout` of panels and traces for `points`, and add the legend on exit.
 
     The x axis is the parameter `against` if that is given, and otherwise has the label `x_label`.
+    The parameters in `placed` get no panels or colours, as the caller shows them on the axes.
     """
-    free = _free_coordinates(points, against, options.fewest_points)
+    free = [k for k in _free_coordinates(points, against, options.fewest_points) if k not in placed]
     coloured = _choose_colour(points, free, options.colour_by, len(y_labels)) if in_colour else None
     separating = [name for name in free if name != coloured]
     groups = _grouped(points, range(len(points)), separating)
     if options.ax is not None and (needed := len(groups) * len(y_labels)) > 1:
         advice = "" if len(y_labels) > 1 else f", or select one {' and one '.join(separating)}"
         raise InputValueError(f"this figure has {needed} panels; leave out ax{advice}")
-    stated = {*in_use(points), *options.named} - {*free, against}
+    stated = {*in_use(points), *options.named} - {*free, *placed, against}
     fixed = [name for name in names_of(points) if name in stated]
     heading = typeset(describe_point(points[0], _having_values(points[0], fixed)))
     if len(groups) > (most := _MOST_PANELS // len(y_labels)):

@@ -17,6 +17,8 @@ from bml.model.model import has_free_flow, model_of
 from bml.model.observables import light_traffic_outflow
 from bml.model.parameters import COLUMN_NAMES
 
+DRIFT_LABEL = "still drifting;\nraise the cycles"
+
 _OUTCOMES = {
     "free_flow": "free flow",
     "jammed": "jammed",
@@ -103,14 +105,17 @@ def column_figure(
     table = table.loc[[point[against] not in (None, ...) for point in points]].dropna(subset=column)
     if table.empty:
         return None
-    label = _COLUMN_LABELS.get(column, column)
-    if column in _CRITICAL:
-        label += f",\nfor runs of {table['cycles'].iloc[0]:g} cycles"
-    elif _is_late_value(column):
-        label = _late(column, table)
+    label = column_label(table, column)
     with laid_out(_points(table), [label], options, against=against) as layout:
         _draw_means(layout, table, against, [column])
     return layout.figure
+
+
+def column_label(table: pd.DataFrame, column: str) -> str:
+    label = _COLUMN_LABELS.get(column, column)
+    if column in _CRITICAL:
+        return f"{label},\nfor runs of {table['cycles'].iloc[0]:g} cycles"
+    return _late(column, table) if _is_late_value(column) else label
 
 
 def inflow_figure(summary: pd.DataFrame, options: LayoutOptions) -> Figure | None:
@@ -152,22 +157,24 @@ def _draw_means(layout: Layout, summary: pd.DataFrame, against: str, columns: li
         for column, axes in zip(columns, panels, strict=True):
             y = rows[column].to_numpy(float)
             axes.errorbar(x, y, _errors(rows, column), color=colour, marker=marker)
-            if (drifting := _drifting(rows, column)).any():
+            if (drifting := drifting_in(rows, column)).any():
                 axes.plot(x[drifting], y[drifting], **DRIFTING)
-    if _drifting(summary, columns[0]).any():
-        layout.explain("still drifting;\nraise the cycles", **DRIFTING)
+    if drifting_in(summary, columns[0]).any():
+        layout.explain(DRIFT_LABEL, **DRIFTING)
 
 
 def _errors(rows: pd.DataFrame, column: str) -> Floats | None:
     """Return a column's error bars: from its interval, else its standard error, else None."""
     stem = column.removesuffix("_fraction")
-    if f"{stem}_low" in rows and f"{column}_fraction" not in rows:
+    has_interval = f"{stem}_low" in rows and f"{column}_sem" not in rows
+    if has_interval and f"{column}_fraction" not in rows:
         return np.array([rows[column] - rows[f"{stem}_low"], rows[f"{stem}_high"] - rows[column]])
     errors = rows.get(f"{column}_sem", rows.get(f"{column}_error"))
     return None if errors is None else errors.to_numpy(float)
 
 
-def _drifting(rows: pd.DataFrame, column: str) -> Flags:
+def drifting_in(rows: pd.DataFrame, column: str) -> Flags:
+    """Flag the rows in which `column` is a late value that is known to drift."""
     if not _is_late_value(column) or "drifting" not in rows:
         return np.zeros(len(rows), bool)
     return known_to_drift(rows)

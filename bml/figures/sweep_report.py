@@ -27,12 +27,16 @@ from bml.analysis.relaxation import Window, checked_options
 from bml.figures import ensembles, histograms, summaries
 from bml.figures.avalanches import Distributions, distribution_figure
 from bml.figures.curves import Curves
+from bml.figures.heat_map import heat_map
 from bml.figures.panels import LayoutOptions, TooFewPointsError
 from bml.model.model import rule_labels
 from bml.model.parameters import AXES, OPTIONAL_AXES, among, as_columns
 
 if TYPE_CHECKING:
     import xarray as xr
+
+Against = str | Sequence[str] | None
+"""The x axis of a figure, or the two axes of a heat map."""
 
 FIGURES_WITH_FITS = ("perp", "relaxation", "tau", "gamma", "amplitude")
 
@@ -109,8 +113,8 @@ class SweepReport:
     def avalanche_table(self) -> pd.DataFrame:
         return table_of(map(_avalanche_row, self.distributions))
 
-    def figure(self, name: str, against: str | None = None) -> Figure:
-        """Draw the figure `name`, or else the table column `name` against a parameter."""
+    def figure(self, name: str, against: Against = None) -> Figure:
+        """Draw the figure `name`, or else the table column `name` against one parameter or two."""
         columns = [*self.finished.select_dtypes(["number", "boolean"]), *_DERIVED_COLUMNS]
         if isinstance(name, str) and name in self._figures and not (against and name in columns):
             if against:
@@ -127,42 +131,52 @@ class SweepReport:
             raise InputValueError(f"the figure '{name}' would be empty, since it needs {needs}")
         return figure
 
-    def _column_figure(self, name: str, against: str | None) -> Figure | None:
-        if against == "time" and name in observed_numbers(self):
+    def _column_figure(self, name: str, against: Against) -> Figure | None:
+        axes = _axes_of(against)
+        if axes == ["time"] and name in observed_numbers(self):
             return ensembles.observed_figure(self.curves, name, self.layout)
-        if against not in (None, *self._names):
+        if unknown := [axis for axis in axes if axis not in self._names]:
             raise InputValueError(
-                f"cannot draw {name} against {against!r}; use one of {', '.join(self._names)}"
+                f"cannot draw {name} against {unknown[0]!r}; use one of {', '.join(self._names)}"
             )
         if name in ("p_free", "p_c"):
-            return summaries.column_figure(self.critical, name, against or "size", self.layout)
-        table = self.finished if name in self.finished else self.fit_table()
-        return summaries.column_figure(table, name, against, self.layout)
+            table, axes = self.critical, axes or ["size"]
+        else:
+            table = self.finished if name in self.finished else self.fit_table()
+        if len(axes) == 2:
+            return heat_map(table, name, (axes[0], axes[1]), self.layout)
+        return summaries.column_figure(table, name, axes[0] if axes else None, self.layout)
 
     @property
     def usual_files(self) -> list[str]:
         """The names of all files that `write` makes without being asked, if they apply."""
         return [*_TABLES, *(name + end for name in self._figures for end in (".png", ".pdf"))]
 
-    def write(
-        self, out: Path, columns: Sequence[str] = (), against: str | None = None
-    ) -> list[str]:
+    def write_figures(self, out: Path, names: Sequence[str], against: Against = None) -> list[str]:
+        """Write the figures or columns `names` into the folder `out`, and return the file names."""
+        files = []
+        for name in dict.fromkeys(names):
+            stem = f"{name}_by_{'_and_'.join(_axes_of(against))}" if against else name
+            paths = ensembles.save_png_and_pdf(self.figure(name, against), out / stem)
+            files += [path.name for path in paths]
+        return files
+
+    def write(self, out: Path, columns: Sequence[str] = (), against: Against = None) -> list[str]:
         """Write the tables, the usual figures and one for each of `columns`. Return the names.
 
-        `out` is an empty folder. A figure that would hold a single dot is left out.
+        `out` is an empty folder. A usual figure that would hold a single dot is left out.
         """
-        asked = {f"{k}_by_{against}" if against else k: self.figure(k, against) for k in columns}
+        asked, files = self.write_figures(out, columns, against), []
         self.layout = self.layout._replace(fewest_points=2)
-        files = []
         for name, table in zip(_TABLES, (self.fit_table(), self.avalanche_table()), strict=True):
             if not table.empty:
                 (out / name).write_bytes(csv_text(table).encode())
                 files.append(name)
-        for name in self._figures | asked:
+        for name, kind in self._figures.items():
             with suppress(TooFewPointsError):
-                if figure := asked.get(name) or self._figures[name].draw(self):
+                if f"{name}.png" not in asked and (figure := kind.draw(self)):
                     files += [path.name for path in ensembles.save_png_and_pdf(figure, out / name)]
-        return files
+        return files + asked
 
     def _points(self) -> Iterator["xr.Dataset"]:
         for row in self.finished.to_dict("records"):
@@ -199,7 +213,9 @@ FIGURES = {
     "parallel": _series("D_parallel", "a D_parallel above zero after the start"),
     "perp": _series("D_perp", "a D_perp above zero after the start"),
     "velocity": _series("velocity", "two samples"),
-    "settling": _of_curves(ensembles.settling_figure, "a torus without noise"),
+    "settling": _of_curves(
+        ensembles.settling_figure, "a torus without noise, or a rule with a free_velocity"
+    ),
     "settling_times": _of_curves(histograms.settling_times_figure, "a run that reaches free flow"),
     "survival": _of_curves(ensembles.survival_figure, "a run that settles"),
     "final_velocity": _of_curves(histograms.final_velocity_figure, "two samples"),
@@ -229,6 +245,15 @@ def _own_figures(sweep: SweepResult, points: list[Coordinates]) -> dict[str, Fig
         draw = partial(SweepReport._column_figure, name=name, against=against)
         figures[f"observed_{name}"] = FigureKind(draw, "finite values")
     return figures
+
+
+def _axes_of(against: Against) -> list[str]:
+    if not against:
+        return []
+    axes = list(against) if isinstance(against, list | tuple) else [str(against)]
+    if len(axes) > 2 or (len(axes) == 2 and axes[0] == axes[1]):
+        raise InputValueError(f"draw against one parameter, or two different ones, not {against!r}")
+    return axes
 
 
 def _labels(point: Coordinates) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Runs a rule on NumPy arrays: its `step` for the numpy backend, and its `start` for all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -10,8 +10,9 @@ from bml._util.arrays import Cells, Flags, Ints
 from bml._util.errors import InputTypeError, InputValueError
 from bml._util.user_code import blaming
 from bml.model.noise import Words
+from bml.model.planes import BINARY_OPERATORS, STREAMS, Number, Plane, constant
 from bml.model.rounding import require_fine_enough
-from bml.model.rule import BINARY_OPERATORS, CAR_PLANES, STREAMS, Grid, Plane, planes_of_moves
+from bml.model.rule import CAR_PLANES, Grid, moves_in
 from bml.model.traced_rule import TracedRule
 
 Sample = Callable[[Flags, float, int], Flags]
@@ -30,21 +31,43 @@ class ArrayPlane(Plane):
     def __invert__(self) -> Self:
         return self._with(~self.bits)
 
-    def like_this(self, other: object) -> Self:
-        """Return `other`, which is a plane or a boolean array, as a plane of this shape."""
-        if isinstance(other, ArrayPlane):
-            return self._with(other.bits)
-        if (array := np.asarray(other)).dtype != bool:
+    def as_plane(self, value: object) -> Self:
+        """Return a plane or a boolean array as a plane of this shape."""
+        if isinstance(value, type(self)):
+            return value
+        if isinstance(value, Number):
+            value.refuse_logic()
+        if (array := np.asarray(value)).dtype != bool:
             raise InputTypeError(f"a plane takes a boolean array, not {array.dtype} values")
+        return self._with(self._fitted(array))
+
+    def as_number(self, value: object) -> "ArrayNumber":
+        """Return a number, a plane, an integer or an array of them as a number of this shape."""
+        if isinstance(value, ArrayNumber):
+            return value
+        if isinstance(value, ArrayPlane):
+            return ArrayNumber(value.bits, 1, self)
+        if not (array := np.asarray(value)).ndim:
+            return ArrayNumber(np.array(whole := constant(value)), whole, self)
+        if array.dtype.kind not in "biu":
+            raise InputTypeError(f"a number takes an array of integers, not {array.dtype} values")
+        _, highest = constant(array.min()), constant(array.max())
+        return ArrayNumber(self._fitted(array), highest, self)
+
+    def number_from(self, digits: Sequence[Self]) -> "ArrayNumber":
+        return ArrayNumber(_cells(digits), 2 ** len(digits) - 1, self)
+
+    def _fitted(self, array: np.ndarray) -> np.ndarray:
         try:
-            return self._with(np.broadcast_to(array, self.bits.shape))
+            is_whole = array.shape == self.bits.shape  # Broadcasting is slow for small lattices.
+            return array if is_whole else np.broadcast_to(array, self.bits.shape)
         except ValueError:
             raise InputValueError(
                 f"an array of shape {array.shape} does not fit a grid of shape {self.bits.shape}"
             ) from None
 
     def _combined(self, operator: str, other: object) -> Self:
-        return self._with(BINARY_OPERATORS[operator](self.bits, self.like_this(other).bits))
+        return self._with(BINARY_OPERATORS[operator](self.bits, self.as_plane(other).bits))
 
     def _shifted(self, down: int, right: int) -> Self:
         return self._with(np.roll(self.bits, (-down, -right), axis=(-2, -1)))
@@ -56,12 +79,61 @@ class ArrayPlane(Plane):
         return type(self)(bits, self._sample)
 
 
+class ArrayNumber(Number):
+    """A `Number` that is held as plain integers: an array of them, or one for all cells."""
+
+    def __init__(self, values: np.ndarray, highest: int, any_plane: ArrayPlane) -> None:
+        """`highest` is a value that the number cannot exceed. It only decides the array's type."""
+        self.values = values.astype(np.min_scalar_type(highest), copy=False)
+        self._highest, self._any_plane = highest, any_plane
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(np.broadcast_to(self.values, self._any_plane.bits.shape), dtype or np.int64)
+
+    def as_number(self, value: object) -> "ArrayNumber":
+        return self._any_plane.as_number(value)
+
+    def plus(self, other: Self) -> Self:
+        highest = self._highest + other._highest
+        total = np.add(self.values, other.values, dtype=np.min_scalar_type(highest))
+        return type(self)(total, highest, self._any_plane)
+
+    def minus(self, other: Self) -> Self:
+        return self._with(other, self.values - np.minimum(self.values, other.values))
+
+    def exceeds(self, other: Self) -> Plane:
+        return self._any_plane.as_plane(self.values > other.values)
+
+    def or_else(self, is_chosen: Plane, other: Self) -> Self:
+        bits = self._any_plane.as_plane(is_chosen).bits
+        return self._with(other, self.values * bits + other.values * ~bits)
+
+    def minimum(self, other: Self) -> Self:
+        return self._with(other, np.minimum(self.values, other.values))
+
+    def maximum(self, other: Self) -> Self:
+        return self._with(other, np.maximum(self.values, other.values))
+
+    def digits_for(self, bits: int) -> list[Plane]:
+        stored = np.minimum(self.values, 2**bits - 1)
+        return [self._any_plane.as_plane(stored & (1 << k) != 0) for k in range(bits)]
+
+    def _shifted(self, down: int, right: int) -> Self:
+        if not self.values.ndim:
+            return self
+        return self._with(self, np.roll(self.values, (-down, -right), axis=(-2, -1)))
+
+    def _with(self, other: Self, values: np.ndarray) -> Self:
+        """Return a number whose `values` cannot exceed both this number and `other`."""
+        return type(self)(values, max(self._highest, other._highest), self._any_plane)
+
+
 def step_arrays(rule: TracedRule, cells: Cells, time: int, sample: Sample) -> tuple[Cells, Ints]:
     """Apply one step of `rule` to a stack of lattices. Return the new lattices and their moves."""
     planes, grid = _grid(rule, cells, sample)
-    moves = planes_of_moves(rule.runnable.rule.step(grid, time % rule.period), ArrayPlane)
+    moves = moves_in(rule.runnable.rule.step(grid, time % rule.period))
     none = np.zeros(len(cells), np.int64)
-    return _cells(planes), sum((plane.bits.sum(axis=(1, 2)) for plane in moves), none)
+    return _cells(planes), sum((np.asarray(each).sum(axis=(1, 2)) for each in moves), none)
 
 
 def started(rule: TracedRule, lattice: Cells, key: Words) -> Cells:
@@ -87,16 +159,14 @@ def _sample_at_start(key: Words, bits: Flags, chance: float, stream: int) -> Fla
 
 def _grid(
     rule: TracedRule, cells: Cells, sample: Sample, **others: object
-) -> tuple[dict[str, Any], Grid]:
-    names = *CAR_PLANES, *rule.layers
-    planes: dict[str, Any] = {
-        name: ArrayPlane(cells & (1 << bit) != 0, sample) for bit, name in enumerate(names)
-    }
-    return planes, Grid(planes, planes["h"].like_this, **others)
+) -> tuple[list[ArrayPlane], Grid]:
+    bits = range(len(CAR_PLANES) + len(rule.layers))
+    planes = [ArrayPlane(cells & (1 << bit) != 0, sample) for bit in bits]
+    return planes, Grid(planes, rule.runnable.layers, **others)
 
 
-def _cells(planes: dict[str, ArrayPlane]) -> Cells:
-    cells = np.zeros(planes["h"].bits.shape, np.uint8)
-    for bit, plane in enumerate(planes.values()):
+def _cells(planes: Sequence[ArrayPlane]) -> Cells:
+    cells = np.zeros(planes[0].bits.shape, np.uint8)
+    for bit, plane in enumerate(planes):
         cells |= plane.bits * np.uint8(1 << bit)
     return cells

@@ -2,19 +2,10 @@
 
 from functools import lru_cache, partial
 
-from bml.model.program import (
-    EDGE,
-    ENTERING,
-    LAST_COLUMN,
-    SKIPPING,
-    TURNING,
-    Node,
-    Program,
-    TracedPlane,
-    Tracer,
-    trace_counts,
-)
-from bml.model.rule import CAR_PLANES, Plane
+from bml.model.planes import Plane
+from bml.model.program import EDGE, ENTERING, LAST_COLUMN, SKIPPING, TURNING, Node, Program
+from bml.model.rule import CAR_PLANES
+from bml.model.tracer import TracedPlane, Tracer, trace_counts
 
 
 @lru_cache(maxsize=1024)
@@ -26,7 +17,7 @@ def paper_program(
     Random events are drawn only for cars that have room to move, or with `samples_first` for all.
     """
     step = partial(_step, skip, turn, inflow, samples_first)
-    return trace_counts(CAR_PLANES, 2, step, is_exclusive=True)
+    return trace_counts({}, 2, step, is_exclusive=True)
 
 
 def _step(

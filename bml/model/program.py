@@ -1,21 +1,16 @@
-"""Traces a rule: calls its `step` on planes that record each operation, to get a `Program`."""
+"""A `Program`: the steps of a model as operations on planes, from which backends compile."""
 
 import hashlib
 import json
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, NoReturn, Self
-
-from bml._util.errors import InputTypeError, InputValueError
-from bml.model.rule import LONGEST_REACH, Grid, Plane, planes_of_moves
+from typing import NamedTuple
 
 PLANE, AT, SAMPLE, EDGE = "plane", "at", "sample", "edge"
 FIRST_COLUMN, FIRST_ROW, LAST_COLUMN, LAST_ROW = range(4)
 TURNING, SKIPPING, ENTERING = range(3)
 """The streams of the paper's model, which are the purposes in the generators' counters."""
-_MOST_NODES = 2000
 
 
 class Node(NamedTuple):
@@ -179,121 +174,3 @@ def composed(first: Step, second: Step) -> Step:
     counts = zip(first.counts, second.counts, strict=True)
     joined = [[*one, *(new[n] for n in two)] for one, two in counts]
     return recorder.finish([new[n] for n in second.planes], joined)
-
-
-class TracedPlane(Plane):
-    """A plane that computes nothing, and adds a node for each operation on it."""
-
-    def __init__(self, tracer: "Tracer", node: Node) -> None:
-        self.tracer, self.number = tracer, tracer.recorder.add(node)
-
-    def __invert__(self) -> Self:
-        return self.derived("~")
-
-    def __array__(self, *arguments: object, **options: object) -> NoReturn:
-        raise InputTypeError(
-            "NumPy cannot work on the planes of a step; shift with .at(down, right)"
-        )
-
-    def derived(self, operator: str, *numbers: int) -> Self:
-        return type(self)(self.tracer, Node(operator, (self.tracer.own(self).number,), numbers))
-
-    def _combined(self, operator: str, other: object) -> Self:
-        inputs = sorted([self.number, self.tracer.own(other).number])
-        return type(self)(self.tracer, Node(operator, tuple(inputs)))
-
-    def _shifted(self, down: int, right: int) -> Self:
-        operator, inputs, offsets = self.tracer.recorder.nodes[self.tracer.own(self).number]
-        if operator != AT:
-            return self.derived(AT, down, right)
-        return type(self)(self.tracer, Node(AT, inputs, (down + offsets[0], right + offsets[1])))
-
-    def _sampled(self, chance: float, stream: int) -> Self:
-        self.tracer.samples.append((stream, chance))
-        return self.derived(SAMPLE, len(self.tracer.samples) - 1)
-
-
-class Tracer:
-    """Records the operations that one call of a rule's `step` applies to the planes `names`."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self.recorder = Recorder()
-        self.samples: list[tuple[int, float]] = []
-        self.planes: dict[str, Plane] = {
-            name: TracedPlane(self, Node(PLANE, (), (k,))) for k, name in enumerate(names)
-        }
-        self.grid = Grid(self.planes, self.own)
-
-    def own(self, plane: object) -> TracedPlane:
-        if not isinstance(plane, TracedPlane):
-            raise InputTypeError(
-                f"a step works on planes alone, not on {type(plane).__name__} values; "
-                "keep a fixed pattern in a layer, which `start` can fill from an array"
-            )
-        if plane.tracer is not self:
-            raise InputValueError("a plane was kept from another step; keep it in a layer instead")
-        return plane
-
-
-def trace(names: Sequence[str], period: int, step: Callable[[Grid, int], object]) -> Program:
-    """Trace a rule's `step` on the planes `names` at each time of its period, into a `Program`."""
-
-    def with_moves(tracer: Tracer, t: int) -> list[list[Plane]]:
-        return [planes_of_moves(step(tracer.grid, t), TracedPlane)]
-
-    return trace_counts(names, period, with_moves)
-
-
-def trace_counts(
-    names: Sequence[str],
-    period: int,
-    step: Callable[[Tracer, int], Sequence[Sequence[Plane]]],
-    is_exclusive: bool = False,
-) -> Program:
-    """Trace like `trace`, but for a `step` that returns a list of planes for each of its counts."""
-    steps: dict[Step, int] = {}
-    slots: dict[tuple[int, int], int] = {}
-    order, chances = [], []
-    for t in range(period):
-        tracer = Tracer(names)
-        counts = [[tracer.own(plane).number for plane in count] for count in step(tracer, t)]
-        planes = [tracer.own(plane).number for plane in tracer.planes.values()]
-        traced, by_slot = _with_slots(tracer.recorder.finish(planes, counts), tracer.samples, slots)
-        if traced not in steps:
-            _check_size(traced, t)
-        order.append(steps.setdefault(traced, len(steps)))
-        chances.append(by_slot)
-    return Program(
-        Code(tuple(steps), tuple(stream for stream, _ in slots), is_exclusive),
-        tuple(order),
-        tuple(tuple(by_slot.get(slot, 0.0) for slot in slots.values()) for by_slot in chances),
-    )
-
-
-def _with_slots(
-    step: Step, samples: list[tuple[int, float]], slots: dict[tuple[int, int], int]
-) -> tuple[Step, dict[int, float]]:
-    """Give each `SAMPLE` node a slot for its chance, and return the step and its chances by slot.
-
-    The n-th use of a stream gets the same slot in every step. New slots are added to `slots`.
-    """
-    nodes, uses, chances = list(step.nodes), Counter[int](), {}
-    for number, node in enumerate(nodes):
-        if node.operator == SAMPLE:
-            stream, chance = samples[node.numbers[0]]
-            slot = slots.setdefault((stream, uses[stream]), len(slots))
-            uses[stream] += 1
-            nodes[number], chances[slot] = node._replace(numbers=(slot,)), chance
-    return step._replace(nodes=tuple(nodes)), chances
-
-
-def _check_size(step: Step, t: int) -> None:
-    if len(step.nodes) > _MOST_NODES:
-        raise InputValueError(
-            f"the step at t = {t} has {len(step.nodes):,} operations; the most is {_MOST_NODES:,}"
-        )
-    if (reach := max(step.reach(0), step.reach(1))) > LONGEST_REACH:
-        raise InputValueError(
-            f"the step at t = {t} has a reach of {reach} cells, and the most is {LONGEST_REACH}; "
-            "the offsets of successive calls of `at` add up"
-        )

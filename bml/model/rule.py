@@ -1,107 +1,57 @@
-"""The base class of a rule, and the grid and the planes that a rule works with."""
+"""The base class of a rule, and the grid that a rule works on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from operator import and_, or_, xor
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
-from bml._util import checks
 from bml._util.errors import InputTypeError, InputValueError
+from bml.model.planes import Operand, Plane, Values
 
-MOST_LAYERS, LONGEST_PERIOD, LONGEST_REACH, STREAMS = 6, 1024, 8, 128
+MOST_LAYERS, LONGEST_PERIOD, LONGEST_REACH = 6, 1024, 8
 CAR_PLANES = "h", "v"
-BINARY_OPERATORS = {"&": and_, "|": or_, "^": xor}
 
-
-class Plane(ABC):
-    """One bit for every cell of a torus. Planes combine cell by cell with `&`, `|`, `^` and `~`."""
-
-    __array_ufunc__ = None  # NumPy then leaves `array & plane` to the plane.
-
-    def at(self, down: int, right: int) -> Self:
-        """Return the plane in which cell (i, j) has the bit of cell (i + down, j + right)."""
-        down, right = (
-            checks.whole_number(f"an offset of `at`, {name},", offset, minimum=-checks.MAX_TIME)
-            for name, offset in (("down", down), ("right", right))
-        )
-        return self._shifted(down, right)
-
-    def sample(self, chance: float, stream: int) -> Self:
-        """Return a plane that keeps each set bit with this `chance`, using the random `stream`."""
-        return self._sampled(
-            checks.fraction("the chance of `sample`", chance),
-            checks.whole_number("the stream of `sample`", stream, maximum=STREAMS - 1),
-        )
-
-    def __and__(self, other: Self) -> Self:
-        return self._combined("&", other)
-
-    def __or__(self, other: Self) -> Self:
-        return self._combined("|", other)
-
-    def __xor__(self, other: Self) -> Self:
-        return self._combined("^", other)
-
-    __rand__, __ror__, __rxor__ = __and__, __or__, __xor__
-
-    @abstractmethod
-    def __invert__(self) -> Self: ...
-
-    @abstractmethod
-    def _combined(self, operator: str, other: object) -> Self: ...
-
-    @abstractmethod
-    def _shifted(self, down: int, right: int) -> Self: ...
-
-    @abstractmethod
-    def _sampled(self, chance: float, stream: int) -> Self: ...
-
-    def __bool__(self) -> NoReturn:
-        raise InputTypeError(
-            "a plane has a bit for every cell, so `if`, `and`, `or` and `not` cannot test it; "
-            "write `a & b`, `a | b` and `~a`, and choose with `(a & x) | (~a & y)`"
-        )
-
-    def _refuse(self, *others: object) -> NoReturn:
-        raise InputTypeError(
-            "a plane has no arithmetic, comparisons or indices; it has only `&`, `|`, `^`, `~`, "
-            "`.at(down, right)` and `.sample(chance, stream)`"
-        )
-
-    if not TYPE_CHECKING:
-        __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = __getitem__ = __setitem__ = _refuse
-        __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse
-        __lshift__ = __rshift__ = _refuse
+Layers = Mapping[str, int]
+"""The bits of each layer, by its name."""
 
 
 class Grid:
-    """The planes of a lattice as assignable attributes: `h`, `v` and the rule's layers."""
+    """The cells of a lattice as assignable attributes: `h`, `v` and the rule's layers."""
 
-    _planes: dict[str, Plane]
-    _as_plane: Callable[[object], Plane]
+    _planes: list[Any]
+    _places: dict[str, range]
 
-    def __init__(
-        self, planes: dict[str, Plane], as_plane: Callable[[object], Plane], **others: object
-    ) -> None:
-        vars(self).update(_planes=planes, _as_plane=as_plane, **others)
+    def __init__(self, planes: list[Any], layers: Layers, **others: object) -> None:
+        """Wrap `planes`, a list with a `Plane` for each bit of a cell, which assigning changes."""
+        places, first = {}, 0
+        for name, bits in {**dict.fromkeys(CAR_PLANES, 1), **layers}.items():
+            places[name], first = range(first, first + bits), first + bits
+        vars(self).update(_planes=planes, _places=places, **others)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return self._planes[self._known(name)]
+        first, *higher = digits = [self._planes[place] for place in self._places_of(name)]
+        return first.number_from(digits) if higher else first
 
-    def __setattr__(self, name: str, plane: object) -> None:
-        self._planes[self._known(name)] = self._as_plane(plane)
+    def __setattr__(self, name: str, value: object) -> None:
+        places, any_plane = self._places_of(name), self._planes[0]
+        is_numeric = isinstance(value, Values | Integral) and not isinstance(value, Plane)
+        if len(places) == 1 and not is_numeric:
+            self._planes[places[0]] = any_plane.as_plane(value)
+        else:
+            digits = any_plane.as_number(value).digits_for(len(places))
+            self._planes[places.start : places.stop] = digits
 
-    def _known(self, name: str) -> str:
+    def _places_of(self, name: str) -> range:
         if name == "shape":
             raise InputValueError("only `start` may read grid.shape, since a step fits every size")
-        if name not in self._planes:
+        if name not in self._places:
             raise InputValueError(
-                f"the grid has no plane '{name}'; it has {', '.join(self._planes)}. "
+                f"the grid has no plane '{name}'; it has {', '.join(self._places)}. "
                 f'A rule names its layers as in layers = ("{name}",)'
             )
-        return name
+        return self._places[name]
 
 
 class Rule(ABC):
@@ -111,9 +61,11 @@ class Rule(ABC):
     They name the rule in tables and in folders.
 
     Attributes:
-        layers: The names of up to six more planes, which are bits 2, 3 and so on of a cell.
+        layers: The names of up to six more planes, which are bits 2, 3 and so on of a cell. A dict
+            such as `{"speed": 3}` makes each layer a number of so many bits, with six bits in all.
         period: The steps after which the rule repeats, at most 1024.
         pace: The moves that a free car makes in a step on average, which give the velocity 1.
+        free_velocity: The velocity at which a periodic run is in free flow, or None.
         keeps_cars: Whether it is an error if a run gains or loses cars, or starts with a species
             that no step moves. If this is False, nothing is checked and the velocity is NaN.
 
@@ -129,28 +81,30 @@ class Rule(ABC):
         [[1, 0, 1, 0]]
     """
 
-    layers: Sequence[str] = ()
+    layers: Sequence[str] | Layers = ()
     period: int = 2
     pace: float = 0.5
+    free_velocity: float | None = None
     keeps_cars: bool = True
 
     @abstractmethod
-    def step(self, grid: Grid, t: int) -> Plane | Sequence[Plane]:
+    def step(self, grid: Grid, t: int) -> Operand | Sequence[Operand]:
         """Take one step by assigning to the planes of `grid`. `t` is the time modulo `period`.
 
-        Return a plane, or a list of planes, whose set bits are the moves.
+        Return the moves: a plane, a number or a list of those, which is summed over all cells.
         """
 
     def start(self, grid: Grid) -> None:  # noqa: B027
         """Change a lattice before its first step. It may read `grid.shape` and assign arrays."""
 
 
-def planes_of_moves(returned: object, kind: type[Plane]) -> list[Any]:
-    """Check that a rule's `step` returned a plane or several, and return the planes as a list."""
-    planes = list(returned) if isinstance(returned, list | tuple) else [returned]
-    if not all(isinstance(plane, kind) for plane in planes):
+def moves_in(returned: object) -> list[Any]:
+    """Check what a rule's `step` returned, and return it as a list of planes and numbers."""
+    listed = returned if isinstance(returned, list | tuple) else [returned]
+    moves = [each for each in listed if not isinstance(each, int) or each != 0]
+    if not all(isinstance(each, Values) for each in moves):
         raise InputTypeError(
-            f"step must return a plane, or a list of planes, whose set bits are the moves, "
+            "step must return a plane, a number or a list of those, which counts the moves, "
             f"not {returned!r}"
         )
-    return planes
+    return moves

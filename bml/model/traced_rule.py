@@ -17,8 +17,9 @@ from bml._util.errors import InputTypeError, InputValueError
 from bml._util.pickling import portable_bytes
 from bml._util.user_code import blaming
 from bml.model.parameters import COLUMN_NAMES
-from bml.model.program import Program, trace
-from bml.model.rule import CAR_PLANES, LONGEST_PERIOD, MOST_LAYERS, Rule
+from bml.model.program import Program
+from bml.model.rule import CAR_PLANES, LONGEST_PERIOD, MOST_LAYERS, Layers, Rule
+from bml.model.tracer import trace
 
 FieldValue = bool | int | float | str | None
 
@@ -30,8 +31,22 @@ _OTHER_NAMES = re.compile(
     "|gamma|window"
 )
 """More names that a rule's field cannot have as a column: those of arguments and fit columns."""
-_STORED = "name", "fields", "layers", "period", "pace", "is_random", "digest", "keeps_cars"
+_ADDED_IN_FORMAT_7 = {"keeps_cars": True, "free_velocity": None}
+_STORED = "name", "fields", "layers", "period", "pace", "is_random", "digest", *_ADDED_IN_FORMAT_7
 _DEEPEST_SET = 6
+_STORED_AS = {
+    "2f092335edba6ab1": "d779fc1590fbabf1",
+    "ec433d20f93736d1": "f957f8c854111ee4",
+    "fb7f546df4794853": "ad8e09d1fcfd8bc7",
+    "2d3bbe1289c09350": "90ce88bd7429d479",
+    "5797366ecb9f8c94": "a63018685e24f6f0",
+    "60fd61b5584b100c": "b809f2f5f8af63dc",
+    "a904eafc1e5aa714": "81867ce7dbf659b4",
+}
+"""The hashes by which files know `NagelSchreckenberg` at each `max_speed`, by those of its code.
+
+Version 0.4.0 computed the same steps with other operations.
+"""
 
 
 @total_ordering
@@ -42,12 +57,14 @@ class TracedRule:
     name: str
     fields: Mapping[str, FieldValue]
     layers: tuple[str, ...] = ()
+    """A name for each bit after the cars'. Those of a number end in their values, as in speed_4."""
     period: int = 2
     pace: float = 0.5
     is_random: bool = False
     digest: str = ""
     """A hash of all that the rule's steps do. Stored sweeps hold it, so it must never change."""
     keeps_cars: bool = True
+    free_velocity: float | None = None
     code: "RuleCode | None" = None
 
     def __repr__(self) -> str:
@@ -101,7 +118,7 @@ class TracedRule:
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "TracedRule":
-        stored = {"keeps_cars": True, **stored}  # Format 6 lacks it.
+        stored = {**_ADDED_IN_FORMAT_7, **stored}
         values: dict[str, Any] = {name: stored[name] for name in _STORED}
         values["layers"], values["fields"] = tuple(values["layers"]), dict(values["fields"])
         return cls(**values)
@@ -126,6 +143,7 @@ class RuleCode:
 
     rule: Rule
     program: Program
+    layers: Layers
 
     @property
     def has_start(self) -> bool:
@@ -133,7 +151,7 @@ class RuleCode:
 
     @cached_property
     def _pickled(self) -> bytes:
-        return portable_bytes((self.rule, self.program), *type(self.rule).__mro__)
+        return portable_bytes((self.rule, self.program, self.layers), *type(self.rule).__mro__)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._pickled,)
@@ -187,33 +205,64 @@ def checked_rule(rule: object) -> TracedRule:
     if not _SLOWEST_PACE <= pace <= _FASTEST_PACE:
         raise InputValueError(f"a rule's pace must be from 1/1024 to {_FASTEST_PACE}, not {pace}")
     keeps_cars = checks.flag("a rule's keeps_cars", rule.keeps_cars)
+    free_velocity = _free_velocity(rule) if keeps_cars else None
     with blaming(f"{name}.step", rule.step):
-        program, again = (trace((*CAR_PLANES, *layers), period, rule.step) for _ in range(2))
+        program, again = (trace(layers, period, rule.step) for _ in range(2))
     if program != again or fields != _fields(rule):
         raise InputValueError(
             f"{name}.step differs from one call to the next. It is called once for each t and then "
             "compiled, so keep any state in layers, and draw random events with .sample"
         )
     chances = [[f"{chance:.12g}" for chance in row] for row in program.chances]
-    digest = _digest(json.dumps([program.code.digest, program.order, chances, pace]))
+    steps = _STORED_AS.get(program.code.digest, program.code.digest)
+    digest = _digest(json.dumps([steps, program.order, chances, pace]))
     is_random = bool(program.code.streams)
-    code = RuleCode(rule, program)
-    return TracedRule(name, fields, layers, period, pace, is_random, digest, keeps_cars, code)
+    code, bits = RuleCode(rule, program, layers), _names_of_bits(layers)
+    return TracedRule(
+        name, fields, bits, period, pace, is_random, digest, keeps_cars, free_velocity, code
+    )
 
 
-def _layers(rule: Rule) -> tuple[str, ...]:
-    layers: object = rule.layers
-    if not isinstance(layers, tuple | list) or not all(isinstance(x, str) for x in layers):
-        raise InputTypeError(f'layers must be a tuple of names, as in ("parked",), not {layers!r}')
-    if len(layers) > MOST_LAYERS:
-        raise InputValueError(f"a rule has at most {MOST_LAYERS} layers, not {len(layers)}")
-    for name in layers:
-        is_taken = name in (*CAR_PLANES, "shape") or layers.count(name) > 1
+def _free_velocity(rule: Rule) -> float | None:
+    if rule.free_velocity is None:
+        return None
+    if (velocity := checks.real_number("a rule's free_velocity", rule.free_velocity)) <= 0:
+        raise InputValueError(f"a rule's free_velocity must be above 0, or None, not {velocity:g}")
+    return velocity
+
+
+def _layers(rule: Rule) -> Layers:
+    given: object = rule.layers
+    if not isinstance(given, tuple | list | Mapping) or not all(isinstance(x, str) for x in given):
+        raise InputTypeError(
+            'layers must be a tuple of names, as in ("parked",), or a dict of their bits, as in '
+            f'{{"speed": 3}}, not {given!r}'
+        )
+    widths = given.items() if isinstance(given, Mapping) else ((name, 1) for name in given)
+    layers = {
+        k: checks.whole_number(f"the bits of the layer '{k}'", x, minimum=1) for k, x in widths
+    }
+    if (bits := sum(layers.values())) > MOST_LAYERS:
+        raise InputValueError(
+            f"a rule has at most {MOST_LAYERS} layers, with {MOST_LAYERS} bits in all, not {bits}"
+        )
+    names, names_of_bits = list(given), _names_of_bits(layers)
+    for name in names:
+        is_repeated = names.count(name) > 1 or names_of_bits.count(name) > 1
+        is_taken = is_repeated or name in (*CAR_PLANES, "shape")
         if is_taken or not name.isidentifier() or name.startswith("_"):
             raise InputValueError(
                 f"'{name}' cannot name a layer; give each its own word, other than h, v and shape"
             )
-    return tuple(layers)
+    return layers
+
+
+def _names_of_bits(layers: Layers) -> tuple[str, ...]:
+    return tuple(
+        f"{name}_{2**place}" if bits > 1 else name
+        for name, bits in layers.items()
+        for place in range(bits)
+    )
 
 
 def _fields(rule: Rule) -> dict[str, FieldValue]:

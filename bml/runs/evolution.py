@@ -11,7 +11,7 @@ from bml._util.arrays import Cells, Floats, Ints
 from bml.backend.contract import Backend, Start
 from bml.backend.counts import AnyCounts
 from bml.runs.pacing import Pacer
-from bml.runs.periods.finder import PeriodFinder
+from bml.runs.periods.finder import PeriodFinder, Receivers
 from bml.runs.periods.replay import Replayer
 from bml.runs.running import RunningBatch, ShowLattices
 from bml.runs.sampling import Sampler
@@ -49,14 +49,16 @@ class Evolution:
         threads: int = 1,
         *,
         keep_lattices: bool = False,
-        is_resumed: bool = False,
+        resumed_from: Start | None = None,
         show_at: Collection[int] = (),
         show: ShowLattices = lambda members, time, lattices: None,
     ) -> None:
         """Start the batch. `show` is called with the lattices at each time in `show_at`.
 
-        With `is_resumed`, `start` may lie within the schedule, and is not measured again.
+        `resumed_from` is the start of a run that is taken up again. Then `start` may lie within
+        the schedule, and is not measured again.
         """
+        is_resumed = resumed_from is not None
         self._show_at, self._on_show = set(show_at), show
         self._wanted = sorted({*show_at, *[schedule.end_time] * keep_lattices})
         """The times at which the cells of the lattices must be fetched from the backend."""
@@ -64,7 +66,9 @@ class Evolution:
         self.running = running = RunningBatch(backend, start, threads)
         self.sampler = Sampler(start.model, schedule, len(running.members))
         self.detector = SettlingDetector(running)
-        self.periods = PeriodFinder(running, schedule, self.detector, is_resumed)
+        self.periods = PeriodFinder(
+            running, resumed_from or start, schedule, self.detector, is_resumed
+        )
         self.final_lattices: dict[int, Cells] = {}
         """The lattices at the end time by their index in the batch, if `keep_lattices` is set."""
         self.is_replaying = False
@@ -80,11 +84,12 @@ class Evolution:
         """Run to the end. `on_progress` is called several times a second, and may raise to stop.
 
         `on_block` receives each lattice's samples in order from sample 0. If a lattice settles, its
-        blocks reach at least that sample, and its `Tail` gives the rest. If the backend can
-        summarise samples, most of them go to `ensemble` as summaries instead.
+        blocks reach at least that sample, and its `Tail` gives the rest. A rule has no tails, so
+        with an `ensemble` its blocks go on to the end. If the backend can summarise samples, most
+        of them go to `ensemble` as summaries instead.
         """
         self._ensemble = ensemble if summarises(self.running) else None
-        running, schedule, windows = self.running, self.schedule, self.periods.search.windows
+        running, schedule = self.running, self.schedule
         pacer, self.sampler.on_block = Pacer(running.model, len(running.members)), on_block
 
         def report() -> None:
@@ -96,16 +101,15 @@ class Evolution:
         middle = self._ensemble.stop if self._ensemble else 0
         fixed = sorted([*self.sampler.last_cycle, *self._wanted, middle, schedule.end_time])
         while len(running.members) and (before := running.time) < schedule.end_time:
-            stop = fixed[bisect_right(fixed, before)]
-            stop = min(stop, windows[0].end) if windows else stop
+            stop = min(fixed[bisect_right(fixed, before)], self.periods.next_stop)
             self._advance_towards(min(before + pacer.start_call(), stop))
             pacer.end_call(running.time - before)
             self._show_if_wanted()
-            if windows and running.time == windows[0].end and len(running.members):
+            if running.time == self.periods.next_stop and len(running.members):
                 self.is_replaying = True
                 later = self._wanted_from(running.time + 1)
-                replayer = Replayer(running, pacer.affordable, report)
-                self.periods.close_window(replayer, self.sampler, later, self._show)
+                receivers = Receivers(self.sampler, later, self._show, ensemble is not None)
+                self.periods.examine(Replayer(running, pacer.affordable, report), receivers)
                 self.is_replaying = False
             report()
         if len(running.members) and running.model.rule:
@@ -187,11 +191,13 @@ class Evolution:
         settled_at = self.schedule.next_sample_times(self.detector.since)
         is_unsettled = outcomes == UNSETTLED
         # A settled run has the velocity of its last state, however late it settled.
-        settled_velocity = np.where(outcomes == FREE_FLOW, 1, self.detector.jam_velocities)
+        settled_velocity = np.where(outcomes == FREE_FLOW, 1.0, 0.0)
+        if self.running.model.rule:
+            settled_velocity = self.detector.rule_velocities
         last_cycle_velocity = self.sampler.last_cycle_velocity(self.running.cars)
         return Endings(
             outcomes,
-            np.where(is_unsettled | bool(self.running.model.rule), NEVER, settled_at),
+            np.where(is_unsettled, NEVER, settled_at),
             np.where(is_unsettled, last_cycle_velocity, settled_velocity),
             self._tails,
             np.where(is_unsettled, periods.period, NEVER),

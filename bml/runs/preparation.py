@@ -22,6 +22,9 @@ from bml.runs.evolution import Evolution
 from bml.runs.rule_checks import ready_for
 from bml.runs.schedule import NEVER, Schedule, steps_needed
 
+_COPIES, _COPIES_UNDER_A_RULE = 2, 5
+"""The bytes that a run needs for each cell. A rule's snapshots take three more."""
+
 
 class PreparedRun(NamedTuple):
     start: Start
@@ -29,10 +32,10 @@ class PreparedRun(NamedTuple):
     choice: Choice
     threads: int
 
-    def evolution(self, is_resumed: bool = False) -> Evolution:
+    def evolution(self, resumed_from: Start | None = None) -> Evolution:
         start, schedule, choice, threads = self
         return Evolution(
-            choice.backend, start, schedule, threads, keep_lattices=True, is_resumed=is_resumed
+            choice.backend, start, schedule, threads, keep_lattices=True, resumed_from=resumed_from
         )
 
 
@@ -78,7 +81,8 @@ def prepare(start: Start, schedule: Schedule, backend: str, threads: int | None)
     model, steps = start.model, schedule.end_time - start.time
     threads = default_cores() if threads is None else threads
     threads = checks.whole_number("threads", threads, minimum=1)
-    require_memory(2 * model.cells, f"a run of size {size_text(model)}", "choose a smaller size")
+    needed = model.cells * (_COPIES_UNDER_A_RULE if model.rule else _COPIES)
+    require_memory(needed, f"a run of size {size_text(model)}", "choose a smaller size")
     job = Job(model, 1, steps, schedule.every, threads, _rough_density(start.lattices()[0]))
     return PreparedRun(start, schedule, choose_backend(backend, [job], run_one_lattice), threads)
 

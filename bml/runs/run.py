@@ -43,8 +43,8 @@ class Run:
         backend: The backend that computed the run.
         backend_reason: Why that backend was used.
         final_velocity: The velocity over the last cycle, widened to whole gaps between samples,
-            or over all samples of a shorter run. It is 1 in free flow, 0 in a jam, and NaN for an
-            unsettled run with fewer than two samples.
+            or over all samples of a shorter run. It is 1 in free flow, or a rule's
+            `free_velocity`, 0 in a jam, and NaN for an unsettled run with fewer than two samples.
         period: For an unsettled run that was found to repeat, the least even number of steps
             after which its lattice is the same again. Otherwise None.
         period_velocity: The velocity over one period, or None.

@@ -21,7 +21,8 @@ class RunningBatch:
         self.model, self.time = start.model, start.time
         self.members: Ints = np.arange(len(start.instances))
         """The original indices of the lattices that are still in the batch."""
-        self._backend, self._threads, self._seed = backend, threads, start.seed
+        self._backend, self._threads, self.on_gpu = backend, threads, backend.on_gpu
+        self._instances, self._seed = start.instances, start.seed
 
     def fetch(self, which: Flags) -> Cells:
         return self.batch.some_lattices(np.flatnonzero(which))
@@ -31,9 +32,15 @@ class RunningBatch:
         if len(self.members):
             self.batch.keep(np.flatnonzero(~which))
 
-    def copy(self, lattices: Cells, time: int, model: Model | None = None) -> Batch:
-        """Start a separate batch of `lattices`, with other noise and by default the same model."""
-        start = Start(model or self.model, time, lattices, np.arange(len(lattices)), self._seed)
+    def copy(
+        self, lattices: Cells, time: int, model: Model | None = None, members: Ints | None = None
+    ) -> Batch:
+        """Start a separate batch of `lattices`, by default of the same model.
+
+        They have the noise of the batch's `members` if those are given, and otherwise any.
+        """
+        instances = np.arange(len(lattices)) if members is None else self._instances[members]
+        start = Start(model or self.model, time, lattices, instances, self._seed)
         if model:
             check_on_gpu(self._backend, model, len(lattices))
         return self._backend.start_batch(start, self._threads)[0]

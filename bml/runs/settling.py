@@ -25,8 +25,8 @@ class SettlingDetector:
     Free flow shows in a single measurement. A jam shows only afterwards: a state is jammed exactly
     when the two steps that follow it move no car. Under noise only an empty lattice flows for ever,
     and a jam is confirmed by inspecting the cells. With open edges nothing jams, and an empty
-    lattice stays empty only if no car enters. Under a rule, measurements prove nothing, and a jam
-    is found only by the `PeriodFinder`.
+    lattice stays empty only if no car enters. Under a rule, measurements prove nothing, and the
+    `Judge` fills in the arrays.
     """
 
     def __init__(self, running: RunningBatch) -> None:
@@ -35,8 +35,8 @@ class SettlingDetector:
         if running.model.is_open:
             self._may_flow[:] = not threshold(running.model.inflow or 0)
         self.outcomes = np.full(len(running.members), UNSETTLED)
-        self.jam_velocities = np.zeros(len(running.members))
-        """The velocity of each jam: 0, unless a rule counts moves that change nothing."""
+        self.rule_velocities = np.full(len(running.members), np.nan)
+        """The velocity over a period of each run that has settled under a rule."""
         self.since = np.full(len(running.members), running.time)
         """The time of each lattice's first free-flow measurement, or else of its last move."""
 

@@ -118,7 +118,7 @@ class Simulation:
         if earlier:
             later = replace(start, time=earlier.time, source=earlier.lattice[np.newaxis])
             prepared = prepared._replace(start=later)
-        self._evolution = prepared.evolution(is_resumed=earlier is not None)
+        self._evolution = prepared.evolution(resumed_from=start if earlier else None)
         self._series = Series(prepared.schedule, start.model, earlier and earlier.samples)
         if earlier:
             restore(self._evolution, earlier)

@@ -39,11 +39,15 @@ def short_table(sweep: Summarised) -> pd.DataFrame:
     summary = sweep.summary
     models = [model_of(row) for row in summary.to_dict("records")]
     counts = ["instances"] + ["jammed"] * any(not model.is_open for model in models)
-    if any(has_free_flow(model) or model.inflow == 0 for model in models):
+    is_rule = np.array([model.rule is not None for model in models])
+    has_flowing_rule = summary["free_flow"][is_rule].notna().any()
+    if has_flowing_rule or any(has_free_flow(model) or model.inflow == 0 for model in models):
         counts = ["instances", "free_flow", "jammed", "unsettled"]
     counts += [name for name in ("periodic", "missing") if summary[name].any()]
     counts += ["relaxed"] * ("relaxed" in summary)
     table = point_columns(summary).join(summary[counts].map(_count))
+    if all(map(has_free_flow, models)) or summary["free_flow"][is_rule].any():
+        table["median cycles to free flow"] = list(map(_median, summary.to_dict("records")))
     if not all(map(has_free_flow, models)):
         for name in filter(summary.__contains__, _LATE):
             table[name.replace("_", " ")] = list(
@@ -52,7 +56,6 @@ def short_table(sweep: Summarised) -> pd.DataFrame:
         if summary["drifting"].any():
             table["drifting"] = np.where(known_to_drift(summary), "yes", "")
     else:
-        table["median cycles to free flow"] = list(map(_median, summary.to_dict("records")))
         table["velocity"] = summary["final_velocity"].map("{:.4f}".format).replace("nan", "-")
     for name in observed_numbers(sweep):
         table[name] = list(map(with_error, summary[name], summary[f"{name}_sem"]))
@@ -67,7 +70,7 @@ def _median(row: Mapping[Any, Any]) -> str:
     """Format a point's censored median time to free flow, with its 95 % interval."""
     median, low, high = (row[f"median_to_free_flow{end}"] for end in ("", "_low", "_high"))
     if math.isnan(median):
-        return f"over {row['late_to']:.4g}" if row["instances"] else "-"
+        return f"over {row['late_to']:.4g}" if row["instances"] and row["free_flow"] >= 0 else "-"
     if math.isnan(high):
         return f"{median:.3g} (from {low:.3g})"
     return with_interval(median, low, high)

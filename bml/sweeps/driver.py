@@ -3,7 +3,7 @@
 import logging
 import os
 import pickle
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from importlib.util import find_spec
@@ -20,12 +20,12 @@ from bml.backend.registry import AUTO, device_names, get_backend, get_backend_fo
 from bml.model.parameters import PARAMETERS
 from bml.model.rule import Rule
 from bml.sweeps.footprint import require_room, with_room_to_observe
-from bml.sweeps.observers import Observers
+from bml.sweeps.observers import Observers, dropped_names
 from bml.sweeps.parameters import Request, Settings
 from bml.sweeps.probes import Observer
 from bml.sweeps.replaying import changed_observer, require_same_observers
 from bml.sweeps.result import Sweep
-from bml.sweeps.storage.extension import Extension, discard_extension, finish_switch
+from bml.sweeps.storage.extension import Extension, discard_extension, drop_observers, finish_switch
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.lock import locked
 from bml.sweeps.storage.stores import FolderStore, MemoryStore, Store, saving
@@ -67,6 +67,7 @@ def sweep(
     relax: float = 0,
     observe: Mapping[str, Observer] | None = None,
     observe_at: float | Iterable[float] | None = None,
+    drop: str | Sequence[str] = (),
 ) -> Sweep:
     """Run an ensemble of random starts at every combination of the values in the lists.
 
@@ -84,7 +85,8 @@ def sweep(
             which is much faster and takes far less room.
         out: A folder to save into as the work goes, or None to keep the result in memory. If the
             folder holds a sweep already, only the missing runs are computed, and the whole folder
-            is returned. If you raise `cycles`, only the instances that had not settled run again.
+            is returned. If you raise `cycles`, only the instances that had not settled run again,
+            or all under a rule.
         backend: A name from `bml backends`, several that share the work, as in
             "cupy:0,cupy:1,numba-cpu", or "auto", which gives a long sweep to every device.
         workers: How many CPU cores to use on this machine; by default all.
@@ -105,9 +107,12 @@ def sweep(
         relax: The cycles that each start runs without noise. The noise then begins at time 0, and
             the summary's `relaxed` counts the runs that were in free flow by then.
         observe: Functions by name. Each is called as `f(cells, time)` on every run, with the time
-            in steps, and returns a number or an array of fixed shape. The values are in
-            `point(...)[name]`, and the numbers also in `observations()` and in the summary.
+            in steps, and returns a number, an array of fixed shape, or a dict of those, whose
+            entries get the names `name.key`. The values are in `point(...)[name]`, and the numbers
+            also in `observations()` and in the summary.
         observe_at: The times at which to call those functions, in cycles; by default the end.
+        drop: Observed names whose values are to be deleted from `out`. One that is also in
+            `observe` is replaced, for which every run starts again.
 
     Returns:
         A `Sweep`, with every point of the folder if there is one.
@@ -135,8 +140,16 @@ def sweep(
     observers = Observers.checked(observe, observe_at, cycles)
     settings = Settings(cycles, seed, every, h_share, exact, stalls, noise, relax, observers)
     request = Request.grid(settings, instances, sizes, axes)
-    folder = None if out is None else Folder(out)
-    return run_request(request, folder, backend, workers, scheduler, progress)
+    return run_request(request, folder_of(out, drop), backend, workers, scheduler, progress)
+
+
+def folder_of(out: str | os.PathLike[str] | None, drop: object) -> Folder | None:
+    """Check the arguments `out` and `drop` of `sweep`, and return the folder if there is one."""
+    if (dropped := dropped_names(drop)) and out is None:
+        raise InputValueError(
+            "drop (--drop) deletes values from a folder; name it with out (--out)"
+        )
+    return None if out is None else Folder(out, dropped)
 
 
 def run_request(
@@ -165,14 +178,15 @@ def run_request(
             require_writable(folder.path)
         except OSError:
             is_extended = Extension.is_needed(folder, request)
-            if is_extended or (store := FolderStore(folder, request)).missing:
+            if is_extended or folder.dropped or (store := FolderStore(folder, request)).missing:
                 raise
             require_same_observers(folder, request, run)
             return store.result()
         with locked(folder):
-            finish_switch(folder)
+            finish_switch(Folder(folder.path))
             require_same_observers(folder, request, run)
-            done = 0.0
+            drop_observers(folder)
+            folder, done = Folder(folder.path), 0.0
             if Extension.is_needed(folder, request):
                 done = _extend(folder, request, run, report)
                 finish_switch(folder)

@@ -17,7 +17,7 @@ WORKER_MEMORY = 200_000_000
 
 COMPILING_MEMORY = 550_000_000
 """The bytes that a worker needs if it has to compile, because kernels cannot be cached."""
-_BYTES_PER_CELL, _BYTES_PER_CELL_OF_A_RULE = 2, 5
+_BYTES_PER_CELL, _BYTES_PER_CELL_OF_A_RULE = 2, 8
 """A rule needs a byte for each plane besides, while its start runs and its end is examined."""
 _MEANS_BYTES_PER_SAMPLE = 9 * 8
 _FILE_OVERHEAD = 60_000

@@ -1,7 +1,8 @@
 """The user's measuring functions (`observe`), and the times at which a sweep calls them."""
 
 import pickle
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -95,6 +96,15 @@ class Observers:
         answers = {name: self.answers.get(name) if with_answers else None for name in self.names}
         return {"observe": answers, "observe_at": list(self.cycles)} if self else {}
 
+    def value_names(self, names: Iterable[str] | None) -> list[str]:
+        """Return those `names` that are a function's, or of the form FUNCTION.KEY, in order."""
+        return sorted(name for name in names or () if name.partition(".")[0] in self.names)
+
+    def without(self, dropped: Collection[str]) -> "Observers":
+        names = tuple(name for name in self.names if name not in dropped)
+        answers = {name: x for name, x in self.answers.items() if name in names}
+        return replace(self, names=names, answers=answers) if names else Observers()
+
     def times(self, model: Model) -> list[int]:
         """Return the times at which the functions are called, in steps."""
         return sorted({model.steps_in(cycles) for cycles in self.cycles})
@@ -131,7 +141,7 @@ class Observers:
         if lacking := sorted({*stored.names} - {*self.names}):
             raise InputValueError(
                 f"{folder} holds values of '{lacking[0]}', and all of its runs need them; give "
-                "that function again with observe= (--observe), or choose another folder"
+                "that function again with observe= (--observe), or delete them with drop= (--drop)"
             )
         functions = self.functions or Functions()
         answers = {k: answers_of(f, COMMON_MODEL, COMMON_MODEL.cycle) for k, f in functions.items()}
@@ -141,8 +151,25 @@ class Observers:
 NO_OBSERVERS = Observers()
 
 
-def _check_name(name: object, names: Iterable[object]) -> None:
+def dropped_names(drop: object) -> list[str]:
+    """Check the argument `drop` of `sweep`, and return it as a list."""
+    return list(map(_word, drop if isinstance(drop, list | tuple | set) else [drop]))
+
+
+def name_of_value(function: str, key: object) -> str:
+    """Return the name under which one entry of a function's dict is stored."""
+    if re.search(r"_(sem|axis\d+)$", word := _word(key)):
+        raise InputValueError(f"a sweep needs the ending of '{key}' for itself; take another key")
+    return f"{function}.{word}"
+
+
+def _word(name: object) -> str:
     if not isinstance(name, str) or not (name.isidentifier() and name.isascii()) or name[0] == "_":
         raise InputValueError(f"{name!r} cannot name an observed value; take a word, as in 'bands'")
+    return name
+
+
+def _check_name(name: object, names: Iterable[object]) -> None:
+    name = _word(name)
     if COLUMN_NAMES.fullmatch(name) or name.rpartition("_axis")[0] in names:
         raise InputValueError(f"a sweep has a '{name}' of its own; observe under another name")

@@ -274,13 +274,19 @@ def _require_same_rule(one: Point, other: Point) -> None:
 
 
 def _require_same_velocities(stored: TracedRule | None, given: TracedRule | None) -> None:
-    """Raise an error if runs without a velocity would join runs that are said to have one."""
-    if not stored or not given or stored.keeps_cars == given.keeps_cars:
+    """Raise an error if the velocities or the free flow of stored runs would change meaning."""
+    if not stored or not given:
         return
-    if given.keeps_cars or not given.code:
+    if stored.keeps_cars != given.keeps_cars and (given.keeps_cars or not given.code):
         raise InputValueError(
             f"some runs of {stored} were made with keeps_cars = False, and have no velocity; "
             "set it for all, or choose another folder"
+        )
+    is_stated = given.code or given.free_velocity  # A folder of 0.4.0 states none.
+    if stored.free_velocity and is_stated and stored.free_velocity != given.free_velocity:
+        raise InputValueError(
+            f"some runs of {stored} were judged by free_velocity = {stored.free_velocity:g}; "
+            "keep that, or choose another folder"
         )
 
 

@@ -4,7 +4,7 @@ No hash of its code would see a data file, a library's object or a worker's stal
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -50,6 +50,9 @@ def agree(one: float | None, other: float | None) -> bool:
 
 def _condensed(returned: object) -> float:
     """Return one finite number that changes when any element of a value does."""
+    if isinstance(returned, Mapping):
+        keys = sorted(returned)
+        return _condensed([*repr(keys).encode(), *(_condensed(returned[key]) for key in keys)])
     values: Floats = np.ma.filled(np.ma.asarray(returned, float), np.nan).ravel()
     values = np.nan_to_num(values, nan=-math.pi)
     return float(np.arcsinh(values) @ np.cos(np.arange(len(values))))

@@ -25,7 +25,8 @@ def require_same_observers(folder: Folder, request: Request, run: Dispatcher) ->
     if name := changed_observer(folder, request, run):
         raise InputValueError(
             f"the function '{name}' has changed since {folder.path} was made, or it gives other "
-            "values from call to call; restore it and all that it reads, or choose another folder"
+            "values from call to call; restore it and all that it reads, or replace its values "
+            f"with drop='{name}' (--drop {name})"
         )
 
 
@@ -48,7 +49,9 @@ def changed_observer(folder: Folder, request: Request, run: Dispatcher) -> str |
     def compare(task: Task, finished: Finished) -> None:
         rows, found = expected[task.point], finished.ensemble.rows
         rows = rows[rows["instance"].searchsorted(found["instance"])]
-        changed.update(name for name in observers.names if not _is_same(rows[name], found[name]))
+        old, new = ({*observers.value_names(each.dtype.names)} for each in (rows, found))
+        same = {name for name in old & new if _is_same(rows[name], found[name])}
+        changed.update(name.partition(".")[0] for name in (old | new) - same)
 
     missing: Missing = {p: [tuple(rows["instance"].tolist())] for p, rows in expected.items()}
     with closing(run(missing, compare)) as fractions:

@@ -181,7 +181,7 @@ class Sweep:
         gamma: float | None = PAPER_GAMMA,
         window: Window = (1, None),
         power_law: tuple[int, int] | None = None,
-        against: str | None = None,
+        against: str | tuple[str, str] | None = None,
         **selection: Any,
     ) -> "Figure":
         """Draw one of the figures of `bml plot`, and return it as a Matplotlib figure.
@@ -196,6 +196,7 @@ class Sweep:
         `figure` may also be a column of the summary, an observed name, "tau", "p_free" or "p_c".
         That is drawn `against` a parameter or a field of a rule, as in
         `plot("tau", against="size")`. An observed name can be drawn against "time" too.
+        Two parameters give a heat map, as in `plot("late_velocity", against=("density", "skip"))`.
         """
         from bml.figures.panels import LayoutOptions
         from bml.figures.sweep_report import FIGURES_WITH_FITS, SweepReport

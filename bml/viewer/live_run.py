@@ -19,14 +19,14 @@ Starts = Callable[[int], PreparedRun]
 """A function that returns run number 0, 1, 2, … Each "New start" in the viewer takes the next."""
 
 
-class Snapshot(NamedTuple):
+class Picture(NamedTuple):
     model: Model
     density: float
     instance: int
     time: int
     D: float
     velocity: float
-    """The velocity since the snapshot before, or NaN if no step was taken."""
+    """The velocity since the picture before, or NaN if no step was taken."""
     pixels: Cells
 
 
@@ -34,14 +34,14 @@ class LiveRun:
     def __init__(self, starts: Starts) -> None:
         self._starts, self._started = starts, 0
 
-    def start(self, co_moving: bool) -> Snapshot:
+    def start(self, co_moving: bool) -> Picture:
         prepared = self._starts(self._started)
         self._started += 1
         self._stepper, self._start = Stepper(prepared), prepared.start
         return self.advance(0, co_moving)
 
-    def advance(self, steps: int, co_moving: bool) -> Snapshot:
-        """Advance by `steps`, or by fewer if that would take too long, and return a snapshot."""
+    def advance(self, steps: int, co_moving: bool) -> Picture:
+        """Advance by `steps`, or by fewer if that would take too long, and return a picture."""
         stepper, before = self._stepper, self._stepper.time
         affordable = stepper.pacer.affordable
         counts = stepper.measure_after(min(steps, affordable - affordable % 2))
@@ -58,4 +58,4 @@ class LiveRun:
             lattice = in_moving_frame(lattice, self._start.time, stepper.time)
         pixels = lattice_pixels(lattice, _MOST_PIXELS)
         [instance] = self._start.instances.tolist()
-        return Snapshot(model, density, instance, stepper.time, D.item(), velocity, pixels)
+        return Picture(model, density, instance, stepper.time, D.item(), velocity, pixels)

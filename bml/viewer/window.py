@@ -18,7 +18,7 @@ from bml.figures.lattice import add_legend, frame_lattice
 from bml.figures.style import BLUE, FONT_SIZE, model_label
 from bml.model import Model
 from bml.viewer.layout import layout
-from bml.viewer.live_run import LiveRun, Snapshot, Starts
+from bml.viewer.live_run import LiveRun, Picture, Starts
 
 _POLL_MS = 15
 _FASTEST = 14
@@ -49,11 +49,11 @@ class Viewer:
     def __init__(self, figure: Figure, starts: Starts) -> None:
         self.figure, self._run = figure, LiveRun(starts)
         self.is_playing = True
-        self.shown: Snapshot | None = None
+        self.shown: Picture | None = None
         self._requests: deque[int | None] = deque([None])
         """The queue of the user's requests: a number of steps to take, or None for a new start."""
         self._worker = ThreadPoolExecutor(1, "bml-view")
-        self._pending: Future[Snapshot] | None = None
+        self._pending: Future[Picture] | None = None
         self._is_new_start = True
         self._history: list[tuple[float, float, float]] = []
         self._is_co_moving = False
@@ -194,18 +194,18 @@ class Viewer:
             self._toggle_pause()
         self._requests.append(1)
 
-    def _draw(self, snapshot: Snapshot, is_new_start: bool) -> None:
-        model, (rows, columns) = snapshot.model, snapshot.model.shape
+    def _draw(self, picture: Picture, is_new_start: bool) -> None:
+        model, (rows, columns) = picture.model, picture.model.shape
         if is_new_start:
             self._history.clear()
             self._image.set_extent((-0.5, columns - 0.5, rows - 0.5, -0.5))
             frame_lattice(self._axes["lattice"], model.shape)
             title = (
-                f"{model_label(model)}, $p$ = {snapshot.density:.3g}, instance {snapshot.instance}"
+                f"{model_label(model)}, $p$ = {picture.density:.3g}, instance {picture.instance}"
             )
             self._title.set_text(title)
-        if is_new_start or not np.isnan(snapshot.velocity):
-            self._history.append((snapshot.time / model.cycle, snapshot.D, snapshot.velocity))
+        if is_new_start or not np.isnan(picture.velocity):
+            self._history.append((picture.time / model.cycle, picture.D, picture.velocity))
         if len(self._history) > _MOST_POINTS:
             del self._history[1 : _MOST_POINTS // 2 : 2]
         cycles, D, velocity = np.transpose(self._history)
@@ -218,7 +218,7 @@ class Viewer:
         fastest = np.ceil(np.nanmax([1, *velocity]))  # Turning and some rules pass 1.
         self._axes["velocity"].set_ylim(-0.03 * fastest, 1.03 * fastest)
         moving = "" if np.isnan(velocity[-1]) else f",  velocity = {velocity[-1]:.3f}"
-        self._status.set_text(f"t = {snapshot.time:,},  D = {snapshot.D:.3g}{moving}")
-        self._image.set_data(snapshot.pixels)
-        self.shown = snapshot
+        self._status.set_text(f"t = {picture.time:,},  D = {picture.D:.3g}{moving}")
+        self._image.set_data(picture.pixels)
+        self.shown = picture
         self.figure.canvas.draw_idle()

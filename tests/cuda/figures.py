@@ -39,6 +39,7 @@ _RULES = (
     *(rules.FaultyLights(0.2), rules.SlowToStart(0.3), rules.NagelSchreckenberg(5, 0.3)),
 )
 RULE_MODELS = [Model((256, 256), rule=rule) for rule in _RULES]
+ROAD_MODELS = [Model(shape, rule=_RULES[-1]) for shape in ((256, 257), (1, 10_000))]
 SPARSE_MODELS = [Model((side, side), skip=1e-6, noise="sparse") for side in (256, 1024)]
 
 
@@ -123,7 +124,7 @@ def _row(*cells):
 
 def main():
     _row("rows on sm_89", "cupy, log", "cupy, every 2", "numba-cuda, log", "numba-cuda, every 2")
-    for model in *_ROW_MODELS, *SPARSE_MODELS, *RULE_MODELS:
+    for model in *_ROW_MODELS, *SPARSE_MODELS, *RULE_MODELS, *ROAD_MODELS:
         counts = [
             instructions_per_word(name, model, every, cycles)
             for name in ("cupy", "numba-cuda")

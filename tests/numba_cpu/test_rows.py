@@ -50,6 +50,36 @@ def test_any_banding_and_any_depth(model, lattices, time, threads, tuning):
     assert_follows_the_spec(start_of(model, lattices, time), calls, threads, tuning)
 
 
+ON_ROADS = [
+    {},
+    {"skip": 0.3, "turn": 0.1},
+    {"rule": bml.rules.NagelSchreckenberg(7, 0.3)},
+    {"rule": bml.rules.NagelSchreckenberg(7, 0.02), "noise": "sparse"},
+]
+
+
+@given(
+    st.tuples(st.integers(1, 15), st.integers(225, 1100)),
+    st.sampled_from(ON_ROADS),
+    st.sampled_from([1, 2, 3, 9]),
+)
+@example((1, 1025), ON_ROADS[2], 1)
+@example((1, 1024), ON_ROADS[3], 1)
+@example((3, 290), ON_ROADS[2], 2)
+@example((40, 33), ON_ROADS[2], 1)
+@example((40, 70), ON_ROADS[3], 2)
+def test_seams_between_stretches_and_after_a_short_last_word(shape, model, lattices):
+    start = start_of(bml.Model(shape, **model), lattices, density=0.2)
+    assert_follows_the_spec(start, [[0, 1, 4], [9]])
+
+
+@pytest.mark.parametrize("rows", range(1, 16))
+def test_a_few_long_rows_leave_no_lane_idle(rows):
+    model = bml.Model((rows, 5000), **ON_ROADS[2])
+    banding = layout.best_banding(model, demands_of(model), 1, Tuning(), 1)
+    assert banding.longest * banding.words * 32 * layout.LANES < 1.2 * model.cells
+
+
 @given(shapes, st.sampled_from([1, 2, 5, 19]), st.integers(1, 5), st.booleans())
 @example((700, 3001), 1, 1, False)
 @example((2000, 33), 16, 1, False)

@@ -110,3 +110,16 @@ def test_bad_options_name_their_cause_and_write_nothing(cli, mixed, tmp_path, op
     done = cli("plot", mixed.path, option, "--out", tmp_path / "figures")
     assert (done.code, list(tmp_path.iterdir())) == (2, [])
     assert message in done.err
+
+
+def test_only_the_named_figures_are_drawn_and_the_others_stay(cli, mixed, tmp_path):
+    with writing_into(tmp_path) as earlier:
+        (earlier / "outcomes.png").touch()
+    command = "plot", mixed.path, "--out", tmp_path, "--size=8", "--h-share=0.5"
+    assert cli(*command, "--only", "velocity").out == ""
+    done = cli(*command, "--only=late_D", "--against=density,inflow", "--json")
+    names = [Path(file).name for file in json.loads(done.out)["files"]]
+    assert names == [f"late_D_by_density_and_inflow.{suffix}" for suffix in ("png", "pdf")]
+    everything = {path.name for path in tmp_path.glob("[!.]*")}
+    assert everything == {"outcomes.png", "velocity.png", "velocity.pdf", *names}
+    assert "choose from distance" in cli(*command, "--only", "speed").err

@@ -197,3 +197,27 @@ def test_late_distances_are_drawn_for_a_rule_without_a_velocity():
     expected = [mean_and_bar(density, list(values)) for density, values in by_density]
     drawn = result.plot("late_density").axes[2].containers[0]
     np.testing.assert_allclose(error_bars(drawn), expected, atol=1e-12)
+
+
+def test_a_heat_map_has_each_points_value_in_its_cell(mixed):
+    *panels, bar = mixed.plot("late_D", against=("inflow", "density")).axes
+    assert bar.get_ylabel().startswith("late_D")
+    for axes, (_, rows) in zip(panels, mixed.summary.groupby("h_share"), strict=True):
+        table = rows.fillna({"inflow": -1}).pivot(index="density", columns="inflow")["late_D"]
+        assert axes.collections[0].get_array().tolist() == table.to_numpy().tolist()
+        assert axes.collections[0].get_clim() == tuple(mixed.summary["late_D"].agg(["min", "max"]))
+    assert [label.get_text() for label in panels[0].get_xticklabels()] == ["torus", "0.1", "0.4"]
+    assert [label.get_text() for label in panels[0].get_yticklabels()] == ["0.15", "0.7"]
+
+
+@pytest.mark.parametrize(
+    ("against", "message"),
+    [
+        (("density", "density"), "two different ones"),
+        (("density", "size", "inflow"), "two different ones"),
+        (("density", "time"), "cannot draw jammed against 'time'"),
+    ],
+)
+def test_wrong_axes_of_a_heat_map(mixed, against, message):
+    with pytest.raises(ValueError, match=message):
+        mixed.plot("jammed", against=against)

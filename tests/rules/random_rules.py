@@ -82,6 +82,19 @@ class ExtremeRule(bml.Rule):
         return made if self.counts_each else grid.h
 
 
+@dataclass(frozen=True)
+class ManySteps(bml.Rule):
+    """A rule whose steps are all different."""
+
+    period: int
+
+    def step(self, grid, t):
+        down, right = divmod(t % 225, 15)
+        going = grid.h & ~(grid.h | grid.v).at(0, 1) & ~grid.v.at(down - 7, right - 7)
+        grid.h = grid.h ^ going | going.at(0, -1)
+        return [going] * (1 + t // 225)
+
+
 def assert_follows_the_spec(new_batch, model, lattices=2, time=0, calls=([0, 1, 4], [11])):
     """The first lattice is dropped after the first call."""
     start = bml.Start(model, time, with_all_layers(model, lattices), 3 + np.arange(lattices), 7)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import bml
+from bml.backend.numpy_backend import NumpyBackend
 from bml.figures.lattice import lattice_pixels
 from bml.files import checkpoints
 from bml.rules import LightPeriod, NagelSchreckenberg, Overpasses, Standard
@@ -51,6 +52,15 @@ def roadworks(source=MINE):
     return names["Roadworks"]
 
 
+def whole_series(rule, times):
+    """Return D and the velocity from a backend's own counts, which go on after a run settles."""
+    start = bml.Start(bml.Model((6, 9), rule=rule), 0, bml.Recipe(0.45), np.arange(12), 2)
+    batch, cars = NumpyBackend().start_batch(start, 1)
+    d_parallel, d_perp, moves = batch.record_at(times)
+    velocity = moves / np.outer(rule.pace * cars.sum(axis=0), np.diff(times, prepend=np.nan))
+    return {"D": (2 * d_parallel / 0.45 + d_perp) / (54 * 0.45), "velocity": velocity}
+
+
 @pytest.mark.parametrize("every", [1, 3, "log"])
 @pytest.mark.parametrize("rule", [LightPeriod(2), NagelSchreckenberg(3, 0.2), Overpasses(0.3)])
 def test_a_sweep_is_the_mean_of_its_single_runs(rule, every):
@@ -58,12 +68,16 @@ def test_a_sweep_is_the_mean_of_its_single_runs(rule, every):
     point, runs = result.point((6, 9), 0.45), []
     for k in range(12):
         start = bml.random_lattice((6, 9), 0.45, seed=2, instance=k, rule=rule)
-        options = {"rule": rule, "seed": 2, "instance": k, "density": 0.45, "backend": "numpy"}
+        options = {"rule": rule, "seed": 2, "instance": k, "density": 0.45}
         runs.append(bml.simulate(start, cycles=30, every=every, **options))
+    whole = whole_series(rule, point["t"].values)
     for name in "D", "velocity":
-        series = np.array([getattr(run, name) for run in runs])
+        series = whole[name]
         np.testing.assert_allclose(point[name], series.mean(axis=0), atol=1e-11)
         np.testing.assert_allclose(point[f"{name}_sem"], series.std(0, ddof=1) / 12**0.5, atol=1e-7)
+    np.testing.assert_array_equal(
+        point["settled_at"], np.array([x.settled_at for x in runs], float)
+    )
     assert point["outcome"].values.tolist() == [run.outcome for run in runs]
     assert point["final_velocity"].values.tolist() == [run.final_velocity for run in runs]
     assert result.run((6, 9), 0.45, 5).lattice.tolist() == runs[5].lattice.tolist()

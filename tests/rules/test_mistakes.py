@@ -7,6 +7,7 @@ import pytest
 
 import bml
 from bml.rules import Overpasses
+from tests.rules.random_rules import ManySteps
 
 
 def rule_of(step, **members):
@@ -18,11 +19,23 @@ def rule_of(step, **members):
     [
         (rule_of(lambda g: g.h if g.v else g.v), "`if`, `and`"),
         (rule_of(lambda g: g.h and g.v), "`if`, `and`"),
-        (rule_of(lambda g: g.h + g.v), "no arithmetic"),
+        (rule_of(lambda g: min(g.h + g.v, 1)), "`bml.minimum`"),
+        (rule_of(lambda g: 2 * (g.h + g.v)), "no products"),
+        (rule_of(lambda g: g.h & (g.v + 1)), "compare the number first"),
+        (rule_of(lambda g: bml.where(g.v + 1, 1, 0)), "compare the number first"),
+        (rule_of(lambda g: g.h + -1), "must be at least 0"),
+        (rule_of(lambda g: g.h + 0.5), "must be an integer"),
+        (rule_of(lambda g: g.h + 255), "up to 255 moves"),
+        (rule_of(lambda g: 3), "must return a plane"),
+        (rule_of(lambda g: g.h, layers={"a": 4, "b": 3}), "6 bits in all, not 7"),
+        (rule_of(lambda g: g.h, layers={"a": 0}), "bits of the layer 'a' must be at least 1"),
+        (rule_of(lambda g: g.h, layers={"a": 2, "a_2": 1}), "'a_2' cannot name a layer"),
+        (rule_of(lambda g: g.h, free_velocity=0), "free_velocity must be above 0"),
+        (ManySteps(129), "128 distinct steps"),
         (rule_of(lambda g: np.roll(g.h, 1)), "shift with .at"),
         (rule_of(lambda g: g.parked), "no plane 'parked'"),
         (rule_of(lambda g: setattr(g, "H", g.h)), "no plane 'H'"),
-        (rule_of(lambda g: g.h.at(0, 9)), "reach of 9"),
+        (rule_of(lambda g: g.h.at(0, 9)), "reach of 9 .* split .* over a longer period"),
         (rule_of(lambda g: (g.h.at(5, 0) & g.v).at(4, 0)), "reach of 9"),
         (rule_of(lambda g: g.h.sample(random.random(), 0)), "differs from one call to the next"),
         (rule_of(lambda g: g.h.sample(2, 0)), "between 0 and 1"),

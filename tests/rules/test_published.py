@@ -28,10 +28,10 @@ def cells_of(text):
 def test_car_by_car(rule, shape):
     start = bml.random_lattice(shape, 0.3, rule=rule, **NOISE)
     run = bml.simulate(start, 25, every=1, rule=rule, backend="numpy", **NOISE)
-    cells, moves = oracle.run(rule, start, 25, **NOISE)
-    assert (run.lattice.tolist(), run.moves[-1]) == (cells.tolist(), moves)
+    assert run.lattice.tolist() == oracle.run(rule, start, 25, **NOISE)[0].tolist()
+    assert run.moves[-1] == oracle.run(rule, start, run.t[-1], **NOISE)[1]
     due = rule.pace * np.count_nonzero(start & 3)
-    assert run.velocity[1:] == pytest.approx(np.diff(run.moves) / due if due else np.ones(25))
+    assert run.velocity[1:] == pytest.approx(np.diff(run.moves) / due if due else 1)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "numba-cpu"])
@@ -74,6 +74,16 @@ def test_the_flow_without_dawdling():
     result = bml.sweep([(1, 200)], densities, 3, cycles=4, exact=True, rules=rule)
     flow = result.summary["late_velocity"].to_numpy() * densities
     assert flow == pytest.approx(np.minimum(5 * densities, 1 - densities))
+    assert result.summary["free_flow"].tolist() == [3, 0, 0]
+
+
+@pytest.mark.parametrize("dawdle", [0.25, 0.6])
+def test_the_flow_at_a_speed_limit_of_one(dawdle):
+    rule, densities = rules.NagelSchreckenberg(1, dawdle), np.array([0.1, 0.5, 0.8])
+    result = bml.sweep([(1, 10_000)], densities, 8, cycles=2, every="log", exact=True, rules=rule)
+    exact = (1 - np.sqrt(1 - 4 * (1 - dawdle) * densities * (1 - densities))) / 2
+    flow, error = (result.summary[k] * densities for k in ("late_velocity", "late_velocity_sem"))
+    assert (abs(flow - exact) < 4 * error + exact / 10_000).all()  # A ring is off by about 1/C.
 
 
 @pytest.mark.parametrize(
@@ -105,7 +115,7 @@ def test_no_shortcut_of_the_papers_rule_is_taken():
 def test_jams_and_periods():
     rule = rules.LightPeriod(3)
     jam = bml.simulate(bml.random_lattice(12, 0.9), 10**12, every=None, rule=rule)
-    assert (jam.outcome, jam.settled_at) == ("jammed", None)
+    assert jam.outcome == "jammed"
     start = bml.random_lattice((5, 8), 0.3)
     far = bml.simulate(start, 10**12, every="log", rule=rule)
     assert far.period % 6 == 0

@@ -14,7 +14,7 @@ import bml
 from bml.rules import Overpasses
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.merging import merge
-from tests.sweeps.support import VERSION_1, assert_same, contents, small_sweep
+from tests.sweeps.support import SMALL_OPTIONS, VERSION_1, assert_same, contents, small_sweep
 
 OBSERVE = {
     "cells": lambda cells, time: cells,
@@ -275,3 +275,88 @@ def test_a_function_may_mention_a_variable_that_is_assigned_later():
 
     result = bml.sweep(8, 1, 2, cycles=1, observe={"cars": cars}, backend="numpy")
     assert result.observations()["cars"].tolist() == [64, 64]
+
+
+def census(cells, time):
+    return {"v": (cells[0] == 2).sum(), "h": (cells[0] == 1).sum(), "row": cells[0]}
+
+
+def test_a_function_may_return_a_dict(tmp_path):
+    options = {"observe": {"top": census, "cells": OBSERVE["cells"]}, "observe_at": [1, 6]}
+    small_sweep(out=tmp_path, instances=5, **options)
+    result = small_sweep(out=tmp_path, cycles=7, **options)
+    assert_same(bml.open_sweep(tmp_path), small_sweep(cycles=7, **options))
+    point = result.point(8, 0.5)
+    top_rows = point["cells"].values[:, :, 0]
+    assert point["top.row"].values.tolist() == top_rows.tolist()
+    assert point["top.h"].values.tolist() == (top_rows == 1).sum(axis=2).tolist()
+    assert result.summary["top.v"][1] == (top_rows[:, -1] == 2).sum(axis=1).mean()
+    assert list(result.observations())[-2:] == ["top.h", "top.v"]
+    assert result.plot("top.h", against="time").axes[0].get_ylabel() == "top.h"
+    with xr.open_dataset(tmp_path / "L8_p0.5.nc") as stored:
+        xr.testing.assert_equal(stored["top.row"], point["top.row"])
+    options["observe"]["top"] = lambda cells, time: census(cells, time) | {"more": 1}
+    with pytest.raises(ValueError, match="'top' has changed"):
+        small_sweep(out=tmp_path, cycles=7, **options)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda cells, time: {"a" if cells[0, 0] else "b": 1}, "'x.b' was returned in some calls"),
+        (lambda cells, time: {"a": 1} if cells[0, 0] else 1, "'x.a' was returned in some calls"),
+        (lambda cells, time: {"a b": 1}, "'a b' cannot name"),
+        (lambda cells, time: {"a_sem": 1}, "needs the ending of 'a_sem'"),
+        (lambda cells, time: {"a": "text"}, "'x.a' is 'text'"),
+        (lambda cells, time: {}, "must return a real number"),
+    ],
+)
+def test_a_dict_that_cannot_be_stored(function, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        small_sweep(observe={"x": function})
+
+
+def test_an_observer_is_dropped_without_running_anything(tmp_path):
+    kept = {"observe": {"bands": bml.band_count}, "observe_at": [1, 6]}
+    before = small_sweep(out=tmp_path, **kept | {"observe": kept["observe"] | {"top": census}})
+    with pytest.raises(ValueError, match=r"holds values of 'top'.*drop="):
+        small_sweep(out=tmp_path, **kept)
+    after = small_sweep(out=tmp_path, drop="top", **kept)
+    assert after.provenance == before.provenance
+    assert_same(after, small_sweep(out=tmp_path / "fresh", **kept))
+    assert files(tmp_path) == files(tmp_path / "fresh")
+    assert_same(small_sweep(out=tmp_path, drop=["bands"]), small_sweep())
+
+
+def test_a_drop_that_is_refused_deletes_nothing(tmp_path):
+    small_sweep(out=tmp_path, observe={"bands": bml.band_count, "top": census})
+    before = contents(tmp_path)
+    for wrong in {"observe": {"bands": OBSERVE["top"]}}, {}, {"seed": 1}:
+        with pytest.raises(ValueError, match=r"bands|seed"):
+            small_sweep(out=tmp_path, drop="top", **wrong)
+    assert contents(tmp_path) == before
+    with pytest.raises(ValueError, match="name it with out"):
+        small_sweep(drop="top")
+
+
+@pytest.mark.parametrize("is_cut_short", [False, True])
+def test_an_observer_is_replaced_and_the_rest_stays(tmp_path, monkeypatch, is_cut_short):
+    small_sweep(out=tmp_path, observe={"bands": bml.band_count, "top": OBSERVE["half"]})
+    observe = {"bands": bml.band_count, "top": OBSERVE["top"]}
+    if is_cut_short:  # The manifest is then without the name, while the files still have it.
+        monkeypatch.setattr("bml.sweeps.storage.stores.FolderStore.fold", None)
+        with pytest.raises(TypeError):
+            small_sweep(out=tmp_path, observe=observe, drop="top")
+        monkeypatch.undo()
+        assert_same(bml.open_sweep(tmp_path), small_sweep(observe={"bands": bml.band_count}))
+    small_sweep(out=tmp_path, observe=observe, drop=() if is_cut_short else "top")
+    assert_same(bml.open_sweep(tmp_path), small_sweep(observe=observe))
+
+
+def test_the_command_line_drops_an_observer_but_not_in_a_dry_run(cli, tmp_path):
+    small_sweep(out=tmp_path, observe={"top": census})
+    before, command = contents(tmp_path), ["sweep", *SMALL_OPTIONS, "--out", tmp_path, "--drop=top"]
+    assert "Nothing to do" in cli(*command, "--dry-run").out
+    assert contents(tmp_path) == before
+    assert cli(*command).code == 0
+    assert_same(bml.open_sweep(tmp_path), small_sweep())

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bml
-from bml.rules import LightPeriod, Overpasses, SlowToStart
+from bml.rules import LightPeriod, NagelSchreckenberg, Overpasses, SlowToStart
 from bml.sweeps.statistics.variables import ATTRIBUTES, VARIABLES, Attribute, Variable, row_type
 from bml.sweeps.storage import netcdf
 from tests.sweeps.support import (
@@ -119,7 +119,7 @@ def test_a_version_6_folder_opens_and_resumes(tmp_path, name):
         assert_same(resumed, fresh)
     else:  # The old runs of the random rule are undecided.
         pd.testing.assert_frame_equal(resumed.curves(), fresh.curves(), check_exact=True)
-        assert resumed.runs()["decided"].tolist() == [1] * 12 + [0] * 4 + [1] * 8
+        assert resumed.runs()["decided"].tolist() == [1] * 12 + [0] * 4 + [2] * 8
         assert resumed.summary["jammed"].isna().tolist() == [False, True]
 
 
@@ -130,7 +130,28 @@ def test_a_version_7_folder_opens_and_resumes(tmp_path):
     assert bml.open_sweep(folder).summary["missing"].tolist() == [0, 8]
     resumed = small_sweep(out=folder, **options)
     assert computed_last(resumed) == 8
-    assert_same(resumed, small_sweep(**options))
+    pd.testing.assert_frame_equal(resumed.curves(), small_sweep(**options).curves())
+    assert_same(small_sweep(out=folder, cycles=7, **options), small_sweep(cycles=7, **options))
+
+
+def test_roads_of_version_6_go_on_and_count_as_undecided_until_they_run_again(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version6-roads"), tmp_path / "old")
+    rules = [NagelSchreckenberg(5, 0), NagelSchreckenberg(2, 0.25)]
+
+    def sweep(**more):
+        return bml.sweep([(1, 40)], 0.1, 6, every="log", rules=rules, **more)
+
+    mixed = sweep(cycles=20, out=folder)
+    assert computed_last(mixed) == 4
+    pd.testing.assert_frame_equal(mixed.curves(), sweep(cycles=20).curves(), check_exact=True)
+    for result in bml.open_sweep(VERSION_1.with_name("version6-roads")), mixed:
+        assert result.summary.filter(regex="free_flow").isna().all(axis=None)
+        assert "raise cycles" in bml.fit_relaxation(next(result.points())).reason
+        with pytest.raises(ValueError, match="would be empty"):
+            result.plot("survival")
+    assert_same(again := sweep(cycles=21, out=folder), sweep(cycles=21))
+    cars = again.runs().query("dawdle == 0")["h_cars"] + again.runs()["v_cars"]
+    assert again.summary["free_flow"].tolist() == [0, (6 * cars <= 40).sum()]
 
 
 def test_a_version_3_folder_in_which_no_car_moves_has_velocity_0(tmp_path):
@@ -153,12 +174,14 @@ def test_the_outcomes_of_version_6_are_corrected_or_unknown(tmp_path):
     }
     options["observe"] = {"observed_late_velocity": bml.band_count}  # It had a name of ours.
     old, fresh = bml.open_sweep(folder), small_sweep(**options)
-    names = ["jammed", "periodic", "late_velocity", "observed_late_velocity"]
-    pd.testing.assert_frame_equal(
-        old.summary[names][:2], fresh.summary[names][:2], check_dtype=False
-    )
+    now, names = fresh.summary[:2], ["late_velocity", "observed_late_velocity"]
+    assert old.summary["jammed"][:2].tolist() == now["jammed"].tolist()
+    assert old.summary["periodic"][:2].tolist() == (now["periodic"] + now["free_flow"]).tolist()
+    assert old.summary.filter(regex="^(free_flow|median_to_free)").isna().all(axis=None)
     assert old.summary.filter(regex="^(jammed|periodic|free_flow)")[2:].isna().all(axis=None)
-    assert old.summary[names[2:]].equals(fresh.summary[names[2:]])
+    assert old.summary[names[1]].equals(fresh.summary[names[1]])
+    whole = fresh.curves().query("t > 48").groupby(["rule", "density"])["velocity"].mean()
+    assert old.summary["late_velocity"].tolist() == pytest.approx(whole.tolist())
     longer = small_sweep(out=folder, cycles=7, observe_at=6, **options)
     assert_same(longer, small_sweep(cycles=7, observe_at=6, **options))
 

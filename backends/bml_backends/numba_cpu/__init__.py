@@ -1,6 +1,7 @@
 """The `numba-cpu` backend: bit-packed, vectorised and threaded. See docs/cpu-kernel.md."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numba
@@ -10,6 +11,7 @@ from bml._util.jit import check_once
 from bml.backend.checking.self_test import check_short_run, run_self_test
 from bml.backend.contract import Backend, BackendUnavailableError, Batch, Start
 from bml.model import Model
+from bml.model.packing import WORD_BITS
 from bml_backends.numba_cpu.batch import CpuBatch
 from bml_backends.numba_cpu.dense import waves
 from bml_backends.numba_cpu.progress import EPOCH
@@ -66,7 +68,7 @@ class NumbaCpuBackend(_UntestedBackend):
         try:
             if needs_rows(start.model):
                 check_once(row_epochs.advance, _test_row_engine)
-                test_its_code = partial(run_self_test, _UntestedBackend(), start.model)
+                test_its_code = partial(_test_code_of, start.model)
                 check_once(compiled_for(start.model).find_address, test_its_code)
             else:
                 check_once(waves.advance, lambda: run_self_test(_UntestedBackend("dense")))
@@ -85,6 +87,14 @@ def _test_row_engine() -> None:
     for model in Model((1, 2)), Model((1, 2), inflow=1):
         run_self_test(_UntestedBackend(), model)
     check_short_run(_UntestedBackend(), Model((34, 70)), 64)  # Far enough for displacement.py.
+
+
+def _test_code_of(model: Model) -> None:
+    if not compiled_for(model).has_seams:
+        run_self_test(_UntestedBackend(), model)
+        return
+    columns = 9 * WORD_BITS + model.shape[1] % WORD_BITS
+    check_short_run(_UntestedBackend(), replace(model, shape=(3, columns)))
 
 
 def _test_sparse_engine() -> None:

@@ -10,17 +10,15 @@ from bml.backend.arrays.planning import PlannedBlock, planned
 from bml.backend.arrays.stepping import Barrier, evaluate, no_barrier
 from bml.model import Model
 from bml.model.packing import WITH_DIGIT, WORD_BITS, words_in
+from bml.model.planes import Plane
 from bml.model.program import (
     EDGE,
     FIRST_COLUMN,
     FIRST_ROW,
     Node,
     Step,
-    TracedPlane,
-    Tracer,
-    trace_counts,
 )
-from bml.model.rule import CAR_PLANES, Plane
+from bml.model.tracer import TracedPlane, Tracer, trace_counts
 
 
 class Gauge(NamedTuple):
@@ -73,7 +71,7 @@ def _counting_step(is_open: bool, is_exclusive: bool) -> Step:
             return [[h_pairs & ~left | v_pairs & ~top], [h | v]]
         return [[h_pairs | v_pairs] if is_exclusive else [h_pairs, v_pairs]]
 
-    return trace_counts(CAR_PLANES, 1, count).steps[0]
+    return trace_counts({}, 1, count).steps[0]
 
 
 def _cars_per_row(library: Library, h: Array, v: Array) -> tuple[Array, Array]:

@@ -1,21 +1,34 @@
 """Coordinates the search for a batch's periods, their confirmation, and the jump to the end."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bml._util.arrays import Cells, Floats, Ints
-from bml.backend.counts import velocity_of
+from bml._util.arrays import Cells, Ints
+from bml.backend.contract import Start
 from bml.model.lattice import due_moves
 from bml.runs.periods.confirmation import confirm_periods
+from bml.runs.periods.judge import Judge
 from bml.runs.periods.jump import PeriodicTail
-from bml.runs.periods.proofs import is_certain, is_standing_still
+from bml.runs.periods.proofs import is_certain
 from bml.runs.periods.replay import Replay, Replayer
 from bml.runs.periods.search import PeriodSearch
+from bml.runs.periods.snapshots import Snapshot
 from bml.runs.running import RunningBatch, ShowLattices
 from bml.runs.sampling import Sampler
 from bml.runs.schedule import MAX_BLOCK_SAMPLES, NEVER, Schedule
-from bml.runs.settling import JAMMED, SettlingDetector
+from bml.runs.settling import UNSETTLED, SettlingDetector
+
+
+class Receivers(NamedTuple):
+    """Where the rest of a run goes once it is no longer simulated."""
+
+    sampler: Sampler
+    times: Sequence[int]
+    """The later times at which `show` must get the lattices."""
+    show: ShowLattices
+    wants_settled_samples: bool
 
 
 class PeriodFinder:
@@ -24,6 +37,7 @@ class PeriodFinder:
     def __init__(
         self,
         running: RunningBatch,
+        start: Start,
         schedule: Schedule,
         detector: SettlingDetector,
         is_measured: bool,
@@ -31,17 +45,37 @@ class PeriodFinder:
         """Begin the search. `is_measured` says whether the current time is already measured."""
         self._running, self._schedule, self._detector = running, schedule, detector
         self.search = PeriodSearch(running.model, schedule, running.time - (not is_measured))
+        self._judge = Judge(running, start, schedule, detector) if running.model.rule else None
         self.period, self.jumped_at = np.full((2, len(running.members)), NEVER)
         self.velocity = np.full(len(running.members), np.nan)
 
-    def close_window(
-        self, replayer: Replayer, sampler: Sampler, times: Sequence[int], show: ShowLattices
-    ) -> None:
-        """End the current search window, and record the periods that are confirmed.
+    @property
+    def next_stop(self) -> int:
+        """The next time at which `examine` has something to do, or else the end."""
+        stops = [window.end for window in self.search.windows]
+        stops += [self._judge.snapshots.due] if self._judge else []
+        return min([*stops, self._schedule.end_time])
 
-        Unless this is the last window, periodic lattices then leave the batch. Their remaining
-        samples go to `sampler`, and their cells at each of `times` go to `show`.
-        """
+    def examine(self, replayer: Replayer, receivers: Receivers) -> None:
+        """Close the search window or take the snapshot that is due, if any."""
+        running, windows, judge = self._running, self.search.windows, self._judge
+        if windows and running.time == windows[0].end:
+            self._close_window(replayer, receivers)
+        is_due = judge and running.time == judge.snapshots.due < self._schedule.end_time
+        if judge and is_due and len(running.members):
+            repeated, periods = judge.take_snapshot(replayer)
+            self.period[repeated.members] = periods
+            self._jump(replayer, repeated.members, repeated.lattices, receivers)
+
+    def look_past_the_end(self, replayer: Replayer) -> None:
+        """Run a rule a little further, to find the runs that settled too late for the search."""
+        running = self._running
+        if self._judge and (is_unknown := self.period[running.members] == NEVER).any():
+            last = Snapshot(running.time, running.members[is_unknown], running.fetch(is_unknown))
+            self._judge.tried(replayer, last)
+
+    def _close_window(self, replayer: Replayer, receivers: Receivers) -> None:
+        """End the current search window, and record the periods that are confirmed."""
         running, window = self._running, self.search.windows[0]
         places, lags = self.search.close_window(running.members)
         if not len(places):
@@ -52,46 +86,33 @@ class PeriodFinder:
         for k, (steps, moves) in confirm_periods(replayer, lattices, lags, window).items():
             due = due_moves(running.model, running.cars[:, members[k]], 0, steps).item()
             self.period[members[k]], self.velocity[members[k]] = steps, moves / due if due else 1
-        if running.model.rule:
+        if self._judge:
             for period, some in _grouped(self.period[members]):
-                self._judge(replayer, members[some], lattices[some], period)
-        if not self.search.windows or (self.period[members] == NEVER).all():
+                repeating = Snapshot(running.time, members[some], lattices[some])
+                velocities = self.velocity[repeating.members]
+                others = some[~self._judge.settle(replayer, repeating, period, velocities)]
+                if len(others):  # Some may have come back by mere luck.
+                    lucky = members[others][~is_certain(replayer, lattices[others], period)]
+                    self.period[lucky], self.velocity[lucky] = NEVER, np.nan
+        if self.search.windows:  # After the last one, too few steps are left to gain from a jump.
+            self._jump(replayer, members, lattices, receivers)
+
+    def _jump(
+        self, replayer: Replayer, members: Ints, lattices: Cells, receivers: Receivers
+    ) -> None:
+        """Take those of `members` that have a period out of the batch, and report their rest."""
+        running, (sampler, times, show, wants_settled_samples) = self._running, receivers
+        if (self.period[members] == NEVER).all():
             return
         for period, some in _grouped(self.period[members]):
             self.jumped_at[members[some]] = running.time
-            if self._schedule.samples:
-                self._report_rest(members[some], lattices[some], period, replayer, sampler)
+            is_unsettled = self._detector.outcomes[members[some]] == UNSETTLED
+            if self._schedule.samples and len(wanted := some[is_unsettled | wants_settled_samples]):
+                self._report_rest(members[wanted], lattices[wanted], period, replayer, sampler)
             replay = Replay(replayer, lattices[some])
             for phase, time in sorted(((time - running.time) % period, time) for time in times):
                 show(members[some], time, replay.lattices_at(phase))
         running.remove(self.period[running.members] != NEVER)
-
-    def look_past_the_end(self, replayer: Replayer) -> None:
-        """Run a rule for one more period, to find the jams that formed too late for the search."""
-        running, rule = self._running, self._running.model.rule
-        assert rule
-        if not (is_unknown := self.period[running.members] == NEVER).any():
-            return
-        members, lattices = running.members[is_unknown], running.fetch(is_unknown)
-        replay = Replay(replayer, lattices)
-        counts = replay.record_at(np.array([rule.period]))
-        if (is_back := (replay.batch.lattices() == lattices).all(axis=(1, 2))).any():
-            cars = running.cars[:, members, np.newaxis]
-            velocities = velocity_of(running.model, counts, cars, 0, rule.period)[is_back, 0]
-            is_jam = is_standing_still(replayer, lattices[is_back], rule.period)
-            self._mark_jams(members[is_back][is_jam], velocities[is_jam])
-
-    def _judge(self, replayer: Replayer, members: Ints, lattices: Cells, period: int) -> None:
-        """Mark the jams among a rule's repeating lattices, and drop periods that were mere luck."""
-        is_jam = is_standing_still(replayer, lattices, period)
-        self._mark_jams(members[is_jam], self.velocity[members[is_jam]])
-        if not is_jam.all():
-            lucky = members[~is_jam][~is_certain(replayer, lattices[~is_jam], period)]
-            self.period[lucky], self.velocity[lucky] = NEVER, np.nan
-
-    def _mark_jams(self, members: Ints, velocities: Floats) -> None:
-        self._detector.outcomes[members] = JAMMED
-        self._detector.jam_velocities[members] = velocities
 
     def _report_rest(
         self, members: Ints, lattices: Cells, period: int, replayer: Replayer, sampler: Sampler

@@ -13,8 +13,9 @@ from bml._util.arrays import Cells, Flags
 from bml._util.errors import InputError
 from bml.model import Model
 from bml.model.lattice import ANY_CAR
+from bml.model.planes import BINARY_OPERATORS, Plane
 from bml.model.program import AT, PLANE, SAMPLE
-from bml.model.rule import BINARY_OPERATORS, CAR_PLANES, Grid, Plane, Rule
+from bml.model.rule import CAR_PLANES, Grid, Rule
 from bml.model.traced_rule import TracedRule, checked_rule
 from bml.runs.periods.replay import Replay, Replayer
 

@@ -20,9 +20,19 @@ class Replayer(NamedTuple):
 class Replay:
     """A separate batch of copied lattices, whose steps are counted from the time of copying."""
 
-    def __init__(self, replayer: Replayer, lattices: Cells, model: Model | None = None) -> None:
-        self._replayer, self._steps = replayer, 0
-        self.batch = replayer.original.copy(lattices, replayer.original.time, model)
+    def __init__(
+        self,
+        replayer: Replayer,
+        lattices: Cells,
+        model: Model | None = None,
+        time: int | None = None,
+        members: Ints | None = None,
+    ) -> None:
+        """Start as `RunningBatch.copy` does, by default at the original's present time."""
+        self._replayer, self._steps, original = replayer, 0, replayer.original
+        self.batch = original.copy(
+            lattices, original.time if time is None else time, model, members
+        )
 
     def record_at(self, stops: Ints) -> AnyCounts:
         """Measure at the step counts `stops`, in calls short enough to report progress between."""
@@ -32,9 +42,10 @@ class Replay:
         parts = [self._call(some) for some in np.split(times, times.searchsorted(pauses, "right"))]
         return thinned(joined(parts), times.searchsorted(stops))
 
-    def lattices_at(self, stop: int) -> Cells:
+    def lattices_at(self, stop: int, places: Ints | None = None) -> Cells:
+        """Return the lattices after `stop` steps: all of them, or those at `places`."""
         self.record_at(np.array([stop]))
-        return self.batch.lattices()
+        return self.batch.lattices() if places is None else self.batch.some_lattices(places)
 
     def _call(self, stops: Ints) -> AnyCounts:
         counts = self.batch.record_at(stops - self._steps)

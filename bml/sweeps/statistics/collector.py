@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
+from bml.analysis.selection import ALL_DECIDED, JAMS_DECIDED
 from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import Summary, SummaryRequest
 from bml.model.lattice import steps_by_species
@@ -32,7 +33,7 @@ class Collector:
         self._rows["instance"] = instances
         self._rows["h_cars"], self._rows["v_cars"] = cars
         if self._rule:
-            self._rows["decided"] = 1
+            self._rows["decided"] = ALL_DECIDED if self._rule.free_velocity else JAMS_DECIDED
 
     def add(self, block: SampleBlock) -> None:
         self._add_to(self._sums[block.first :], block)

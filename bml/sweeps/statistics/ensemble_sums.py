@@ -87,7 +87,7 @@ def _observed(point: Point, rows: Rows) -> dict[str, Labelled]:
         return {}
     times = np.array(point.observers.times(point.model))
     found = {"t_observed": Labelled(("t_observed",), times, {"long_name": "time in steps"})}
-    for name in point.observers.names:
+    for name in point.observers.value_names(rows.dtype.names):
         axes = (f"{name}_axis{k}" for k in range(rows[name].ndim - 2))
         found[name] = Labelled(("instance", "t_observed", *axes), rows[name].copy(), {})
     return found

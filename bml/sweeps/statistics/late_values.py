@@ -71,6 +71,10 @@ class LateValues:
             "D_parallel": observables.normalise_parallel(self._last_d_parallel, model, density),
             "D_perp": observables.normalise_perp(last_d_perp, model, density),
         }
+        if model.rule:  # The distances of its settled states may oscillate.
+            for name in "D_parallel", "D_perp":
+                is_all_settled = (endings.settled_at <= begin) & (begin < end)
+                settled[name] = np.where(is_all_settled, whole[name], settled[name])
         found, is_unsettled = {}, endings.settled_at == NEVER
         for name, mean in whole.items():
             found[f"late_{name}"] = np.where(is_unsettled, mean, settled.get(name, 0))

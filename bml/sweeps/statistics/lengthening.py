@@ -14,6 +14,8 @@ from bml.sweeps.statistics.variables import by_instance, row_type
 
 def must_run_again(point: Point, rows: Rows) -> Flags:
     """Flag the runs that must be simulated again if the point is extended to more cycles."""
+    if point.model.rule:  # Its settled runs may have any period.
+        return np.ones(len(rows), bool)
     # With an odd gap, the samples of a jam alternate between two values.
     is_steady = (rows["outcome"] == FREE_FLOW) | (point.schedule.first_gap % 2 == 0)
     return np.asarray((rows["settled_at"] == NEVER) | ~is_steady)
@@ -41,5 +43,5 @@ def lengthened(
     columns = short.marks.searchsorted(long.marks).clip(max=len(short.marks) - 1)
     for name in by_instance(long):
         rows[name] = settled[name][:, columns] if name == "d_perp" else settled[name]
-    observed = {k: settled[k] for k in long.observers.names if k in (settled.dtype.names or ())}
+    observed = {k: settled[k] for k in long.observers.value_names(settled.dtype.names)}
     return EnsembleSums(totals, (with_fields(rows, observed),)) + again

@@ -8,6 +8,7 @@ import numpy as np
 from bml._util.arrays import Floats
 from bml.analysis.ensemble_tests import Change, censored_median, is_drifting, mean_and_sem
 from bml.analysis.fit import Z_95
+from bml.analysis.selection import ALL_DECIDED, JAMS_DECIDED
 from bml.model.model import model_labels
 from bml.model.parameters import OPTIONAL_AXES, among, as_columns, in_column_order
 from bml.runs.schedule import NEVER
@@ -34,7 +35,7 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     }
     line["missing"] = sum(map(len, missing))
 
-    cycles = _cycles_to_free_flow(point, rows)
+    cycles = np.zeros(0) if "free_flow" in unknown else _cycles_to_free_flow(point, rows)
     line["cycles_to_free_flow"], line["cycles_to_free_flow_sem"] = mean_and_sem(cycles)
     line["cycles_to_free_flow_median"] = float(np.median(cycles)) if len(cycles) else math.nan
     line["final_velocity"], line["final_velocity_sem"] = mean_and_sem(rows["final_velocity"])
@@ -46,8 +47,8 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
     line |= {"relaxed": int(rows["relaxed"].sum())} if point.relax else {}
     means = {"period_velocity": periodic}
     means |= _late(point, rows, "") | _late(point, rows, "_drift")
-    for name in point.observers.names:
-        if name in (rows.dtype.names or ()) and rows[name].ndim == 2:
+    for name in point.observers.value_names(rows.dtype.names):
+        if rows[name].ndim == 2:
             means[name] = rows[name][:, -1].astype(float)
     for name, values in means.items():
         line[name], line[f"{name}_sem"] = mean_and_sem(values)
@@ -56,17 +57,22 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
         has_arrived = (rows["outcome"] == outcome) & (rows["settled_at"] != NEVER)
         times = np.where(has_arrived, rows["settled_at"], np.inf) / point.model.cycle
         found = censored_median(times, point.steps / point.model.cycle)
-        line[name], line[f"{name}_low"], line[f"{name}_high"] = (
-            found if not point.model.rule else [math.nan] * 3
-        )
+        # Earlier versions found the jams of a rule, but not their times.
+        is_untimed = outcome == JAMMED and has_arrived.sum() < counts["jammed"]
+        if names[outcome] in unknown or (point.model.rule and is_untimed):
+            found = math.nan, math.nan, math.nan
+        line[name], line[f"{name}_low"], line[f"{name}_high"] = found
     line["late_from"], line["late_to"] = (t / point.model.cycle for t in late_window(point))
     return {name: line[name] for name in in_column_order(line)}
 
 
 def _unknown_counts(point: Point, rows: Rows) -> list[str]:
     """Return the names of the counts that these runs cannot tell."""
-    if point.model.rule:
-        return ["free_flow"] if rows["decided"].all() else ["free_flow", "jammed", "periodic"]
+    if rule := point.model.rule:
+        decided = rows["decided"].min(initial=ALL_DECIDED if rule.free_velocity else JAMS_DECIDED)
+        if decided == ALL_DECIDED:
+            return []
+        return ["free_flow"] if decided == JAMS_DECIDED else ["free_flow", "jammed", "periodic"]
     # Formats 1 and 2 have neither periods nor late values.
     is_unexamined = (rows["outcome"] == UNSETTLED) & np.isnan(rows["late_D_perp"])
     return ["periodic"] if point.model.is_deterministic and is_unexamined.any() else []

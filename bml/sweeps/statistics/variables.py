@@ -102,7 +102,7 @@ VARIABLES = {
     "h_cars": Variable(("instance",), "number of H cars", np.int64),
     "v_cars": Variable(("instance",), "number of V cars", np.int64),
     "final_velocity": Variable(
-        ("instance",), "velocity over the last cycle; 1 in free flow, 0 in a jam"
+        ("instance",), "velocity over the last cycle, or that of the settled state"
     ),
     "period": _integer_or_nan("steps in the period of an unsettled run", default=NEVER),
     "period_velocity": _optional("velocity over one period"),
@@ -126,7 +126,7 @@ VARIABLES = {
     "relaxed": Variable(("instance",), "1 if in free flow at time 0", np.int8, needs="relax"),
     "decided": Variable(
         ("instance",),
-        "0 if the run is too old to tell a jam or a period",
+        "1 if examined for a jam and a period, 2 if for free flow too, and else 0",
         np.int8,
         default=0,
         needs="rule",

@@ -6,6 +6,7 @@ sweep.json then makes the change in one step. Until a point's file has been rewr
 combine that file with the runs in `longer`.
 """
 
+import logging
 from contextlib import suppress
 
 from bml._util.atomic import delete, partial_files
@@ -16,6 +17,8 @@ from bml.sweeps.statistics.lengthening import must_run_again
 from bml.sweeps.storage.folder import Folder
 from bml.sweeps.storage.manifest import Manifest
 from bml.sweeps.storage.stores import FolderStore, saving, write_manifest
+
+log = logging.getLogger("bml")
 
 
 class Extension:
@@ -54,9 +57,11 @@ class Extension:
         self._folder.longer.path.mkdir(exist_ok=True)
         # Any further instances are recorded at once, so that they show as missing after a kill.
         with saving(FolderStore(self._folder, self._asked)) as store:
-            for point in self._stored.instances:
-                if self._folder.chunk_files(point):  # Only a point's own file can be lengthened.
-                    store.fold(point, self._folder.ensemble(point))
+            # Only a point's own file can be lengthened. If a drop was cut short, a file may also
+            # hold old values under a name that is now observed anew.
+            observes_more = self._settings.observers != self._stored.settings.observers
+            chunks = self._folder.chunk_files
+            store.rewrite(p for p in self._stored.instances if observes_more or chunks(p))
 
     def switch(self) -> None:
         """Record the new run length in sweep.json. Every run in `store` must have finished."""
@@ -72,6 +77,20 @@ def finish_switch(folder: Folder) -> None:
         with saving(FolderStore(folder, Request(folder.manifest().request.settings, {}))):
             pass
         discard_extension(folder)
+
+
+def drop_observers(folder: Folder) -> None:
+    """Delete the values of the observers in `folder.dropped`: in sweep.json, and then the files."""
+    if not folder.dropped or not folder.manifest_file.exists():
+        return
+    names = Folder(folder.path).manifest().request.settings.observers.names
+    for name in sorted(
+        {*folder.dropped} - {*names}
+    ):  # No error, so that a command can be repeated.
+        log.warning("%s has no observed '%s' to drop", folder.path, name)
+    stored = folder.manifest().request
+    with saving(FolderStore(folder, Request(stored.settings, {}))) as store:
+        store.rewrite(stored.instances)
 
 
 def discard_extension(folder: Folder) -> None:

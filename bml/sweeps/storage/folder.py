@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -40,12 +41,14 @@ class StoredPoint:
 
 
 class Folder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], dropped: Collection[str] = ()) -> None:
+        """Name a folder. It reads as if the observers that are `dropped` had never been there."""
         if not isinstance(path, str | os.PathLike):
             raise InputTypeError(f"a sweep's folder must be given as a path, not {path!r}")
         if path == "":
             raise InputValueError("the name of a sweep's folder must not be empty")
         self.path = Path(path).expanduser().absolute()
+        self.dropped = dropped
         self.manifest_file = self.path / "sweep.json"
         self.summary_file = self.path / "summary.csv"
         self.lock_file = self.path / _LOCK
@@ -97,7 +100,12 @@ class Folder:
         if not self.manifest_file.is_file():
             cause = "has no sweep.json" if self.path.is_dir() else "is not a folder"
             raise InputValueError(f"there is no sweep in {self.path}: it {cause}")
-        return Manifest.read(self.manifest_file)
+        manifest = Manifest.read(self.manifest_file)
+        if not self.dropped:
+            return manifest
+        settings = manifest.request.settings
+        kept = replace(settings, observers=settings.observers.without(self.dropped))
+        return replace(manifest, request=manifest.request.under(kept))
 
     def manifest_to_extend(self, request: Request) -> Manifest:
         """Return the folder's manifest, empty for a new folder. Raise if `request` conflicts."""

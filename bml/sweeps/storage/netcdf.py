@@ -81,9 +81,7 @@ def decode(point: Point, data: bytes, *, with_sums: bool) -> EnsembleSums | None
             # An older file does tell that a settled run has no drift.
             if name.endswith("_drift") and not is_stored:
                 rows[name][rows["settled_at"] != NEVER] = 0
-        datasets = {
-            k: file[k if k in file else k.removeprefix(RENAMED)] for k in point.observers.names
-        }
+        datasets = _observed_datasets(point, file)
         observed = {k: _read_observed(x) for k, x in datasets.items() if with_sums or x.ndim == 2}
         totals = file["exact/sums"][...] if with_sums else EnsembleSums.empty(point).sums
     migration.correct_rows(point, rows, is_old)
@@ -99,7 +97,25 @@ def _is_of(point: Point, file: h5py.File) -> bool:
         default = file.attrs["size"] if attribute.default is SIZE else attribute.default
         if name != "observers" and file.attrs.get(name, default) != attribute.of(point):
             return False
-    return _observers_of(file) == point.observers
+    return _holds(_observers_of(file), point.observers)
+
+
+def _holds(stored: Observers, wanted: Observers) -> bool:
+    """Whether `stored` is `wanted`, perhaps with functions that have been dropped since."""
+    return stored.without({*stored.names} - {*wanted.names}) == wanted
+
+
+def _observed_datasets(point: Point, file: h5py.File) -> dict[str, h5py.Dataset]:
+    datasets: dict[str, h5py.Dataset] = {}
+    for function in point.observers.names:
+        own = [name for name in file if name.partition(".")[0] == function]
+        found = {name: file[name] for name in own} or {
+            function: file[function.removeprefix(RENAMED)]
+        }
+        datasets |= {
+            name: found[name] for name in sorted(found) if found[name].ndim > 1
+        }  # No axes.
+    return datasets
 
 
 def _is_before_format_7(file: h5py.File) -> bool:

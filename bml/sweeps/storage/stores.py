@@ -119,6 +119,14 @@ class FolderStore:
         for point in self._unfolded:
             self.fold(point, self._folder.ensemble(point))
 
+    def rewrite(self, points: Iterable[Point]) -> None:
+        """Write each point's runs anew, in one file that has only what the manifest lists."""
+        self.manifest = replace(self.manifest, version=VERSION)
+        write_manifest(self._folder, self.manifest)
+        for point in points:
+            if ensemble := self._folder.ensemble(point):
+                self.fold(point, ensemble)
+
     def record(self, sessions: Iterable[Session]) -> None:
         """Add any new `sessions` to the provenance, which `commit` writes to sweep.json."""
         known = self.manifest.provenance

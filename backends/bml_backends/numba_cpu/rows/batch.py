@@ -45,6 +45,10 @@ class CpuRowBatch(Batch):
             self._keys = start.keys()
         self._arrange(words := pack_rows(start.lattices(), self._demands.rule_planes))
         self.cars = cars_in(words)
+        # d_perp is 0 without one of the species, and constant for the paper's rule on one diagonal.
+        lacks_a_species = any(not self.cars[plane].any() for plane in compiled.constant_species)
+        banding = self.stored.banding
+        self._counts_diagonals = banding.diagonals > banding.is_exclusive and not lacks_a_species
 
     def record_at(self, steps: Ints) -> AnyCounts:
         banding = self.stored.banding
@@ -76,15 +80,16 @@ class CpuRowBatch(Batch):
     def _run(self, steps: Ints, program: RowProgram, last_quantity: int) -> Ints:
         """Run to each of `steps`, and return the kernel's sums by quantity, lattice and sample."""
         banding, groups = self.stored.banding, len(self.stored.planes)
-        segments, per_group = banding.segments, LANES // banding.bands
+        segments, per_group = banding.segments, LANES // banding.lanes
         totals = np.zeros((segments, last_quantity + 1, groups * per_group, len(steps)), np.int64)
         samples = min(len(steps), _SAMPLES_PER_EPOCH)
         on_diagonals = np.empty(
             (samples, segments, per_group, 2, banding.diagonals + BITS), np.uint32
         )
         entering, adds_positions = threshold(self._model.inflow or 0), last_quantity == POSITIONS
+        measures = adds_positions, self._counts_diagonals
         recording = epochs.RowRecording(
-            self._time, self._time + steps, program, entering, adds_positions, totals, on_diagonals
+            self._time, self._time + steps, program, entering, *measures, totals, on_diagonals
         )
 
         work = self._work_in_a_step * groups * (int(steps[-1]) + len(steps))

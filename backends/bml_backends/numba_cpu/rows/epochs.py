@@ -32,6 +32,8 @@ class RowRecording(NamedTuple):
     """The chance that a car is offered at an entrance, multiplied by 2³²."""
     adds_positions: bool
     """Whether each sample also adds up the cars' positions, for displacement.py."""
+    counts_diagonals: bool
+    """Whether d_perp has to be measured."""
     totals: Ints
     """The counts, indexed by segment, quantity, lattice and sample. A constant d_perp stays 0."""
     counts: Words
@@ -96,8 +98,8 @@ def _run_segment(stored: RowPlanes, recording: RowRecording, epoch: _Epoch, segm
         banding.first + banding.longest,
         pointer_to(stored.events[epoch.group, segment]),
         stored.queue_states.shape[2],
-        banding.halo,
         pointer_to(stored.tables.lanes),
+        banding.halo,
         banding.rows,
         banding.rows - banding.margin,
         banding.columns - banding.margin,
@@ -133,7 +135,7 @@ def _run_segment(stored: RowPlanes, recording: RowRecording, epoch: _Epoch, segm
             if recording.adds_positions:
                 digits = pointer_to(scratch[layout.DIGITS])
                 add_positions(bands, digits, pointer_to(sums[layout.POSITIONS]))
-            if banding.diagonals > banding.is_exclusive:
+            if recording.counts_diagonals:
                 counts = recording.counts[sample - epoch.first_sample, segment]
                 measuring.count_diagonals(bands, scratch[layout.DIGITS], counts)
         _report(stored, recording.totals[segment], epoch.group, sample, sums)
@@ -157,7 +159,7 @@ def _mark_all_events(
 @inline
 def _report(stored: RowPlanes, totals: Ints, group: int, sample: int, sums: Ints) -> None:
     for lane in range(LANES):
-        slot = group * LANES // stored.banding.bands + stored.tables.lanes[layout.PLACE, lane]
+        slot = group * LANES // stored.banding.lanes + stored.tables.lanes[layout.PLACE, lane]
         for quantity in range(len(totals)):
             totals[quantity, slot, sample] += sums[quantity, lane]
             sums[quantity, lane] = 0
@@ -171,10 +173,10 @@ def _species_steps(species: int, start: int, end: int) -> int:
 
 @expanded
 def _join_segment(stored: RowPlanes, recording: RowRecording, epoch: _Epoch, segment: int) -> None:
-    banding, per_group = stored.banding, LANES // stored.banding.bands
+    banding, per_group = stored.banding, LANES // stored.banding.lanes
     if banding.segments > 1:
         _renew_overlap(banding, stored.tables, stored.planes[epoch.group], segment)
-    if banding.diagonals > banding.is_exclusive:
+    if recording.counts_diagonals:
         for sample in range(epoch.first_sample + segment, epoch.end_sample, banding.segments):
             counts = recording.counts[sample - epoch.first_sample]
             for place in range(per_group):

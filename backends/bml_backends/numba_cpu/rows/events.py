@@ -4,13 +4,13 @@ One call of Philox gives four bits of each car's random number, which decides 15
 first call is made for whole vectors, and later calls only for a list of the undecided words.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
 
 from bml.model.noise import PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, PHILOX_ROUNDS
-from bml_backends.numba_cpu.rows.layout import CHAINS, FACTS, NUMBER, Bands
+from bml_backends.numba_cpu.rows.layout import CHAINS, FACTS, FIRST_WORD, NUMBER, Bands
 from bml_backends.numba_cpu.rows.stored_rows import StoredRow
 from bml_backends.numba_cpu.tracing import (
     BITS,
@@ -19,11 +19,14 @@ from bml_backends.numba_cpu.tracing import (
     Value,
     loop,
     loop_while,
+    switch,
     traced,
     when,
 )
 
 _DIGITS = 4
+_UNEVEN_ROWS = sum(1 << rows for rows in range(4 * CHAINS) if rows % CHAINS)
+"""A bit for each small number of rows that `CHAINS` does not divide."""
 _SWAPPED = [quad + lane for quad in range(0, LANES, 4) for lane in (0, 2, 1, 3)]
 """The order in which `_multiply` returns the lanes. A second call undoes the swap."""
 
@@ -76,31 +79,61 @@ def draw_events(bands: Bands, chunk: Chunk, noise: Noise) -> None:
 
 def _first_call(bands: Bands, chunk: Chunk, noise: Noise, listed: Mutable) -> None:
     keys, start = [noise.keys[0], noise.keys[1]], noise.below.like(0)
-    vector = keys[0].like
+    vector, first_word = keys[0].like, bands.lanes[FIRST_WORD]
     is_certain = vector(start - (noise.below >> BITS))
     has_digits = _digits_left(noise, start).any()
-    # With the words outside, much of the first three rounds is the same throughout the inner loop.
-    for word in loop(start, bands.words):
-        # The cars that wait in the margin of an open lattice have no events.
+    for chains in _chains(bands, chunk):
+        draws, targets = [], []
+        for stored, word, inside in chains:
+            row = StoredRow(bands, stored)
+            place = vector((word << 16) + (stored - chunk.first) * LANES)
+            number, cars = row.facts[NUMBER], row.word(word).moved(chunk.source)[0]
+            cars &= vector(inside) & number.below(bands.inner_rows)
+            draws.append(_Draw(cars, place + place.lane_numbers(), first_word + word, number, keys))
+            targets.append(row.word(word).moved(chunk.target))
+            targets[-1][0] = cars & is_certain
+        for _ in when(reduce(or_, (draw.cars for draw in draws)).any() & has_digits):
+            for k, found in enumerate(_decide(noise, start, draws, listed)):
+                targets[k][0] = found | draws[k].cars & is_certain
+
+
+def _chains(bands: Bands, chunk: Chunk) -> Iterator[list[tuple[Value, Value, Value]]]:
+    """Emit loops over a chunk, and yield `CHAINS` of its words at a time.
+
+    Each is given as its stored row, its index, and a mask of the cells that may have events.
+    """
+    start, rows = chunk.first.like(0), chunk.end - chunk.first
+
+    def inside(word: Value) -> Value:
+        """The cars that wait in the margin of an open lattice have no events."""
         columns = (bands.inner_columns + 1 - word * BITS).minimum(start.like(BITS))
-        inside = vector((start.like(1) << columns) - 1)
-        for first in loop(chunk.first, chunk.end, CHAINS):
-            rows, draws = [StoredRow(bands, first + k) for k in range(CHAINS)], []
-            targets = [row.word(word).moved(chunk.target) for row in rows]
-            for k, row in enumerate(rows):
-                place = vector((word << 16) + (first - chunk.first + k) * LANES)
-                number, cars = row.facts[NUMBER], row.word(word).moved(chunk.source)[0]
-                cars &= inside & number.below(bands.inner_rows)
-                draws.append(_Draw(cars, place + place.lane_numbers(), vector(word), number, keys))
-                targets[k][0] = cars & is_certain
-            for _ in when(reduce(or_, (draw.cars for draw in draws)).any() & has_digits):
-                for k, found in enumerate(_decide(noise, start, draws, listed)):
-                    targets[k][0] = found | draws[k].cars & is_certain
+        mask: Value = (start.like(1) << columns) - 1
+        return mask
+
+    # Chains down a few rows would idle, unless the rows are a multiple of them.
+    leaves_chains_idle = (start.like(_UNEVEN_ROWS) >> rows.minimum(start.like(BITS))) & 1
+    is_flat = leaves_chains_idle & rows.below(bands.words >> 1)
+    for goes_along_rows in switch(is_flat.any(), (True, False)):
+        if goes_along_rows:
+            for stored in loop(chunk.first, chunk.end):
+                for first in loop(start, bands.words, CHAINS):
+                    # A chain past the end repeats the last word without cars, and is overwritten.
+                    words = (first + k for k in reversed(range(CHAINS)))
+                    yield [
+                        (stored, k.minimum(bands.words - 1), inside(k) & k.below(bands.words))
+                        for k in words
+                    ]
+        else:
+            # With the words outside, the inner loop shares much of the first three rounds.
+            for word in loop(start, bands.words):
+                for first in loop(chunk.first, chunk.end, CHAINS):
+                    yield [(first + k, word, inside(word)) for k in range(CHAINS)]
 
 
 def _later_call(bands: Bands, chunk: Chunk, noise: Noise, call: Value, listed: Mutable) -> None:
     count, first_rows = listed.get(), bands.facts.moved(chunk.first * FACTS)[NUMBER]
     target = StoredRow(bands, chunk.first).word(0).moved(chunk.target)
+    first_words = bands.lanes[FIRST_WORD]
     listed.set(count.like(0))
     for k in range(CHAINS):
         noise.listed_cars.at(count)[k] = noise.listed_places.at(count)[k] = first_rows.like(0)
@@ -111,11 +144,12 @@ def _later_call(bands: Bands, chunk: Chunk, noise: Noise, call: Value, listed: M
             lane = place & LANES - 1
             row = first_rows.permute(lane) + ((place & 0xFFFF) >> LANES.bit_length() - 1)
             keys = [noise.keys[half].permute(lane) for half in (0, 1)]
-            draws.append(_Draw(cars, place, place >> 16, _wrapped(row, bands.rows), keys))
+            word = first_words.permute(lane) + (place >> 16)
+            draws.append(_Draw(cars, place, word, _wrapped(row, bands.rows), keys))
         for draw, found in zip(draws, _decide(noise, call, draws, listed), strict=True):
             for _ in when(found.any()):
                 lane, row = draw.place & LANES - 1, draw.place & 2**16 - LANES
-                index = (row * bands.words + draw.word * LANES) * bands.planes + lane
+                index = (row * bands.words + (draw.place >> 16) * LANES) * bands.planes + lane
                 for k in range(LANES):
                     target.at(index.lane(k)).xor_element(found.lane(k))
 

@@ -1,13 +1,15 @@
 """The memory layout of the row engine.
 
 A vector's lanes are shared among the lattices of a group, and then among the bands of rows into
-which each is cut. Above and below a band lie copies of its neighbours' rows, its halo.
+which each is cut. Above and below a band lie copies of its neighbours' rows, its halo. A lattice
+with few rows is also cut lengthwise into stretches of whole words, which meet at seams.
 
 For threads, a lattice is first cut into segments of rows that overlap. Each is stepped as a torus
 of its own. That spoils some rows at each end in every step, and the overlap lasts for an epoch.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,9 @@ COUNTED_ROWS = 8
 COUNT_DIGITS = 8
 """The number of bits in each running count of the cars on a diagonal."""
 
+_FEWEST_WORDS_TO_CUT = 8
+_WORDS_FOR_A_SEAM = 2
+"""The cost of beginning and ending a row, relative to that of one word."""
 _DEEPEST_WAVE = 8
 _FEWEST_ROWS_IN_A_SEGMENT = 32
 _NOISE_COST = 16
@@ -45,6 +50,8 @@ FACTS = 3
 
 # The vectors that describe the bands.
 NEXT_BAND, PREVIOUS_BAND, IS_LONG, BAND, PLACE = range(5)  # PLACE is its lattice's in the group.
+# And the stretches. The last stored word has LAST_CELLS cells, which the mask LAST_IN_USE covers.
+NEXT_STRETCH, PREVIOUS_STRETCH, FIRST_WORD, LAST_CELLS, LAST_IN_USE = range(5, 10)
 
 # What the kernel adds up. The last four are for open edges, and FREE_MOVES is only what the
 # changes since the last sample add to those.
@@ -82,13 +89,16 @@ class Banding(NamedTuple):
     rows: int
     columns: int
     words: int
+    """The most words of a row that one lane holds. Lanes differ by at most one word."""
     diagonals: int
     margin: int
     segments: int
     overlap: int
     """The number of its neighbours' rows that a thread's segment also holds, at each end."""
     bands: int
-    """The number of vector lanes per segment of a lattice. Each holds a band of adjacent rows."""
+    """The number of bands of adjacent rows into which each segment is cut."""
+    lanes: int
+    """The number of vector lanes per segment of a lattice: one for each stretch of each band."""
     longest: int
     """The most lattice rows that one lane holds. Lanes differ by at most one row."""
     depth: int
@@ -106,7 +116,15 @@ class Banding(NamedTuple):
     """Whether the rule is known to conserve cars on a torus, and never to put two in a cell."""
 
     def cost(self, lattices: int) -> int:
-        return -(-lattices * self.bands // LANES) * (self.longest + self.halo + BLOCK)
+        groups = -(-lattices * self.lanes // LANES)
+        return groups * (self.longest + self.halo + BLOCK) * (self.words + _WORDS_FOR_A_SEAM)
+
+    def stretches(self) -> list[slice]:
+        """Return the words of a row that lie in each stretch. The short stretches come first."""
+        count = self.lanes // self.bands
+        short = count * self.words - words_in(self.columns)
+        edges = (k * self.words - min(k, short) for k in range(count + 1))
+        return [slice(*ends) for ends in pairwise(edges)]
 
 
 class Tables(NamedTuple):
@@ -158,8 +176,8 @@ class Bands(NamedTuple):
     """The end of the range of stored rows to work on, which begins at `first`."""
     events: Any
     queues: Any
+    lanes: Any
     halo: Any = None
-    lanes: Any = None
     rows: Any = None
     """The number of rows of the whole lattice."""
     inner_rows: Any = None
@@ -167,6 +185,12 @@ class Bands(NamedTuple):
     """The number of columns without the margin of an open lattice."""
     band_bits: Any = None
     """The base-2 logarithm of `Banding.bands`, the number of lanes per lattice."""
+
+
+def has_few_rows(model: Model) -> bool:
+    """Whether the rows of a lattice may be cut into stretches, as too few of them fill a vector."""
+    rows, columns = model.shape
+    return rows < 2 * LANES and words_in(columns) >= _FEWEST_WORDS_TO_CUT and not model.is_open
 
 
 def work_in_a_step(model: Model) -> int:
@@ -184,13 +208,14 @@ def best_banding(
 ) -> Banding:
     margin = MARGIN * model.is_open
     rows, columns = (side + margin for side in model.shape)
-    words, (segments, overlap) = words_in(columns), _segments(model, demands, threads, tuning)
-    row_bytes, height = words * demands.planes * LANES * 4, _height(rows, segments, overlap)
+    segments, overlap = _segments(model, demands, threads, tuning)
+    height = _height(rows, segments, overlap)
     diagonals = model.diagonals + model.is_open  # An empty one keeps the last from the first.
-    sizes = rows, columns, words, diagonals, margin, segments, overlap
     epoch = 2 * ((overlap - 1) // demands.reach) if overlap and demands.reach else 0
 
-    def with_bands(bands: int) -> Banding:
+    def cut_into(bands: int, stretches: int) -> Banding:
+        words = -(-words_in(columns) // stretches)
+        row_bytes = words * demands.planes * LANES * 4
         longest, depth, tile = -(-height // bands), 1, BLOCK * CHAINS * max(2, 64 // words)
         if not _draws_by_cell(model) and longest * row_bytes <= tuning.cache_bytes:
             tile = longest + 2 * demands.halo
@@ -201,10 +226,20 @@ def best_banding(
         halo = max(1, depth * demands.halo)  # A measurement needs one row.
         spacing = longest, depth, tile, halo, halo + demands.lag, epoch
         room = demands.rule_planes, demands.buffers
-        return Banding(*sizes, bands, *spacing, *room, is_exclusive=not model.rule)
+        sizes = rows, columns, words, diagonals, margin, segments, overlap, bands, bands * stretches
+        return Banding(*sizes, *spacing, *room, is_exclusive=not model.rule)
 
-    options = [with_bands(2**k) for k in range(min(height, LANES).bit_length())]
+    most_stretches = words_in(columns) // 2 if has_few_rows(model) else 1
+    options = [
+        cut_into(bands, stretches)
+        for bands in _powers_of_two(min(height, LANES))
+        for stretches in _powers_of_two(min(most_stretches, LANES // bands))
+    ]
     return min(options, key=lambda banding: banding.cost(lattices))
+
+
+def _powers_of_two(highest: int) -> list[int]:
+    return [2**k for k in range(highest.bit_length())]
 
 
 def _segments(model: Model, demands: Demands, threads: int, tuning: Tuning) -> tuple[int, int]:
@@ -228,7 +263,7 @@ def _height(rows: int, segments: int, overlap: int) -> int:
 
 def arrange(banding: Banding, demands: Demands, words: Words, keys: Words) -> RowPlanes:
     """Allocate the row engine's arrays, and copy the packed lattices and noise keys into them."""
-    per_group, tables = LANES // banding.bands, _tables(banding)
+    per_group, tables, stretches = LANES // banding.lanes, _tables(banding), banding.stretches()
     if words.shape[1] < banding.rows:
         words = np.pad(words, [(0, 0), (0, MARGIN), (0, banding.words - words.shape[2]), (0, 0)])
     groups, (segments, rows) = -(-len(words) // per_group), tables.facts.shape[:2]
@@ -236,9 +271,10 @@ def arrange(banding: Banding, demands: Demands, words: Words, keys: Words) -> Ro
     planes = simd.aligned_zeros(np.uint32, *shape)
     lane_keys = simd.aligned_zeros(np.uint32, groups, 2, LANES)
     for lane in range(LANES):
-        members = slice(lane // banding.bands, None, per_group)
-        stored = words[members].take(tables.facts[..., NUMBER, lane], axis=1)
-        planes[: len(stored), ..., : banding.rule_planes, lane] = stored
+        members = slice(lane // banding.lanes, None, per_group)
+        stretch = words[members, :, stretches[lane % banding.lanes // banding.bands]]
+        stored = stretch.take(tables.facts[..., NUMBER, lane], axis=1)
+        planes[: len(stored), ..., : stretch.shape[2], : banding.rule_planes, lane] = stored
         lane_keys[: len(stored), :, lane] = keys[members]
     passes = banding.depth * demands.passes
     listed = min(banding.tile, rows) + 2 * banding.halo + passes * max(BLOCK, CHAINS)
@@ -264,22 +300,30 @@ def arrange(banding: Banding, demands: Demands, words: Words, keys: Words) -> Ro
 def gather(stored: RowPlanes, slots: Ints) -> Words:
     """Return the lattices at the storage indices `slots`, as bit-packed rows."""
     banding, (segment, row, band) = stored.banding, stored.tables.owners.T
-    group, place = np.divmod(slots[:, np.newaxis], LANES // banding.bands)
-    lane = place * banding.bands + band
-    return stored.planes[group, segment, row, :, : banding.rule_planes, lane]
+    group, place = np.divmod(slots[:, np.newaxis], LANES // banding.lanes)
+    parts = []
+    for number, stretch in enumerate(banding.stretches()):
+        lane, length = (
+            place * banding.lanes + number * banding.bands + band,
+            stretch.stop - stretch.start,
+        )
+        parts.append(stored.planes[group, segment, row, :length, : banding.rule_planes, lane])
+    return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
 
 
 @lru_cache(maxsize=64)
 def _tables(banding: Banding) -> Tables:
     rows, segments, bands = banding.rows, banding.segments, banding.bands
-    place, band = np.divmod(np.arange(LANES), bands)
+    lane = np.arange(LANES)
+    band = lane % bands
     band_edges = np.arange(bands + 1) * _height(rows, segments, banding.overlap) // bands
     heights = np.diff(band_edges)[band]
-    lanes = simd.aligned_zeros(np.uint32, PLACE + 1, LANES)
-    lanes[NEXT_BAND] = place * bands + (band + 1) % bands
-    lanes[PREVIOUS_BAND] = place * bands + (band - 1) % bands
+    lanes = simd.aligned_zeros(np.uint32, LAST_IN_USE + 1, LANES)
+    lanes[NEXT_BAND] = lane - band + (band + 1) % bands
+    lanes[PREVIOUS_BAND] = lane - band + (band - 1) % bands
     lanes[IS_LONG] = (2**BITS - 1) * (heights == banding.longest)
-    lanes[BAND], lanes[PLACE] = band, place
+    lanes[BAND], lanes[PLACE] = band, lane // banding.lanes
+    _describe_stretches(banding, lanes)
 
     below = max(banding.halo + max(BLOCK, CHAINS), COUNTED_ROWS)
     within = np.arange(-banding.first, banding.longest + below)[:, np.newaxis]
@@ -287,8 +331,22 @@ def _tables(banding: Banding) -> Tables:
     number = edges[:-1] - banding.overlap + band_edges[band] + within
     is_owned = (within >= 0) & (within < heights) & (number >= edges[:-1]) & (number < edges[1:])
     facts = simd.aligned_zeros(np.uint32, segments, len(within), FACTS, LANES)
-    facts[:, :, NUMBER], facts[:, :, DIAGONAL] = number % rows, number % banding.diagonals
+    facts[:, :, NUMBER] = number % rows
+    facts[:, :, DIAGONAL] = (number + BITS * lanes[FIRST_WORD]) % banding.diagonals
     facts[:, :, IS_OWNED] = (2**BITS - 1) * is_owned
 
     owners = np.argwhere(is_owned[..., :bands])
     return Tables(facts, lanes, owners[np.argsort(number[tuple(owners.T)])])
+
+
+def _describe_stretches(banding: Banding, lanes: Words) -> None:
+    """Fill in the vectors of `lanes` from `NEXT_STRETCH` on."""
+    for lane in range(LANES):
+        own = lane % banding.lanes
+        stretch = banding.stretches()[own // banding.bands]
+        lanes[NEXT_STRETCH, lane] = lane - own + (own + banding.bands) % banding.lanes
+        lanes[PREVIOUS_STRETCH, lane] = lane - own + (own - banding.bands) % banding.lanes
+        last_word = stretch.start + banding.words - 1
+        cells = min(BITS * stretch.stop, banding.columns) - BITS * last_word
+        lanes[FIRST_WORD, lane], lanes[LAST_CELLS, lane] = stretch.start, cells
+        lanes[LAST_IN_USE, lane] = 2**cells - 1

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 
+from bml.model.planes import BINARY_OPERATORS
 from bml.model.program import AT, PLANE
-from bml.model.rule import BINARY_OPERATORS
 from bml_backends.numba_cpu.bit_counts import BitCounts
 from bml_backends.numba_cpu.rows.layout import BLOCK, IS_OWNED, NUMBER, Bands
 from bml_backends.numba_cpu.rows.passes import LogicPass, WrapCountingPass
-from bml_backends.numba_cpu.rows.stored_rows import StoredRow
+from bml_backends.numba_cpu.rows.stored_rows import Seams, StoredRow
 from bml_backends.numba_cpu.tracing import BITS, Mutable, Value, loop, switch
 from bml_backends.programs.rewriting import IN_USE
 
@@ -18,27 +18,33 @@ _MOST_NODES_IN_A_BLOCK = 32
 _MOST_ADDED_AT_ONCE = 7
 
 
-def block_of(logic: LogicPass) -> int:
+def block_of(logic: LogicPass, has_seams: bool) -> int:
     """Return the number of rows that a pass holds in registers at once."""
-    return BLOCK if len(logic.nodes) <= _MOST_NODES_IN_A_BLOCK else 1
+    return BLOCK if len(logic.nodes) <= _MOST_NODES_IN_A_BLOCK and not has_seams else 1
 
 
 def run_pass(
-    passes: Sequence[LogicPass], number: Value, bands: Bands, buffers: Value, moves: Value
+    passes: Sequence[LogicPass],
+    has_seams: bool,
+    number: Value,
+    bands: Bands,
+    buffers: Value,
+    moves: Value,
 ) -> None:
     """Emit code that runs pass `number` on rows `bands.first` to `bands.end`, in whole blocks.
 
-    The moves in all but halo rows are added to `moves`.
+    The moves in all but halo rows are added to `moves`. Without `has_seams`, each lane must hold
+    whole rows, whose last word has a cell for each column of the longest shift.
     """
     for k in switch(number, range(len(passes))):
         total = Mutable(bands.facts[0].like(0))
-        for front in loop(bands.first, bands.end, block_of(passes[k])):
+        for front in loop(bands.first, bands.end, block_of(passes[k], has_seams)):
             if not isinstance(passes[k], WrapCountingPass):
-                _RowBlock(passes[k], bands, front, buffers).run(total)
+                _RowBlock(passes[k], bands, front, buffers, has_seams).run(total)
                 continue
             is_first = StoredRow(bands, front).facts[NUMBER].below(1)
             for has_first in switch(is_first.any(), (True, False)):
-                block = _RowBlock(passes[k], bands, front, buffers)
+                block = _RowBlock(passes[k], bands, front, buffers, has_seams)
                 block.run_counting_wraps(total, is_first if has_first else None)
         moves[0] += total.get().widened()
 
@@ -46,8 +52,11 @@ def run_pass(
 class _RowBlock:
     """Emits a pass's code for a few rows from `front` on. Earlier rows have negative indices."""
 
-    def __init__(self, logic: LogicPass, bands: Bands, front: Value, buffers: Value) -> None:
-        self._logic, self._nodes, self._height = logic, logic.nodes, block_of(logic)
+    def __init__(
+        self, logic: LogicPass, bands: Bands, front: Value, buffers: Value, has_seams: bool
+    ) -> None:
+        self._logic, self._nodes, self._height = logic, logic.nodes, block_of(logic, has_seams)
+        self._seams = Seams(bands) if has_seams else None
         self._rows = {k: StoredRow(bands, front + k) for k in range(-logic.lag, self._height)}
         self._row, self._buffers = self._rows[0], buffers
         rows = [(n, row) for n, count in logic.buffered.items() for row in range(-count, 0)]
@@ -59,9 +68,16 @@ class _RowBlock:
         self._first = self._at_word(logic.read_ahead, front.like(0))
         self._next = {key: Mutable(value) for key, value in self._first.items()}
         behind = [inputs[0] for kind, inputs, by in logic.nodes if kind == AT and by[1] < 0]
-        spare = self._row.top.like(BITS - 1) - self._row.top
-        last = self._at_word(behind, self._row.last)
-        self._previous = {key: Mutable(value << spare) for key, value in last.items()}
+        self._previous = {key: Mutable(x) for key, x in self._before_the_row(behind).items()}
+
+    def _before_the_row(self, numbers: Sequence[int]) -> dict[tuple[int, int], Value]:
+        """Evaluate nodes without shifts at the cells that precede each row's first word."""
+        last = self._at_word(numbers, self._row.last)
+        if not self._seams:
+            spare = self._row.top.like(BITS - 1) - self._row.top
+            return {key: value << spare for key, value in last.items()}
+        second_last = self._at_word(numbers, self._row.last - 1)
+        return {key: self._seams.preceding(second_last[key], last[key]) for key in last}
 
     def run(self, total: Mutable) -> None:
         logic, by_lag = self._logic, defaultdict[int, list[list[int]]](lambda: [[]])
@@ -77,8 +93,9 @@ class _RowBlock:
         ]
         per_iteration = max((len(group) for _, group in sums), default=1)
         counts = BitCounts(self._row.zero, len(sums), per_iteration)
-        for word, is_last in self._row.words(counts, len(logic.nodes) <= _MOST_NODES_IN_A_BLOCK):
-            self._open(word, is_last)
+        unroll = len(logic.nodes) <= _MOST_NODES_IN_A_BLOCK
+        for word, words_left in self._row.words(counts, unroll, peeled=2 if self._seams else 1):
+            self._open(word, words_left)
             for k in range(self._height):
                 self._store(k)
                 for index, (row, group) in enumerate(sums):
@@ -92,12 +109,12 @@ class _RowBlock:
         """Emit a `WrapCountingPass`. `is_first` masks the lanes that hold the lattice's row 0."""
         row, (h_leaving, v_arriving) = self._row, self._logic.moves
         counts = BitCounts(row.zero, sums=is_first is not None)
-        for word, is_last in row.words(counts, unroll=is_first is None):
-            self._open(word, is_last)
+        for word, words_left in row.words(counts, unroll=is_first is None):
+            self._open(word, words_left)
             self._store(0)
             if is_first is not None:
                 counts.add(self._value(v_arriving, 0))
-            if is_last:
+            if not words_left:
                 wraps = (self._value(h_leaving, 0) >> row.top) * (row.top + (word * BITS + 1))
             self._close()
         if is_first is not None:
@@ -106,17 +123,17 @@ class _RowBlock:
 
     def _at_word(self, numbers: Sequence[int], word: Value) -> dict[tuple[int, int], Value]:
         """Evaluate nodes without shifts at one word of each row, leaving padding bits unmasked."""
-        self._word, self._is_last, self._known = word, False, dict[tuple[int, int], Value]()
+        self._word, self._words_left, self._known = word, 1, dict[tuple[int, int], Value]()
         return {key: self._value(*key) for key in product(numbers, range(self._height))}
 
-    def _open(self, word: Value, is_last: bool) -> None:
+    def _open(self, word: Value, words_left: int) -> None:
         here = {key: carried.get() for key, carried in self._next.items()}
-        if is_last:  # Only now can the spare bits be cleared.
+        if not words_left:  # Only now can the spare bits be cleared.
             self._ahead = self._first
             here = {key: x for key, x in here.items() if self._nodes[key[0]].operator == PLANE}
         else:
             self._ahead = self._at_word(self._logic.read_ahead, word + 1)
-        self._word, self._is_last, self._known = word, is_last, here
+        self._word, self._words_left, self._known = word, words_left, here
 
     def _store(self, k: int) -> None:
         for plane, n in self._logic.stores.items():
@@ -167,9 +184,20 @@ class _RowBlock:
         if kind == PLANE:
             return self._rows[row].word(self._word)[numbers[0]]
         if kind == IN_USE:
-            return self._row.in_use if self._is_last else ~self._row.zero
+            return ~self._row.zero if self._words_left else (self._seams or self._row).in_use
         if kind != AT:
             return ~inputs[0] if kind == "~" else reduce(BINARY_OPERATORS[kind], inputs)
         if (right := numbers[1]) > 0:
-            return self._row.from_the_right(inputs[0], self._ahead[keys[0]], self._is_last, right)
+            return self._from_the_right(keys[0], right)
         return inputs[0].joined_left(self._previous[keys[0]].get(), -right) if right else inputs[0]
+
+    def _from_the_right(self, key: tuple[int, int], cells: int) -> Value:
+        """Shift a known word so that each cell holds the one `cells` columns to its right."""
+        here, following, seams = self._known[key], self._ahead[key], self._seams
+        if not seams and not self._words_left:
+            return here >> cells | following << self._row.top - (cells - 1)
+        if seams and self._words_left == 1:
+            following = seams.filled(following, self._first[key])
+        elif seams and not self._words_left:
+            here, following = seams.filled(here, following), seams.left_over(following)
+        return following.joined_left(here, BITS - cells)

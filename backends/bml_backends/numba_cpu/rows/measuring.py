@@ -11,7 +11,7 @@ from bml.model.noise import Words
 from bml_backends.numba_cpu.bit_counts import BitCounts, full_adder
 from bml_backends.numba_cpu.rows import layout
 from bml_backends.numba_cpu.rows.layout import COUNT_DIGITS, COUNTED_ROWS, IS_OWNED, Bands
-from bml_backends.numba_cpu.rows.stored_rows import StoredRow
+from bml_backends.numba_cpu.rows.stored_rows import Seams, StoredRow
 from bml_backends.numba_cpu.simd import offset, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES, H, Mutable, V, Value, loop, switch, traced
 
@@ -30,16 +30,20 @@ class _Sums(NamedTuple):
 @traced
 def count_pairs(bands: Bands, is_exclusive: Value, pairs: Value) -> None:
     """Add d_parallel to `pairs`. One row of the halo must be up to date."""
+    seams, last = Seams(bands), bands.words - 1
+    second_last = last - last.minimum(last.like(1))  # One word alone has the cell that matters.
     for shares_a_count in switch(is_exclusive, (True, False)):
         for stored in loop(bands.first, bands.end):
             row, below = StoredRow(bands, stored), StoredRow(bands, stored + 1)
             count = BitCounts(row.zero, per_iteration=2 - shares_a_count)
-            for word, is_last in row.words(count):
-                h, following = row.word(word)[H], row.word(0 if is_last else word + 1)[H]
-                h_pairs = h & row.from_the_right(h, following, is_last, 1)
+            preceding = Mutable(seams.preceding(row.word(second_last)[H], row.word(last)[H]))
+            for word in count.iterations(bands.words):
+                h = row.word(word)[H]
+                h_pairs = h & h.joined_left(preceding.get(), 1)
                 v_pairs = row.word(word)[V] & below.word(word)[V]
                 for found in [h_pairs | v_pairs] if shares_a_count else [h_pairs, v_pairs]:
                     count.add(found)
+                preceding.set(h)
             pairs[0] += (count[0] & row.facts[IS_OWNED]).widened()
 
 

@@ -14,7 +14,15 @@ from bml._util.jit import inline, subroutine
 from bml.model.compiled_noise import philox_words
 from bml.model.noise import Words
 from bml.model.sparse_noise import DRAW_STEP, ROW_OFFSET, SPARSE_CERTAIN
-from bml_backends.numba_cpu.rows.layout import FACTS, HEADS, NUMBER, QUEUE_TIME, Bands
+from bml_backends.numba_cpu.rows.layout import (
+    FACTS,
+    FIRST_WORD,
+    HEADS,
+    LAST_IN_USE,
+    NUMBER,
+    QUEUE_TIME,
+    Bands,
+)
 from bml_backends.numba_cpu.simd import Pointer, offset, pointer_to
 from bml_backends.numba_cpu.tracing import BITS, LANES
 from bml_backends.programs.kernel_code import BLOCK_BITS, THRESHOLD
@@ -70,14 +78,17 @@ def mark_events(
             following, place, draws = entry[_LINK], entry[_PLACE] & 0xFFFF, entry[_PLACE] >> 16
             row, word, lane = _parts(name)
             number = bands.facts[(row * FACTS + NUMBER) * LANES + lane]
+            in_the_row = bands.lanes[FIRST_WORD * LANES + lane] + word
             while place < BITS * (step + 1):
                 found |= 1 << (place & BITS - 1)
-                place += 1 + _gap(block, _draw(block, word, number, lane, draws), place + 1)
+                place += 1 + _gap(block, _draw(block, in_the_row, number, lane, draws), place + 1)
                 draws += 1
             _wait(bands, block, lists, state, name, place, draws)
             if step == time & steps - 1:
                 # The cars that wait in the margin of an open lattice have no events.
                 inside = (1 << min(BITS, bands.inner_columns - BITS * word)) - 1
+                if word == bands.words - 1:
+                    inside &= bands.lanes[LAST_IN_USE * LANES + lane]
                 _mark(bands, slot, name, found & inside, True)
                 lists[marked, _MARK], marked = name, marked + 1
             name = following
@@ -90,12 +101,13 @@ def _open_block(bands: Bands, block: _EventBlock, lists: Ints, state: Ints) -> N
     for step in range(block.places // BITS):
         state[HEADS + step] = _NO_WORD
     draws, none_below = pointer_to(state), block.survival[block.places - 1]
+    first_words = offset(bands.lanes, FIRST_WORD * LANES)
     for row in range(bands.first - bands.halo, bands.end + bands.halo):
         numbers = offset(bands.facts, (row * FACTS + NUMBER) * LANES)
-        for word in range((bands.inner_columns + BITS - 1) // BITS):
+        for word in range(min(bands.words, (bands.inner_columns + BITS - 1) // BITS)):
             highest = 0
             for lane in range(LANES):  # LLVM turns this loop into vectors.
-                draws[lane] = u = _draw(block, word, numbers[lane], lane, 0)
+                draws[lane] = u = _draw(block, first_words[lane] + word, numbers[lane], lane, 0)
                 highest = max(highest, u)
             for lane in range(LANES if highest >= none_below else 0):
                 if draws[lane] >= none_below and numbers[lane] < bands.inner_rows:

@@ -1,4 +1,4 @@
-"""Generates the row engine's access to a stored row, and the code that fills its halo rows."""
+"""Generates the row engine's access to a stored row and its seams, and the filling of halos."""
 
 from collections.abc import Iterator
 
@@ -27,22 +27,52 @@ class StoredRow:
         pitch, own = self._bands.words + 1, self._stored * self._bands.queues + (slot + 1)
         return events.moved(events.moved((own + 1) * pitch)[-1].widened().lane(0) * pitch)
 
-    def words(self, counts: BitCounts, unroll: bool = False) -> Iterator[tuple[Value, bool]]:
-        """Emit a loop over the row's words, yielding (index, is_last). The last is peeled off."""
-        for word in counts.iterations(self.last, unroll):
-            yield word, False
-        yield self.last, True
+    def words(
+        self, counts: BitCounts, unroll: bool = False, peeled: int = 1
+    ) -> Iterator[tuple[Value, int]]:
+        """Emit a loop over the row's words, of which the last `peeled` get code of their own.
 
-    def from_the_right(self, here: Value, following: Value, is_last: bool, cells: int) -> Value:
-        """Shift the word `here` so that each cell holds the one `cells` columns to its right."""
-        if is_last:
-            return here >> cells | following << self.top - (cells - 1)
-        return following.joined_left(here, BITS - cells)
+        Yield each word's index, and the number of words after it, which stops at `peeled`.
+        """
+        for word in counts.iterations(self.last - (peeled - 1), unroll):
+            yield word, peeled
+        for words_left in reversed(range(peeled)):
+            yield self.last - words_left, words_left
 
     @property
     def in_use(self) -> Value:
         """A mask of the bits that hold cells in the row's last word."""
         return ~(self.zero.like(-2) << self.top)
+
+
+class Seams:
+    """Joins the end of each stretch to the beginning of the next, which may be the same one.
+
+    The last word of a stretch has from 0 to 32 cells, so a shift may reach right across it.
+    """
+
+    def __init__(self, bands: Bands) -> None:
+        self._lanes: Value = bands.lanes
+        self._cells: Value = self._lanes[layout.LAST_CELLS]
+        self.in_use: Value = self._lanes[layout.LAST_IN_USE]
+        self._spare: Value = self._cells.like(BITS) - self._cells & BITS - 1
+
+    def filled(self, last: Value, first: Value) -> Value:
+        """Return the `last` word, filled up from the `first` word of the next stretch."""
+        return last & self.in_use | self._of_next(first) << (self._cells & BITS - 1) & ~self.in_use
+
+    def left_over(self, first: Value) -> Value:
+        """Return the cells of the next stretch's `first` word for which `filled` has no room."""
+        return self._of_next(first) >> self._spare
+
+    def preceding(self, second_last: Value, last: Value) -> Value:
+        """Return the last 32 cells of the previous stretch, from the last two words of each."""
+        is_empty = self._cells.below(1)
+        own = last.joined_left(second_last, self._spare) & ~is_empty | second_last & is_empty
+        return own.permute(self._lanes[layout.PREVIOUS_STRETCH])
+
+    def _of_next(self, word: Value) -> Value:
+        return word.permute(self._lanes[layout.NEXT_STRETCH])
 
 
 @traced

@@ -95,6 +95,7 @@ def run_wave(
             elif first < end:
                 room = k * banding.buffers * bands.words * LANES
                 buffers = offset(pointer_to(scratch[layout.BUFFERS]), room)
-                rows = bands.plane, bands.facts, bands.words, bands.top, first, end, bands.events
-                call_address(program.code.address, (this[compiled.NUMBER], *rows, buffers, moves))
+                rows = this[compiled.NUMBER], bands.plane, bands.facts, bands.words, bands.top
+                others = first, end, bands.events, bands.lanes, buffers, moves
+                call_address(program.code.address, (*rows, *others))
             notes[k, _FRONT], limit = end, end - this[LAG]
