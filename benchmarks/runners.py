@@ -13,6 +13,7 @@ from unittest.mock import patch
 import numpy as np
 
 import bml
+from benchmarks.road import drive
 from benchmarks.sharing import sharing as sharing
 from bml.backend.auto.job import Job, Work
 from bml.backend.checking.case import Observation
@@ -84,6 +85,15 @@ def yardstick(_: Backend, job: Job, program: str, **unused: object) -> Work:
         end = np.fromfile(path, np.uint8).reshape(job.model.shape)
     work = stepped(job, end, job.model.cells * job.steps / rate)
     return work._replace(observations=[]) if program == "rare" else work  # It has its own noise.
+
+
+def list_of_cars(_: Backend, job: Job, rule: Any, **unused: object) -> Work:
+    places = np.flatnonzero(drawn_start(job).lattices())
+    with (watch := Stopwatch()):
+        drive(
+            places, job.model.size, job.steps, rule.max_speed, rule.dawdle, np.random.default_rng(0)
+        )
+    return Work(np.array([job.steps]), [], watch.seconds)  # It has its own noise.
 
 
 def plain_jax(_: Backend, job: Job, **unused: object) -> Work:

@@ -14,7 +14,7 @@ from bml.model.parameters import PARAMETERS, REQUIRED
 DOCS = Path(__file__).parents[1] / "docs"
 TOPICS = {
     "One run": ["random_lattice", "frames", "simulate", "Run", "avalanches"],
-    "Rules": ["Rule", "rules"],
+    "Rules": ["Rule", "minimum", "maximum", "where", "rules"],
     "Pictures": ["show", "animate", "save_movie"],
     "Files": ["load_lattice", "save_lattice"],
     "Ensembles": ["sweep", "open_sweep", "Sweep"],

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 
 from bml.analysis.coordinates import coordinates_of, distinct
 from bml.figures.panels import LayoutOptions, axis_label, labelled_ranks, laid_out
-from bml.figures.style import DRIFTING
+from bml.figures.style import DRIFTING, VERMILION
 from bml.figures.summaries import DRIFT_LABEL, column_label, drifting_in
 
+_RING = DRIFTING | {"markeredgecolor": VERMILION}  # Black would vanish on dark cells.
 _MAY_BE_NONE = "rule", "inflow"
 _MOST_LETTERS_ACROSS = 30
 """The most characters that fit side by side in the labels of an x axis."""
@@ -50,11 +51,11 @@ def heat_map(
                 norm=scale,
             )
             if ringed := [k for k in members if is_drifting[k]]:
-                axes.plot(x[ringed], y[ringed], **DRIFTING)
+                axes.plot(x[ringed], y[ringed], **_RING)
             is_crowded = len(" ".join(x_labels)) > _MOST_LETTERS_ACROSS
             axes.set_xticks(x_ticks, x_labels, rotation=90 if is_crowded else 0)
             axes.set_yticks(*labelled_ranks(up, y_values))
         axes.figure.colorbar(mesh, ax=layout.panels, label=label)
         if is_drifting.any():
-            layout.explain(DRIFT_LABEL, **DRIFTING)
+            layout.explain(DRIFT_LABEL, **_RING)
     return layout.figure

@@ -70,7 +70,8 @@ def _median(row: Mapping[Any, Any]) -> str:
     """Format a point's censored median time to free flow, with its 95 % interval."""
     median, low, high = (row[f"median_to_free_flow{end}"] for end in ("", "_low", "_high"))
     if math.isnan(median):
-        return f"over {row['late_to']:.4g}" if row["instances"] and row["free_flow"] >= 0 else "-"
+        is_known = row["instances"] and not math.isnan(row["free_flow"])
+        return f"over {row['late_to']:.4g}" if is_known else "-"
     if math.isnan(high):
         return f"{median:.3g} (from {low:.3g})"
     return with_interval(median, low, high)

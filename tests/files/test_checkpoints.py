@@ -131,3 +131,14 @@ bml.cli.launch()
     assert result.returncode == 130
     assert b"Traceback" not in result.stderr
     assert set(contents(tmp_path)) == left
+
+
+def test_a_rule_that_settled_before_a_checkpoint_keeps_its_time(cli, monkeypatch):
+    line = ["run", "--size", 12, "--density", 0.1, "--steps", 301, "--json", "--backend", "numpy"]
+    line += ["--rule", "slow-to-start", "--set", "chance=0.3"]
+    unbroken = json.loads(cli(*line).out)
+    assert (unbroken["outcome"], 0 < unbroken["settled_at"] < 250) == ("free-flow", True)
+    interrupt_every(monkeypatch, 2)
+    while (done := cli(*line, *FILES)).code == 130:
+        pass
+    assert json.loads(done.out) | {"files": []} == unbroken

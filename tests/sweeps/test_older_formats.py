@@ -149,6 +149,7 @@ def test_roads_of_version_6_go_on_and_count_as_undecided_until_they_run_again(tm
         assert "raise cycles" in bml.fit_relaxation(next(result.points())).reason
         with pytest.raises(ValueError, match="would be empty"):
             result.plot("survival")
+    assert mixed.summary[["unsettled", "periodic"]].isna().all(axis=None)
     assert_same(again := sweep(cycles=21, out=folder), sweep(cycles=21))
     cars = again.runs().query("dawdle == 0")["h_cars"] + again.runs()["v_cars"]
     assert again.summary["free_flow"].tolist() == [0, (6 * cars <= 40).sum()]

@@ -13,7 +13,7 @@ from bml.runs.running import RunningBatch
 _SHORTEST_GAP, _SHORTEST_GAP_ON_A_GPU = 2**10, 2**14
 """The fewest steps between snapshots. Fetching the lattices should cost little beside them."""
 _GAPS_PER_RUN = 16
-"""Later gaps are at least the time so far divided by this."""
+"""Later gaps are about the time so far divided by this."""
 
 
 class Snapshot(NamedTuple):
@@ -57,7 +57,8 @@ class Snapshots:
     def _following(self) -> int:
         running = self._running
         shortest = _SHORTEST_GAP_ON_A_GPU if running.on_gpu else _SHORTEST_GAP
-        gap = max(shortest, running.model.cycle, (running.time - self._start.time) // _GAPS_PER_RUN)
+        cycles = (running.time - self._start.time) // running.model.cycle
+        gap = max(shortest, running.model.cycle * max(1, cycles // _GAPS_PER_RUN))
         strides_left = max(0, self._end - running.time - gap) // self._stride
         if not self._taken and strides_left * self._stride <= gap:
             return self._end  # A single snapshot would be compared with nothing.

@@ -13,6 +13,9 @@ from bml.runs.periods.replay import Replay, Replayer
 from bml.runs.periods.snapshots import Snapshot, Snapshots, is_same
 from bml.runs.schedule import MAX_BLOCK_SAMPLES, Schedule
 
+_PARTS = 8
+"""The parts in which counts are compared. A run that agrees throughout one is measured no more."""
+
 
 def first_periodic_samples(
     replayer: Replayer, now: Snapshot, period: int, snapshots: Snapshots, schedule: Schedule
@@ -46,17 +49,23 @@ class _Pairs:
         """The samples between the two times. The one that follows them is surely in the cycle."""
 
     def earliest_possible(self) -> Ints:
-        """Return each run's first sample from which its counts are those of its twin."""
+        """Return a sample for each run before which its counts show that it was not its twin."""
         (run, twin), samples = self._replays(), self._samples
-        earliest = np.full(len(self._twins), samples.start)
-        at_once = max(1, MAX_BLOCK_SAMPLES // len(earliest))
+        earliest, places = np.full(len(self._twins), samples.start), np.arange(len(self._twins))
+        at_once = max(1, min(len(samples) // _PARTS, MAX_BLOCK_SAMPLES // len(places)))
         for first in samples[::at_once]:
             numbers = np.arange(first, min(first + at_once, samples.stop))
             one, other = run.record_at(self._steps(numbers)), twin.record_at(self._steps(numbers))
             # Other moves show that the sample before differed, and other distances that this does.
             bounds = np.where(one.moves != other.moves, numbers, 0)
             is_apart = (one.d_parallel != other.d_parallel) | (one.d_perp != other.d_perp)
-            earliest = np.maximum(earliest, np.where(is_apart, numbers + 1, bounds).max(axis=1))
+            bounds = np.where(is_apart, numbers + 1, bounds).max(axis=1)
+            earliest[places] = np.maximum(earliest[places], bounds)
+            if not len(differing := np.flatnonzero(bounds)):
+                break
+            places = places[differing]
+            run.batch.keep(differing)
+            twin.batch.keep(differing)
         return earliest
 
     def first_equal(self, earliest: Ints) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 from bml._util.arrays import Floats
 from bml.analysis.ensemble_tests import Change, censored_median, is_drifting, mean_and_sem
 from bml.analysis.fit import Z_95
-from bml.analysis.selection import ALL_DECIDED, JAMS_DECIDED
+from bml.analysis.selection import ALL_DECIDED
 from bml.model.model import model_labels
 from bml.model.parameters import OPTIONAL_AXES, among, as_columns, in_column_order
 from bml.runs.schedule import NEVER
@@ -69,10 +69,12 @@ def summarise(point: Point, rows: Rows, missing: list[Instances]) -> SummaryRow:
 def _unknown_counts(point: Point, rows: Rows) -> list[str]:
     """Return the names of the counts that these runs cannot tell."""
     if rule := point.model.rule:
-        decided = rows["decided"].min(initial=ALL_DECIDED if rule.free_velocity else JAMS_DECIDED)
-        if decided == ALL_DECIDED:
+        tells_free_flow = rows["decided"] == ALL_DECIDED
+        if rule.free_velocity and tells_free_flow.all():
             return []
-        return ["free_flow"] if decided == JAMS_DECIDED else ["free_flow", "jammed", "periodic"]
+        # The other runs count free flow as unsettled and periodic, so the two kinds do not add up.
+        unknown = ["free_flow", "unsettled", "periodic"] if tells_free_flow.any() else ["free_flow"]
+        return unknown if rows["decided"].all() else [*unknown, "jammed", "periodic"]
     # Formats 1 and 2 have neither periods nor late values.
     is_unexamined = (rows["outcome"] == UNSETTLED) & np.isnan(rows["late_D_perp"])
     return ["periodic"] if point.model.is_deterministic and is_unexamined.any() else []

@@ -23,7 +23,8 @@ VERSION = 7
 
 Version 2 added log sampling; 3 rectangles, noise, periods and late values; 4 signed delays; 5
 open edges, avalanches, and several shares of H cars; 6 rules, sparse noise, relaxing and observing;
-7 the names `late_`, the variable `decided`, and probes of the user's code.
+7 the names `late_`, the variable `decided`, probes of the user's code, a rule's free flow, and
+observed dicts.
 A parameter that version 1 lacks is written only where it is not the default.
 """
 
