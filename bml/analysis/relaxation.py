@@ -113,7 +113,7 @@ def _why_nothing_decays(point: "xr.Dataset") -> str:
     if model.diagonals == 1 and not model.is_square:
         return "with coprime sides D_perp never changes; take sides with a common factor"
     is_flowing = (point["outcome"] == "free-flow") & (point["t_mark"] >= point["settled_at"])
-    if (is_flowing & (point["d_perp"] > 0)).any():
+    if model.rule and (is_flowing & (point["d_perp"] > 0)).any():
         return "D_perp does not vanish in this rule's free flow; use the median time to free flow"
     return ""
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from bml._util.arrays import Flags, Ints
 from bml.model.model import has_free_flow, model_of
+from bml.model.rule import ALL_DECIDED
 
 if TYPE_CHECKING:
     import xarray as xr
-
-JAMS_DECIDED, ALL_DECIDED = 1, 2
-"""The values of a run's `decided`: it was examined for a jam and a period, or for free flow too."""
 
 FREE_FLOW_UNKNOWN = (
     "free flow is not known for some runs; give the rule a free_velocity if it has none, "

@@ -228,4 +228,5 @@ def code_of(model: Model) -> Hashable:
 def kernel_family(model: Model) -> Hashable:
     """Return a key that is equal for models that share the same compiled CPU kernels."""
     last_word = model.shape[1] % 32 if model.rule else 0
-    return kind_of(model), model.size.bit_length(), code_of(model), last_word
+    magnitudes = model.size.bit_length(), model.shape[0].bit_length()
+    return kind_of(model), magnitudes, code_of(model), last_word

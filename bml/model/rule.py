@@ -10,6 +10,8 @@ from bml.model.planes import Operand, Plane, Values
 
 MOST_LAYERS, LONGEST_PERIOD, LONGEST_REACH = 6, 1024, 8
 CAR_PLANES = "h", "v"
+JAMS_DECIDED, ALL_DECIDED = 1, 2
+"""The values of a run's `decided`: it was examined for a jam and a period, or for free flow too."""
 
 Layers = Mapping[str, int]
 """The bits of each layer, by its name."""

@@ -133,8 +133,9 @@ def test_counts_of_many_full_planes_do_not_overflow_a_byte():
             grid.h = grid.h.at(0, -1)
             return [grid.h] * 9
 
-    run = bml.simulate(np.ones((3, 64)), 40, every=40, rule=Restless(), backend="numpy-arrays")
-    assert run.moves.tolist() == [0, 9 * 3 * 64 * 40]
+    nearly_full = np.arange(3 * 64).reshape(3, 64) > 0  # A full one would be a jam.
+    run = bml.simulate(nearly_full, 40, every=40, rule=Restless(), backend="numpy-arrays")
+    assert run.moves.tolist() == [0, 9 * (3 * 64 - 1) * 40]
 
 
 @pytest.mark.parametrize("every", [None, 2])

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bml._util.arrays import Ints
-from bml.analysis.selection import ALL_DECIDED, JAMS_DECIDED
 from bml.backend.counts import AnyCounts, OpenCounts
 from bml.backend.summary import Summary, SummaryRequest
 from bml.model.lattice import steps_by_species
+from bml.model.rule import ALL_DECIDED, JAMS_DECIDED
 from bml.runs.evolution import Endings
 from bml.runs.schedule import SampleBlock
 from bml.sweeps.parameters import Instances, Point

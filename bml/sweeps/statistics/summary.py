@@ -8,9 +8,9 @@ import numpy as np
 from bml._util.arrays import Floats
 from bml.analysis.ensemble_tests import Change, censored_median, is_drifting, mean_and_sem
 from bml.analysis.fit import Z_95
-from bml.analysis.selection import ALL_DECIDED
 from bml.model.model import model_labels
 from bml.model.parameters import OPTIONAL_AXES, among, as_columns, in_column_order
+from bml.model.rule import ALL_DECIDED
 from bml.runs.schedule import NEVER
 from bml.runs.settling import FREE_FLOW, JAMMED, OUTCOMES, UNSETTLED
 from bml.sweeps.parameters import Instances, Point
