@@ -1,5 +1,7 @@
 """Draws a column of a table of points as a heat map against two parameters."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.colors import Normalize
@@ -10,7 +12,8 @@ from bml.figures.panels import LayoutOptions, axis_label, labelled_ranks, laid_o
 from bml.figures.style import DRIFTING, VERMILION
 from bml.figures.summaries import DRIFT_LABEL, column_label, drifting_in
 
-_RING = DRIFTING | {"markeredgecolor": VERMILION}  # Black would vanish on dark cells.
+# Black would vanish on dark cells.
+_RING: dict[str, Any] = DRIFTING | {"markeredgecolor": VERMILION}
 _MAY_BE_NONE = "rule", "inflow"
 _MOST_LETTERS_ACROSS = 30
 """The most characters that fit side by side in the labels of an x axis."""

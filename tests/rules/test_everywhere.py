@@ -154,7 +154,7 @@ def test_the_command_line_takes_a_file_and_the_folder_outlives_it(cli, tmp_path,
     expected = bml.open_sweep("a").point(8, 0.3, delay=0.3)["final_velocity"][4]
     assert json.loads(cli(*replay, *rule).out)["final_velocity"] == expected
     checked = cli("conformance", *rule, "--set", "delay=0.5", "--backend", "numba-cpu")
-    assert "9 passed, 0 failed" in checked.out
+    assert "10 passed, 0 failed" in checked.out
     Path("mine.py").unlink()
     assert "holds no code" in cli(*replay).err
     subprocess.run([sys.executable, "-m", "bml", "plot", "a"], check=True, capture_output=True)

@@ -38,7 +38,7 @@ class Judge:
         if self._free_velocity:
             lap = self._unit * _units_in_a_lap(start, start.model.rule.pace * self._free_velocity)
             self._lap = lap if lap <= schedule.steps else 0
-        self.snapshots = Snapshots(running, start, schedule.end_time, self._lap or self._unit)
+        self.snapshots = Snapshots(running, start, schedule.end_time, self._lap)
         self._is_tried = np.zeros(len(running.members), bool)
 
     def take_snapshot(self, replayer: Replayer) -> tuple[Snapshot, Ints]:
