@@ -226,8 +226,10 @@ def test_a_scheduler_of_another_version_is_named(client, monkeypatch):
     monkeypatch.setitem(client.cluster.scheduler.handlers, "identity", identity)
     if "n_workers" not in inspect.signature(client.cluster.scheduler.identity).parameters:
         pytest.skip("this client is as old as that scheduler")
+    before = set(threading.enumerate())
     with pytest.raises(RuntimeError, match="Dask needs the same version everywhere"):
         small_sweep(scheduler=client.scheduler.address)
+    assert "IO loop" not in [thread.name for thread in set(threading.enumerate()) - before]
 
 
 def test_losing_the_scheduler_is_an_error_and_not_a_hang(tmp_path, caplog):

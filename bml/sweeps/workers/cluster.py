@@ -262,11 +262,25 @@ def _disconnect(client: Client) -> None:
         client.close(timeout=ANSWER_SECONDS)
 
 
+class _TidyClient(Client):
+    """A client that closes itself if it fails to connect.
+
+    Left to the garbage collector, its closing can deadlock with the start of the next client.
+    """
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except Exception:
+            _disconnect(self)
+            raise
+
+
 def _connect(address: str) -> Client:
     if not address.strip():
         raise InputValueError("the scheduler's address is empty; it looks like tcp://HOST:8786")
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return _TidyClient(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
     except _MISUNDERSTANDINGS as error:
