@@ -72,9 +72,8 @@ def test_the_final_velocity_is_that_of_the_last_cycle():
 
 
 def test_the_summary_describes_the_instances():
-    assert (
-        small_sweep().summary.filter(like="cycles_to").iloc[0].isna().all()
-    )  # Some are undecided.
+    partly_undecided = small_sweep().summary.iloc[0]
+    assert partly_undecided.filter(like="cycles_to").isna().all()
     result = small_sweep(cycles=60)
     line, point = result.summary.iloc[0], result.point(8, 0.25)
     assert " ".join(line.index[:6]) == "size density instances free_flow jammed unsettled"

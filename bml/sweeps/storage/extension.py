@@ -84,9 +84,8 @@ def drop_observers(folder: Folder) -> None:
     if not folder.dropped or not folder.manifest_file.exists():
         return
     names = Folder(folder.path).manifest().request.settings.observers.names
-    for name in sorted(
-        {*folder.dropped} - {*names}
-    ):  # No error, so that a command can be repeated.
+    # This is no error, so that a command can be repeated.
+    for name in sorted({*folder.dropped} - {*names}):
         log.warning("%s has no observed '%s' to drop", folder.path, name)
     stored = folder.manifest().request
     with saving(FolderStore(folder, Request(stored.settings, {}))) as store:

@@ -109,13 +109,10 @@ def _observed_datasets(point: Point, file: h5py.File) -> dict[str, h5py.Dataset]
     datasets: dict[str, h5py.Dataset] = {}
     for function in point.observers.names:
         own = [name for name in file if name.partition(".")[0] == function]
-        found = {name: file[name] for name in own} or {
-            function: file[function.removeprefix(RENAMED)]
-        }
-        datasets |= {
-            name: found[name] for name in sorted(found) if found[name].ndim > 1
-        }  # No axes.
-    return datasets
+        if not own:
+            datasets[function] = file[function.removeprefix(RENAMED)]
+        datasets |= {name: file[name] for name in sorted(own)}
+    return {name: x for name, x in datasets.items() if x.ndim > 1}  # The rest are arrays' axes.
 
 
 def _is_before_format_7(file: h5py.File) -> bool:
