@@ -21,7 +21,7 @@ from bml.model.parameters import PARAMETERS
 from bml.model.rule import Rule
 from bml.sweeps.footprint import require_room, with_room_to_observe
 from bml.sweeps.observers import Observers, dropped_names
-from bml.sweeps.parameters import Request, Settings
+from bml.sweeps.parameters import Missing, Request, Settings
 from bml.sweeps.probes import Observer
 from bml.sweeps.replaying import changed_observer, require_same_observers
 from bml.sweeps.result import Sweep
@@ -185,9 +185,13 @@ def run_request(
         with locked(folder):
             finish_switch(Folder(folder.path))
             require_same_observers(folder, request, run)
+            if is_extended := Extension.is_needed(folder, request):
+                _discard_stale_extension(folder, request, run)
+                if folder.dropped:
+                    _rehearse(Extension(folder, request), run)
             drop_observers(folder)
             folder, done = Folder(folder.path), 0.0
-            if Extension.is_needed(folder, request):
+            if is_extended:
                 done = _extend(folder, request, run, report)
                 finish_switch(folder)
             with saving(FolderStore(folder, request)) as store:
@@ -195,15 +199,27 @@ def run_request(
             return store.result()
 
 
-def _extend(
-    folder: Folder, request: Request, run: Dispatcher, report: Callable[[float], object]
-) -> float:
-    """Extend the stored runs, and return the fraction of the sweep's work that this took."""
+def _discard_stale_extension(folder: Folder, request: Request, run: Dispatcher) -> None:
+    """Delete an unfinished extension that has no runs, or whose observers have changed since."""
     if not folder.longer.holds_runs:
         discard_extension(folder)
     elif name := changed_observer(folder.longer, request, run):
         log.info("The unfinished extension begins again, since '%s' has changed", name)
         discard_extension(folder)
+
+
+def _rehearse(extension: Extension, run: Dispatcher) -> None:
+    """Try one run of each point, so that a faulty function fails before any value is dropped."""
+    firsts: Missing = {point: [gaps[0][:1]] for point, gaps in extension.store.missing.items()}
+    with closing(run(firsts, lambda task, finished: None)) as fractions:
+        for _ in fractions:
+            pass
+
+
+def _extend(
+    folder: Folder, request: Request, run: Dispatcher, report: Callable[[float], object]
+) -> float:
+    """Extend the stored runs, and return the fraction of the sweep's work that this took."""
     extension = Extension(folder, request)
     now, later = map(cell_updates, (extension.store.missing, extension.missing_afterwards))
     share = now / max(1, now + later)

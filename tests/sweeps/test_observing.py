@@ -339,6 +339,33 @@ def test_a_drop_that_is_refused_deletes_nothing(tmp_path):
         small_sweep(drop="top")
 
 
+@pytest.mark.parametrize(
+    ("faulty", "message"),
+    [
+        (lambda cells, time: cells.summ(), "summ"),
+        (lambda cells, time: "text", "must return a real number"),
+        (lambda cells, time: cells[10, 10], "IndexError"),  # Only the smaller size is too small.
+    ],
+)
+def test_a_faulty_replacement_deletes_nothing(tmp_path, faulty, message):
+    small_sweep(out=tmp_path, sizes=[8, 12], observe={"top": census})
+    before = contents(tmp_path)
+    with pytest.raises((TypeError, ValueError), match=message):
+        small_sweep(out=tmp_path, sizes=12, observe={"top": faulty}, drop="top")
+    assert contents(tmp_path) == before
+
+
+def test_a_replacement_that_lacks_a_rule_deletes_nothing(tmp_path):
+    class Custom(bml.rules.Standard):
+        pass
+
+    small_sweep(out=tmp_path, rules=[None, Custom()], observe={"top": census})
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="give the rule Custom"):
+        small_sweep(out=tmp_path, observe={"top": OBSERVE["top"]}, drop="top")
+    assert contents(tmp_path) == before
+
+
 @pytest.mark.parametrize("is_cut_short", [False, True])
 def test_an_observer_is_replaced_and_the_rest_stays(tmp_path, monkeypatch, is_cut_short):
     small_sweep(out=tmp_path, observe={"bands": bml.band_count, "top": OBSERVE["half"]})
