@@ -42,8 +42,8 @@ _LARGE_SIZES = 1024, 4096
 
 def published_cases() -> Iterator[Case]:
     for rule in _PUBLISHED:
-        is_for_roads = isinstance(rule, rules.NagelSchreckenberg)
-        yield from cases_for(rule, ((3, 2), *[_ROAD] * is_for_roads, (150, 225)))
+        roads = [_ROAD] if isinstance(rule, rules.NagelSchreckenberg) else []
+        yield from cases_for(rule, ((3, 2), *roads, (150, 225)))
 
 
 def cases_for(given: Rule, shapes: tuple[tuple[int, int], ...] = _SHAPES) -> Iterator[Case]:

@@ -98,7 +98,7 @@ class Observers:
 
     def value_names(self, names: Iterable[str] | None) -> list[str]:
         """Return those `names` that are a function's, or of the form FUNCTION.KEY, in order."""
-        return sorted(name for name in names or () if name.partition(".")[0] in self.names)
+        return sorted(name for name in names or () if function_of(name) in self.names)
 
     def without(self, dropped: Collection[str]) -> "Observers":
         names = tuple(name for name in self.names if name not in dropped)
@@ -161,6 +161,11 @@ def name_of_value(function: str, key: object) -> str:
     if re.search(r"_(sem|axis\d+)$", word := _word(key)):
         raise InputValueError(f"a sweep needs the ending of '{key}' for itself; take another key")
     return f"{function}.{word}"
+
+
+def function_of(name: str) -> str:
+    """Return the name of the function that gave the value stored as `name`."""
+    return name.partition(".")[0]
 
 
 def _word(name: object) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bml._util.arrays import Ints
 from bml._util.errors import InputValueError
+from bml.sweeps.observers import function_of
 from bml.sweeps.parameters import Missing, Point, Request
 from bml.sweeps.statistics.ensemble_sums import Rows
 from bml.sweeps.statistics.observed import Array
@@ -51,7 +52,7 @@ def changed_observer(folder: Folder, request: Request, run: Dispatcher) -> str |
         rows = rows[rows["instance"].searchsorted(found["instance"])]
         old, new = ({*observers.value_names(each.dtype.names)} for each in (rows, found))
         same = {name for name in old & new if _is_same(rows[name], found[name])}
-        changed.update(name.partition(".")[0] for name in (old | new) - same)
+        changed.update(function_of(name) for name in (old | new) - same)
 
     missing: Missing = {p: [tuple(rows["instance"].tolist())] for p, rows in expected.items()}
     with closing(run(missing, compare)) as fractions:

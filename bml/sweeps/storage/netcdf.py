@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from bml._util.arrays import Ints
 from bml._util.machine import usable_cores
 from bml.runs.schedule import NEVER
-from bml.sweeps.observers import RENAMED, Observers
+from bml.sweeps.observers import RENAMED, Observers, function_of
 from bml.sweeps.parameters import Point
 from bml.sweeps.statistics import sums
 from bml.sweeps.statistics.ensemble_sums import EnsembleSums, Labelled, labelled
@@ -108,7 +108,7 @@ def _holds(stored: Observers, wanted: Observers) -> bool:
 def _observed_datasets(point: Point, file: h5py.File) -> dict[str, h5py.Dataset]:
     datasets: dict[str, h5py.Dataset] = {}
     for function in point.observers.names:
-        own = [name for name in file if name.partition(".")[0] == function]
+        own = [name for name in file if function_of(name) == function]
         if not own:
             datasets[function] = file[function.removeprefix(RENAMED)]
         datasets |= {name: file[name] for name in sorted(own)}

@@ -279,9 +279,8 @@ class _TidyClient(Client):
 def _connect(address: str) -> Client:
     if not address.strip():
         raise InputValueError("the scheduler's address is empty; it looks like tcp://HOST:8786")
-    client_type: type[Client] = _TidyClient
     try:
-        return client_type(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return _TidyClient(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except OSError as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
     except _MISUNDERSTANDINGS as error:

@@ -303,10 +303,8 @@ def gather(stored: RowPlanes, slots: Ints) -> Words:
     group, place = np.divmod(slots[:, np.newaxis], LANES // banding.lanes)
     parts = []
     for number, stretch in enumerate(banding.stretches()):
-        lane, length = (
-            place * banding.lanes + number * banding.bands + band,
-            stretch.stop - stretch.start,
-        )
+        lane = place * banding.lanes + number * banding.bands + band
+        length = stretch.stop - stretch.start
         parts.append(stored.planes[group, segment, row, :length, : banding.rule_planes, lane])
     return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
 
@@ -341,9 +339,10 @@ def _tables(banding: Banding) -> Tables:
 
 def _describe_stretches(banding: Banding, lanes: Words) -> None:
     """Fill in the vectors of `lanes` from `NEXT_STRETCH` on."""
+    stretches = banding.stretches()
     for lane in range(LANES):
         own = lane % banding.lanes
-        stretch = banding.stretches()[own // banding.bands]
+        stretch = stretches[own // banding.bands]
         lanes[NEXT_STRETCH, lane] = lane - own + (own + banding.bands) % banding.lanes
         lanes[PREVIOUS_STRETCH, lane] = lane - own + (own - banding.bands) % banding.lanes
         last_word = stretch.start + banding.words - 1
